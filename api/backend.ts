@@ -1,0 +1,50 @@
+import type { MainzError } from './errors.js';
+import type { AdminCommand, ClusterEvents, ClusterStatus, LockOptions, WaitOptions } from './types.js';
+
+/** A result that is returned as it is when no wait was needed, which saves a promise on the fast path. */
+export type Eventually<T> = T | Promise<T>;
+
+/**
+ * One granted lock. Writes and the unlock take effect in the order of the calls, awaited or not.
+ * Failures are thrown or rejected as `MainzError`. Nothing may be called after a call that unlocks.
+ */
+export interface Grant {
+  /** A copy that belongs to the caller. */
+  readonly value: Uint8Array | undefined;
+  /** The fence's upper and lower 32 bits. Both are below 2^31. */
+  readonly fenceGeneration: number;
+  readonly fenceCount: number;
+  /** Set once the lock is lost. A lost lock needs no unlock. */
+  readonly lost: MainzError | undefined;
+  onLost: ((error: MainzError) => void) | undefined;
+  /** `undefined` deletes. With `unlock`, the lock is released even if the write is refused. */
+  write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined>;
+  unlock(): Eventually<undefined>;
+}
+
+/**
+ * One database, as shared memory or a gateway provides it. The caller has checked sizes and options, and may reuse
+ * `key` and `value` as soon as a call returns.
+ */
+export interface RecordBackend {
+  lock(key: Uint8Array, options: LockOptions): Eventually<Grant>;
+  fetch(key: Uint8Array, options: WaitOptions): Eventually<Uint8Array | undefined>;
+  /** Locks, writes and unlocks. `undefined` deletes. */
+  put(key: Uint8Array, value: Uint8Array | undefined, options: WaitOptions): Eventually<undefined>;
+}
+
+export type ClusterEvent = {
+  [E in keyof ClusterEvents]: { name: E; detail: ClusterEvents[E][0] };
+}[keyof ClusterEvents];
+
+/** A node, as the gateway sees it. */
+export interface NodeBackend {
+  /** The name must have passed `checkDatabaseName`. Nothing is kept for it, so callers keep the result. */
+  database(name: string): RecordBackend;
+  status(): Promise<ClusterStatus>;
+  /** Checks the command itself, so it may come straight from a client. */
+  administer(command: AdminCommand): Promise<void>;
+  /** Until when no other node can be given this node's records, on the clock of `performance.now()` in this thread. */
+  leaseEndsAtMs(): number;
+  onEvent: ((event: ClusterEvent) => void) | undefined;
+}

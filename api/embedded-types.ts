@@ -1,0 +1,79 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { MainzError } from './errors.js';
+import type { Bytes, Connection, Database } from './types.js';
+
+export interface NodeOptions {
+  /** The peer port, as `host:port`. Without it the node is a cluster of its own and opens no peer socket. */
+  listen?: string;
+  /** The address that peers dial, where it is not `listen`. */
+  advertise?: string;
+  /** The founding nodes, this one among them. The same list on each of them, in any order. */
+  peers?: readonly string[];
+  /** Members of a running cluster, tried in turn. It replaces `peers` on a new node. */
+  join?: readonly string[];
+  /** The identity of a joining node. By default, the address at which it first started. */
+  name?: string;
+  /** The gateway for WebSocket clients and HTTP, as `host:port`. Port 0 picks a free one. */
+  serve?: string;
+  /** Where identity, membership and generation are remembered. */
+  dataDir?: string;
+  /** By default one a core, less one, and at least 1. */
+  shards?: number;
+  /** Authenticates and encrypts the peer links, and guards the gateway. */
+  secret?: string;
+  /** How long a silent node keeps its records. By default 1000. */
+  leaseMs?: number;
+  /** Room for keys, values and their bookkeeping on this node. By default 1 GiB. */
+  memoryLimitBytes?: number;
+  /** Arbitrates in place of the majority: a file's path, `!command` for a CTDB mutex helper, or `etcd://host:port/key`. */
+  clusterLock?: string;
+  /** How late a mutex helper may notice that its lock is gone. By default 5000. */
+  clusterLockDelayMs?: number;
+  /** Under a cluster lock, start without waiting for the members of the last generation. */
+  force?: boolean;
+  /** JSON lines on standard error. By default `silent`. */
+  logLevel?: 'silent' | 'error' | 'warn' | 'info' | 'debug';
+  /** Ends the wait for the cluster. It has no effect once the node has started. */
+  signal?: AbortSignal;
+}
+
+/** The synchronous path: one lock at a time on a record that this node owns. It allocates nothing. */
+export interface Cursor {
+  /** False if the record is busy, new or on another node, or the lease has lapsed. Then use `fetchLocked`. */
+  tryLock(key: Uint8Array): boolean;
+  /** The length of the locked record's value in bytes, or -1 if there is none. */
+  readonly valueLength: number;
+  /** Reading it allocates a bigint. */
+  readonly fence: bigint;
+  /** Copies the value to the start of `target`, which must have room. Returns `valueLength`. */
+  read(target: Uint8Array): number;
+  /** Stores the first `length` bytes of `source`. A value that needs new table space blocks until the shard has made it. */
+  store(source: Uint8Array, length?: number): void;
+  storeUnlock(source: Uint8Array, length?: number): void;
+  unlock(): void;
+}
+
+export type PieceSupplier = () => Iterable<readonly [key: Bytes, piece: Bytes]>;
+
+export interface EmbeddedDatabase extends Database {
+  cursor(): Cursor;
+  /**
+   * Registers a callback that each recovery asks for this thread's pieces of records. A record that was lost with
+   * its owner becomes the concatenation of the pieces that the survivors supply. Returns a function that removes it.
+   */
+  supplyOnRecovery(supplier: PieceSupplier): Promise<() => void>;
+}
+
+/** A thread's connection to the node in its own process. */
+export interface EmbeddedConnection extends Connection {
+  attach(name: string): Promise<EmbeddedDatabase>;
+  /** A port to transfer to one worker thread, which passes it to `connectThread`. */
+  threadPort(): MessagePort;
+}
+
+export interface MainzNode extends EmbeddedConnection {
+  /** The gateway's `host:port`, if there is one. */
+  readonly gatewayAddress: string | undefined;
+  /** Resolves when the node has stopped: with the cause if it failed, with nothing after `close`. Never rejects. */
+  readonly closed: Promise<MainzError | undefined>;
+}

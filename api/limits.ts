@@ -1,0 +1,7 @@
+export const KEY_BYTES_MAX = 4096;
+export const VALUE_BYTES_MAX = 16 * 1024 * 1024;
+export const DATABASE_NAME_BYTES_MAX = 255;
+export const SHARDS_MAX = 64;
+export const NODES_MAX = 256;
+/** The longest delay that a Node.js timer takes. */
+export const DURATION_MS_MAX = 2 ** 31 - 1;

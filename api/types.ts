@@ -1,0 +1,121 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+/// <reference types="node" preserve="true" />
+
+/** A key or a value. Strings are encoded as UTF-8. */
+export type Bytes = Uint8Array | string;
+
+export interface WaitOptions {
+  /** How long to wait. Without it, for ever. For a lock, 0 fails with `BUSY` if it is held or waited for. */
+  timeoutMs?: number;
+  /** Ends the wait, which then rejects with the signal's reason. It has no effect on a lock once granted. */
+  signal?: AbortSignal;
+}
+
+export interface LockOptions extends WaitOptions {
+  /** For clients: how long the lock outlives a client that has stopped running. Embedded locks have no lease. */
+  leaseMs?: number;
+}
+
+/** A record and the cluster-wide lock on it. */
+export interface LockedRecord extends AsyncDisposable {
+  /** The value at the grant, or after the last `store` or `delete` of this handle. It stays valid after the unlock. */
+  readonly value: Uint8Array | undefined;
+  /** Higher than that of every earlier grant of this key. Fits a signed 64-bit column. */
+  readonly fence: bigint;
+  /** Aborts when the lock is lost. */
+  readonly signal: AbortSignal;
+  /** Stores and keeps the lock. If nobody awaits it, the unlock reports its failure. */
+  store(value: Bytes): Promise<void>;
+  /** Deletes and keeps the lock. If nobody awaits it, the unlock reports its failure. */
+  delete(): Promise<void>;
+  /** Stores and unlocks. The lock is released even if the store is refused. */
+  storeUnlock(value: Bytes): Promise<void>;
+  deleteUnlock(): Promise<void>;
+  /** Rejects with `LOCK_LOST` if the lock was lost before. A second unlock does nothing. */
+  unlock(): Promise<void>;
+}
+
+export interface Database {
+  readonly name: string;
+  fetchLocked(key: Bytes, options?: LockOptions): Promise<LockedRecord>;
+  /** Runs `body` under the lock, and always unlocks. */
+  withLock<T>(key: Bytes, body: (record: LockedRecord) => T | Promise<T>, options?: LockOptions): Promise<T>;
+  /** Takes all the locks or none, in an order that cannot deadlock. The records come in the order of `keys`. */
+  withLocks<T>(
+    keys: readonly Bytes[],
+    body: (records: LockedRecord[]) => T | Promise<T>,
+    options?: LockOptions,
+  ): Promise<T>;
+  /** The last stored value. It does not wait for the lock. */
+  fetch(key: Bytes, options?: WaitOptions): Promise<Uint8Array | undefined>;
+  /** Locks, stores and unlocks. */
+  store(key: Bytes, value: Bytes, options?: WaitOptions): Promise<void>;
+  /** Locks, deletes and unlocks. */
+  delete(key: Bytes, options?: WaitOptions): Promise<void>;
+}
+
+export type NodeState = 'ok' | 'joining' | 'leaving' | 'disconnected' | 'unhealthy' | 'disabled' | 'stopped' | 'banned';
+
+export interface NodeStatus {
+  id: number;
+  /** The node's identity. It outlasts a change of address. */
+  name: string;
+  address: string;
+  state: NodeState;
+  /** Why the state is not `ok`. */
+  reason: string | null;
+  /** Whether it takes part in the current generation, and so may own records. */
+  active: boolean;
+  voter: boolean;
+  shards: number;
+}
+
+export interface ClusterStatus {
+  /** The id of the node that answered, or -1 while it has none. */
+  self: number;
+  leader: number | null;
+  generation: number;
+  /** Whether this node holds a lease, and so grants locks. */
+  serving: boolean;
+  /** Why it is not serving. */
+  reason: string | null;
+  recovering: boolean;
+  /** The protocol version that the cluster speaks, as `major.minor`. */
+  protocol: string;
+  nodes: NodeStatus[];
+  /** Figures of the node that answered. */
+  local: {
+    /** Records, stale copies and directory entries. */
+    entries: number;
+    memoryUsedBytes: number;
+    memoryLimitBytes: number;
+    migrationsIn: number;
+    migrationsOut: number;
+  };
+}
+
+/** `node` is an id, a name or an address. Without it, the command is for the node that receives it. */
+export type AdminCommand =
+  | { action: 'recover' }
+  | { action: 'enable' | 'disable' | 'stop' | 'continue' | 'unban' | 'remove'; node?: number | string }
+  | { action: 'ban'; node?: number | string; durationMs: number };
+
+export interface ClusterEvents {
+  nodeUp: [node: { id: number; name: string }];
+  /** `orderly` is true if the node handed its records over. */
+  nodeDown: [node: { id: number; name: string; orderly: boolean }];
+  recoveryStarted: [recovery: { generation: number; reason: string }];
+  recoveryFinished: [recovery: { generation: number; durationMs: number }];
+}
+
+/** What an embedded node and a client have in common. */
+export interface Connection extends AsyncDisposable {
+  attach(name: string): Promise<Database>;
+  status(): Promise<ClusterStatus>;
+  /** Resolves once the cluster has agreed on the change and recovered. */
+  administer(command: AdminCommand): Promise<void>;
+  on<E extends keyof ClusterEvents>(event: E, listener: (...details: ClusterEvents[E]) => void): this;
+  once<E extends keyof ClusterEvents>(event: E, listener: (...details: ClusterEvents[E]) => void): this;
+  off<E extends keyof ClusterEvents>(event: E, listener: (...details: ClusterEvents[E]) => void): this;
+  close(): Promise<void>;
+}

@@ -1,0 +1,172 @@
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+
+/**
+ * Every binary message, on a peer link, a ring or a gateway connection, has one shape: six little-endian 32-bit
+ * words, then a key, then a value, each padded to whole words. Each protocol gives `type`, `flags`, `a`, `b` and `c`
+ * their meaning. Alignment lets a frame be read and written through an Int32Array, where it lies.
+ *
+ *   word 0  type (8 bits), flags (8 bits), node (16 bits)     word 4  the key's length in bytes
+ *   word 1  a      word 2  b      word 3  c                   word 5  the value's length in bytes, or -1 for none
+ */
+export const HEADER_WORDS = 6;
+export const KEY_LENGTH_WORD = 4;
+export const VALUE_LENGTH_WORD = 5;
+export const NO_VALUE = -1;
+
+/** Inside a node and between nodes, a key starts with the id of its database. */
+export const DATABASE_ID_BYTES = 8;
+export const FRAME_KEY_BYTES_MAX = DATABASE_ID_BYTES + KEY_BYTES_MAX;
+
+export class MalformedFrameError extends Error {}
+
+export function wordsFor(byteLength: number): number {
+  return (byteLength + 3) >> 2;
+}
+
+export function frameWords(keyLength: number, valueLength: number): number {
+  return HEADER_WORDS + wordsFor(keyLength) + wordsFor(valueLength);
+}
+
+/** The size of the frame whose header is at word `at`. Throws if the header states impossible lengths. */
+export function checkedFrameWords(words: Int32Array, at: number): number {
+  const keyLength = words[at + KEY_LENGTH_WORD];
+  const valueLength = words[at + VALUE_LENGTH_WORD];
+  if (keyLength < 0 || keyLength > FRAME_KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${keyLength} bytes`);
+  if (valueLength < NO_VALUE || valueLength > VALUE_BYTES_MAX) {
+    throw new MalformedFrameError(`a value of ${valueLength} bytes`);
+  }
+  return frameWords(keyLength, valueLength);
+}
+
+/** Two views of the same bytes. */
+export class Memory {
+  readonly words: Int32Array;
+  readonly bytes: Uint8Array;
+
+  constructor(buffer: ArrayBufferLike, byteOffset = 0, byteLength = buffer.byteLength - byteOffset) {
+    this.words = new Int32Array(buffer, byteOffset, byteLength >> 2);
+    this.bytes = new Uint8Array(buffer, byteOffset, byteLength);
+  }
+
+  static ofWords(count: number): Memory {
+    return new Memory(new ArrayBuffer(count * 4));
+  }
+}
+
+export const NO_MEMORY = Memory.ofWords(0);
+
+/** Below this, a loop beats the view that a native copy needs. */
+const LOOP_COPY_BYTES_MAX = 192;
+
+export function copyWords(from: Int32Array, fromAt: number, to: Int32Array, toAt: number, count: number): void {
+  if (count * 4 > LOOP_COPY_BYTES_MAX) return to.set(from.subarray(fromAt, fromAt + count), toAt);
+  for (let i = 0; i < count; i++) to[toAt + i] = from[fromAt + i];
+}
+
+/** Copies the first `length` bytes of `from` to word `toAt`, and fills the last word with zeros. */
+export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
+  const words = to.words;
+  if (length > LOOP_COPY_BYTES_MAX) {
+    words[toAt + ((length - 1) >> 2)] = 0;
+    return to.bytes.set(length === from.length ? from : from.subarray(0, length), toAt * 4);
+  }
+  let i = 0;
+  for (; i + 4 <= length; i += 4) {
+    words[toAt++] = from[i] | (from[i + 1] << 8) | (from[i + 2] << 16) | (from[i + 3] << 24);
+  }
+  if (i === length) return;
+  let last = 0;
+  for (let shift = 0; i < length; i++, shift += 8) last |= from[i] << shift;
+  words[toAt] = last;
+}
+
+/** Copies `length` bytes from word `fromAt` to the start of `to`. */
+export function unpackBytes(from: Memory, fromAt: number, length: number, to: Uint8Array): void {
+  if (length > LOOP_COPY_BYTES_MAX) return to.set(from.bytes.subarray(fromAt * 4, fromAt * 4 + length));
+  const words = from.words;
+  let i = 0;
+  for (; i + 4 <= length; i += 4) {
+    const word = words[fromAt++];
+    to[i] = word;
+    to[i + 1] = word >> 8;
+    to[i + 2] = word >> 16;
+    to[i + 3] = word >> 24;
+  }
+  for (let shift = 0; i < length; i++, shift += 8) to[i] = words[fromAt] >> shift;
+}
+
+/** Bytes that are lent for the length of a call. A length of `NO_VALUE` means that there are none. */
+export class Slice {
+  memory: Memory = NO_MEMORY;
+  /** In words. */
+  at = 0;
+  length = NO_VALUE;
+
+  set(memory: Memory, at: number, length: number): this {
+    this.memory = memory;
+    this.at = at;
+    this.length = length;
+    return this;
+  }
+
+  static of(bytes: Uint8Array): Slice {
+    const memory = Memory.ofWords(wordsFor(bytes.length));
+    memory.bytes.set(bytes);
+    return new Slice().set(memory, 0, bytes.length);
+  }
+
+  clone(): Slice {
+    if (this.length === NO_VALUE) return NO_SLICE;
+    const memory = Memory.ofWords(wordsFor(this.length));
+    copyWords(this.memory.words, this.at, memory.words, 0, memory.words.length);
+    return new Slice().set(memory, 0, this.length);
+  }
+
+  /** A copy that the caller may keep. */
+  toBytes(): Uint8Array | undefined {
+    if (this.length === NO_VALUE) return undefined;
+    const bytes = new Uint8Array(this.length);
+    unpackBytes(this.memory, this.at, this.length, bytes);
+    return bytes;
+  }
+
+  /** The same bytes, still lent. */
+  view(): Uint8Array {
+    return this.memory.bytes.subarray(this.at * 4, this.at * 4 + Math.max(0, this.length));
+  }
+}
+
+export const NO_SLICE = new Slice();
+export const EMPTY_SLICE = new Slice().set(NO_MEMORY, 0, 0);
+
+/** A decoded frame. Readers reuse one, so it and its slices are valid only until the handler returns. */
+export class Frame {
+  type = 0;
+  flags = 0;
+  node = 0;
+  a = 0;
+  b = 0;
+  c = 0;
+  key = new Slice();
+  value = new Slice();
+
+  decode(memory: Memory, at: number): this {
+    const words = memory.words;
+    const first = words[at];
+    this.type = first & 0xff;
+    this.flags = (first >> 8) & 0xff;
+    this.node = first >>> 16;
+    this.a = words[at + 1];
+    this.b = words[at + 2];
+    this.c = words[at + 3];
+    const keyLength = words[at + KEY_LENGTH_WORD];
+    this.key.set(memory, at + HEADER_WORDS, keyLength);
+    this.value.set(memory, at + HEADER_WORDS + wordsFor(keyLength), words[at + VALUE_LENGTH_WORD]);
+    return this;
+  }
+}
+
+/** Word 0 of a frame. */
+export function head(type: number, flags = 0, node = 0): number {
+  return type | (flags << 8) | (node << 16);
+}
