@@ -95,6 +95,15 @@ export class FrameBuffer extends FrameWriter {
     return bytes;
   }
 
+  /** Exchanges contents with another buffer, so that this one can be filled while its old frames are read. */
+  swap(other: FrameBuffer): void {
+    const { target, wordCount } = this;
+    this.target = other.target;
+    this.wordCount = other.wordCount;
+    other.target = target;
+    other.wordCount = wordCount;
+  }
+
   claim(wordCount: number): number {
     const at = this.wordCount;
     if (at === 0) this.onFirstFrame?.();

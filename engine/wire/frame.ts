@@ -164,6 +164,11 @@ export class Frame {
     this.value.set(memory, at + HEADER_WORDS + wordsFor(keyLength), words[at + VALUE_LENGTH_WORD]);
     return this;
   }
+
+  /** A copy that may be kept. */
+  clone(): Frame {
+    return Object.assign(new Frame(), this, { key: this.key.clone(), value: this.value.clone() });
+  }
 }
 
 /** Word 0 of a frame. */

@@ -1,0 +1,92 @@
+import { z } from 'zod';
+import { MainzError } from '../../api/errors.js';
+import { DURATION_MS_MAX } from '../../api/limits.js';
+import { type Command, COMMANDS_PENDING_MAX } from './messages.js';
+import type { NodeState } from './node-state.js';
+import { findNode, type ListedNode, type View } from './view.js';
+
+const target = z.union([z.int(), z.string()]).optional();
+const adminCommandSchema = z.discriminatedUnion('action', [
+  z.strictObject({ action: z.literal('recover') }),
+  z.strictObject({ action: z.enum(['enable', 'disable', 'stop', 'continue', 'unban', 'remove']), node: target }),
+  z.strictObject({ action: z.literal('ban'), node: target, durationMs: z.number().min(1).max(DURATION_MS_MAX) }),
+]);
+
+interface PendingCommand {
+  command: Command;
+  givenAtMs: number;
+  agreed: boolean;
+  settle(error?: MainzError): void;
+}
+
+/** Administrators' commands. Each rides on this node's heartbeats until a committed view shows that it was carried out. */
+export class Commands {
+  private pending: PendingCommand[] = [];
+  private count = 0;
+
+  constructor(private readonly node: NodeState) {}
+
+  get unagreed(): Command[] {
+    return this.pending.filter(({ agreed }) => !agreed).map(({ command }) => command);
+  }
+
+  /** Throws if the command makes no sense. */
+  add(input: unknown, settle: PendingCommand['settle']): void {
+    const parsed = adminCommandSchema.safeParse(input);
+    if (!parsed.success) {
+      const { path, message } = parsed.error.issues[0];
+      throw new MainzError('INVALID', `not a command: ${[...path, message].join(': ')}`);
+    }
+    if (this.pending.length >= COMMANDS_PENDING_MAX) throw new MainzError('BUSY', 'too many commands are under way');
+    const { data } = parsed;
+    const node = this.resolve(data.action === 'recover' ? undefined : data.node);
+    if (data.action === 'remove') this.checkRemoval(node);
+    const id = `${this.node.self.incarnation} ${++this.count}`;
+    const command = {
+      id,
+      action: data.action,
+      node: node.name,
+      durationMs: data.action === 'ban' ? data.durationMs : 0,
+    };
+    this.pending.push({ command, givenAtMs: this.node.host.now(), agreed: false, settle });
+  }
+
+  private resolve(wanted: number | string = this.node.self.name): ListedNode {
+    const { nodes } = this.node.newest;
+    const node =
+      nodes.find(({ name }) => name === wanted) ??
+      nodes.find(({ id, address }) => String(id) === String(wanted) || address === wanted);
+    if (node === undefined) throw new MainzError('INVALID', `the cluster has no node ${JSON.stringify(wanted)}`);
+    return node;
+  }
+
+  private checkRemoval(node: ListedNode): void {
+    const { newest, contacts, keeper } = this.node;
+    const others = newest.nodes.filter((other) => other !== node && other.voter && !other.removed);
+    const present = others.filter(({ name }) => contacts.reachable(name) !== undefined).length;
+    if (keeper === undefined ? present * 2 > others.length : present > 0) return;
+    throw new MainzError('INVALID', `without ${node.name}, too few nodes would be up to go on`);
+  }
+
+  /** `recovered`: the committed view's recovery has finished. */
+  review(recovered: boolean): void {
+    const { committed, host, timing, tenure } = this.node;
+    this.pending = this.pending.filter((entry) => {
+      entry.agreed ||= committed.commandIds.includes(entry.command.id);
+      if (entry.agreed && recovered && hasTakenEffect(entry.command, committed)) return (entry.settle(), false);
+      const waitedMs = host.now() - entry.givenAtMs;
+      if (waitedMs < timing.patienceMs || (entry.agreed && this.node.quorate)) return true;
+      if (tenure.serving && waitedMs < timing.recoveryTimeoutMs) return true;
+      const state = entry.agreed
+        ? 'agreed on the command but could not finish it'
+        : 'did not agree on the command in time';
+      return (entry.settle(new MainzError('UNAVAILABLE', `the cluster ${state}`)), false);
+    });
+  }
+}
+
+function hasTakenEffect({ action, node: name }: Command, view: View): boolean {
+  const node = findNode(view, name);
+  if (action === 'remove') return node?.removed !== true;
+  return (action !== 'stop' && action !== 'ban') || node?.seat?.leaving !== true;
+}

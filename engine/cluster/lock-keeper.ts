@@ -1,0 +1,76 @@
+import { MainzError } from '../../api/errors.js';
+import type { Contacts } from './contacts.js';
+import type { ClusterLock, LockHold, MembershipHost } from './host.js';
+import { DRIFT_FACTOR, type Timing } from './timing.js';
+import type { View } from './view.js';
+
+/** The rules for arbitration by a cluster lock: its holder leads, and is the only source of leases. */
+export class LockKeeper {
+  /** The hold under which this node last proposed a view, and the first generation that it proposed under it. */
+  private proposedUnder: LockHold | undefined = undefined;
+  private firstGeneration = 0;
+  private rivalSinceMs: number | undefined = undefined;
+  private trustedFromMs = 0;
+  private triedAtMs = -Infinity;
+
+  constructor(
+    readonly lock: ClusterLock,
+    private readonly name: string,
+    private readonly host: MembershipHost,
+    private readonly contacts: Contacts,
+    private readonly timing: Timing,
+  ) {}
+
+  get hold(): LockHold | undefined {
+    const { hold } = this.lock;
+    return hold !== undefined && this.host.now() < hold.untilMs ? hold : undefined;
+  }
+
+  /** How long after taking the lock a node can be sure that every lease from an earlier holder has run out. */
+  get takeoverMs(): number {
+    const longestMs = Math.max(this.timing.leaseMs, ...this.contacts.allReachable().map(({ beat }) => beat.leaseMs));
+    return (longestMs + this.lock.delayMs + this.timing.stallMs) * DRIFT_FACTOR;
+  }
+
+  get rival(): string | undefined {
+    return this.contacts.allReachable().find(({ name, beat }) => beat.holdsLock && name !== this.name)?.name;
+  }
+
+  /** News of a lost lock may be waiting behind the messages that piled up during a stall. */
+  distrustUntil(timeMs: number): void {
+    this.trustedFromMs = timeMs;
+  }
+
+  noteProposal(hold: LockHold, generation: number): void {
+    if (this.proposedUnder !== hold) this.firstGeneration = generation;
+    this.proposedUnder = hold;
+  }
+
+  /** Whether it has taken over, with the waits that go with that, since it last took the lock. */
+  get leadsUnderThisHold(): boolean {
+    return this.proposedUnder !== undefined && this.proposedUnder === this.hold;
+  }
+
+  mayGrant(accepted: View): boolean {
+    const isMine =
+      this.leadsUnderThisHold && accepted.leader?.name === this.name && accepted.generation >= this.firstGeneration;
+    return isMine && this.host.now() >= this.trustedFromMs;
+  }
+
+  /** Every node tries the lock after each change of view, too. Getting it then shows that it is not shared. */
+  tryLock(): void {
+    this.triedAtMs = this.host.now();
+    this.lock.tryAcquire();
+  }
+
+  tick(view: View, wantsLock: boolean): void {
+    const now = this.host.now();
+    const { rival, hold } = this;
+    if (wantsLock && rival === undefined && now - this.triedAtMs >= this.timing.beatMs) this.tryLock();
+    this.rivalSinceMs = rival !== undefined && hold !== undefined ? (this.rivalSinceMs ?? now) : undefined;
+    if (this.rivalSinceMs === undefined || now - this.rivalSinceMs < this.takeoverMs + this.timing.leaseMs) return;
+    if (view.leader?.name === this.name && this.leadsUnderThisHold) return;
+    const holders = `this node and ${rival} hold it at the same time`;
+    this.host.fail(new MainzError('INVALID', `the cluster lock ${this.lock.description} is not shared: ${holders}`));
+  }
+}

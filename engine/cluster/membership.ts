@@ -1,0 +1,322 @@
+import { MainzError } from '../../api/errors.js';
+import { Commands } from './commands.js';
+import type { MembershipHost, MembershipOptions } from './host.js';
+import type { Beat, Complaint, Message, MessageOf, Sender } from './messages.js';
+import { NodeState } from './node-state.js';
+import { Progress } from './progress.js';
+import { Proposer } from './proposer.js';
+import { findNode, PROTOCOL, rosterOf, seatOf, type View } from './view.js';
+
+/**
+ * A node's part in the cluster, without I/O: heartbeats and leases, agreement on views, and its own seat. Messages come
+ * in through `receive` and time through `tick`; everything else goes out through the host.
+ */
+export class Membership {
+  readonly node: NodeState;
+  readonly proposer: Proposer;
+  readonly progress: Progress;
+  /** Why the node is unhealthy, for its peers' status. */
+  unhealthy: string | null = null;
+  private readonly commands: Commands;
+  private readonly ownMessages: Message[] = [];
+  private isBusy = false;
+  private complaints: Complaint[] = [];
+  private joining: boolean;
+  private tickedAtMs: number;
+  private beatAtMs = -Infinity;
+  private beatIsDue = false;
+  /** The proposer that waits for this node to confirm the view that it has accepted. */
+  private confirmTo: { name: string; generation: number } | undefined = undefined;
+
+  constructor(
+    options: MembershipOptions,
+    private readonly host: MembershipHost,
+  ) {
+    this.node = new NodeState(options, host);
+    this.proposer = new Proposer(this.node, (name, message) => this.send(name, message));
+    this.progress = new Progress(this.node);
+    this.commands = new Commands(this.node);
+    this.joining = options.joining;
+    this.tickedAtMs = host.now();
+  }
+
+  /** To be called every `timing.tickMs`. */
+  tick(): void {
+    this.run(() => {
+      const { tenure, keeper, timing, contacts, committed, settled, listing } = this.node;
+      const now = (this.tickedAtMs = this.host.now());
+      const beatMs = Math.min(timing.beatMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs / 10));
+      const wasSettled = contacts.reachable(this.node.self.name)?.beat.settled === true;
+      if (now - this.beatAtMs >= beatMs - timing.tickMs / 2 || settled !== wasSettled) this.beatIsDue = true;
+      tenure.checkLapse();
+      keeper?.tick(committed, settled && listing !== undefined && !listing.removed && !this.progress.wantsToLeave);
+      if (this.progress.tick()) this.beatIsDue = true;
+      this.proposer.tick();
+    });
+  }
+
+  receive(from: Sender, message: Message): void {
+    this.run(() => this.handle(from, message));
+  }
+
+  /** A link has come up, so a beat now saves a wait. */
+  greet(): void {
+    this.run(() => (this.beatIsDue = true));
+  }
+
+  /** The node is known to have ended, so its lease need not be waited out. */
+  presumeDead(name: string): void {
+    this.run(() => {
+      this.node.contacts.forget(name);
+      this.node.voter.cancelLeases(name);
+      this.beatIsDue = true;
+      this.proposer.tick();
+    });
+  }
+
+  installed(generation: number): void {
+    this.run(() => {
+      const { tenure, voter } = this.node;
+      if (tenure.since === 0 || generation < tenure.since) return;
+      tenure.installed = generation;
+      tenure.refresh(voter.accepted);
+    });
+  }
+
+  /** Every shard has finished this generation's recovery. */
+  recovered(generation: number): void {
+    this.run(() => {
+      this.progress.recovered = generation;
+      this.beatIsDue = true;
+    });
+  }
+
+  /** Every shard has handed its records over. */
+  handedOver(generation: number): void {
+    this.run(() => {
+      if (generation === this.node.committed.generation) this.progress.finishHandover();
+      this.beatIsDue = true;
+    });
+  }
+
+  /** A shard cannot go on in this generation. `about` is the id of the node at the other end of the trouble. */
+  complain(generation: number, reason: string, about?: number): void {
+    this.run(() => {
+      const { committed } = this.node;
+      const name = committed.nodes.find((node) => node.id === about)?.name ?? null;
+      if (generation !== committed.generation || this.complaints.some((known) => known.about === name)) return;
+      this.complaints.push({ generation, reason: name === null ? reason : `${reason} (${name})`, about: name });
+      this.beatIsDue = true;
+    });
+  }
+
+  /** Throws if the command makes no sense. */
+  administer(command: unknown, settle: (error?: MainzError) => void): void {
+    this.commands.add(command, settle);
+    this.greet();
+  }
+
+  /** Starts to hand the records over. `progress.hasLeft` shows when the node may end. */
+  leave(): void {
+    this.progress.leave();
+    this.greet();
+  }
+
+  /** Runs a step, then the messages that the node has sent to itself, so that no handler runs inside another. */
+  private run(step: () => unknown): void {
+    if (this.isBusy) return void step();
+    this.isBusy = true;
+    try {
+      this.noticeStall();
+      step();
+      do {
+        for (let message; (message = this.ownMessages.shift()) !== undefined;) this.handle(this.node.self, message);
+        this.confirmIfReady();
+        if (this.beatIsDue) this.beat();
+      } while (this.ownMessages.length > 0);
+      this.commands.review(this.progress.checkRecovery());
+    } finally {
+      this.isBusy = false;
+    }
+  }
+
+  private noticeStall(): void {
+    const { contacts, tenure, keeper, timing } = this.node;
+    const now = this.host.now();
+    const stalledMs = now - this.tickedAtMs;
+    if (stalledMs <= timing.stallMs) return;
+    this.host.log('warn', `this node was stalled for ${Math.round(stalledMs)} ms`);
+    this.tickedAtMs = now;
+    contacts.excuse(stalledMs);
+    tenure.grace(now + timing.leaseMs);
+    keeper?.distrustUntil(now + timing.tickMs);
+    this.beatIsDue = true;
+  }
+
+  private send(name: string, message: Message): void {
+    if (name === this.node.self.name) this.ownMessages.push(message);
+    else this.host.send(name, message);
+  }
+
+  private beat(): void {
+    const { node, progress } = this;
+    const { options, contacts } = node;
+    this.beatIsDue = false;
+    // Strictly rising, so that receivers can tell the order of two beats from one instant.
+    this.beatAtMs = Math.max(this.host.now(), this.beatAtMs + 1e-3);
+    const beat: Beat = {
+      kind: 'beat',
+      sentAtMs: this.beatAtMs,
+      leaseMs: options.leaseMs,
+      address: options.address,
+      shards: options.shards,
+      protocolMinor: options.protocolMinor,
+      since: node.tenure.since,
+      committed: node.committed.generation,
+      accepted: node.voter.accepted.generation,
+      recovered: progress.recovered,
+      reaches: contacts.allReachable().map(({ name }) => name),
+      settled: node.settled,
+      quorate: node.quorate,
+      leading: node.leading,
+      holdsLock: node.keeper?.hold !== undefined,
+      joining: this.joining,
+      leaving: progress.wantsToLeave,
+      handedOver: progress.handedOver,
+      unhealthy: this.unhealthy,
+      complaints: [...this.complaints],
+      commands: this.commands.unagreed,
+    };
+    const names = new Set([node.self.name, ...node.newest.nodes.map(({ name }) => name), ...contacts.names()]);
+    for (const name of names) this.send(name, beat);
+  }
+
+  /** For a member that this node has dialled in order to join, and that has not spoken yet. */
+  introduceTo(name: string): void {
+    const beat = this.node.contacts.reachable(this.node.self.name)?.beat;
+    if (beat !== undefined) this.host.send(name, beat);
+  }
+
+  private handle(from: Sender, message: Message): void {
+    switch (message.kind) {
+      case 'beat':
+        return this.onBeat(from, message);
+      case 'echo':
+        return this.onEcho(from, message);
+      case 'prepare':
+        return this.onPrepare(from, message.generation);
+      case 'promise':
+        return this.proposer.onPromise(from, message);
+      case 'outbid':
+        return this.proposer.onOutbid(message.generation);
+      case 'accept':
+        return this.onAccept(from, message.view);
+      case 'accepted':
+        return this.proposer.onAccepted(from, message.generation);
+      case 'commit':
+        return this.onCommit(message.view);
+    }
+  }
+
+  private onBeat(from: Sender, beat: Beat): void {
+    const { contacts, voter, keeper, committed, culprits } = this.node;
+    if (!contacts.onBeat(from, beat)) return;
+    const leaseMs = voter.renew(from, beat, keeper?.mayGrant(voter.accepted) ?? true);
+    const { sentAtMs, since } = beat;
+    this.send(from.name, { kind: 'echo', incarnation: from.incarnation, sentAtMs, since, leaseMs });
+    if (beat.committed < committed.generation) this.send(from.name, { kind: 'commit', view: committed });
+    culprits.note(committed, { name: from.name, beat });
+    const isUrgent =
+      beat.commands.length > 0 || beat.complaints.length > 0 || beat.leaving || committed.generation === 0;
+    if (isUrgent) this.proposer.consider();
+  }
+
+  private onEcho(from: Sender, echo: MessageOf<'echo'>): void {
+    const { contacts, tenure, voter, self } = this.node;
+    if (echo.incarnation !== self.incarnation) return;
+    const wasReachable = contacts.reachable(from.name) !== undefined;
+    contacts.onEcho(from);
+    if (!wasReachable && contacts.reachable(from.name) !== undefined) this.beatIsDue = true;
+    if (echo.leaseMs === 0 || echo.since !== tenure.since) return;
+    tenure.renewed(from.name, echo.sentAtMs + echo.leaseMs);
+    tenure.refresh(voter.accepted);
+  }
+
+  private onPrepare(from: Sender, generation: number): void {
+    const { voter, settled, liveLeader, keeper, tenure, newest } = this.node;
+    // A node that has lost touch with a working leader must not depose it.
+    const isLoyal = keeper === undefined && liveLeader !== undefined && liveLeader !== from.name;
+    if (!settled || isLoyal) return;
+    const promised = generation > newest.generation && voter.promise(generation, from);
+    if (promised)
+      this.send(from.name, { kind: 'promise', generation, view: newest, since: tenure.since, blank: voter.blank });
+    else this.send(from.name, { kind: 'outbid', generation: Math.max(voter.promised, newest.generation) });
+  }
+
+  private onAccept(from: Sender, view: View): void {
+    const { voter, tenure, self, committed } = this.node;
+    const seat = seatOf(view, self.name, self.incarnation);
+    const isRepeat = view.generation === voter.accepted.generation;
+    const isNewSeat = seat?.since === view.generation && !isRepeat;
+    const isCurrent = voter.hasPromised(view.generation, from) && view.generation >= this.node.newest.generation;
+    if (!isCurrent || (seat !== undefined && !isNewSeat && seat.since !== tenure.since)) {
+      return this.send(from.name, { kind: 'outbid', generation: Math.max(voter.promised, committed.generation) });
+    }
+    if (!isRepeat) {
+      if (!view.vouched && !tenure.serving) tenure.loseLocks();
+      voter.accept(view);
+      if (isNewSeat) this.progress.takeSeat(view.generation);
+      else if (seat === undefined) tenure.giveUp();
+      tenure.refresh(view);
+      this.beatIsDue = true;
+    }
+    this.confirmTo = { name: from.name, generation: view.generation };
+  }
+
+  private confirmIfReady(): void {
+    const { confirmTo, node } = this;
+    if (confirmTo === undefined || !node.voter.hasOutlastedOthers) return;
+    this.confirmTo = undefined;
+    const { name, generation } = confirmTo;
+    if (generation === node.voter.accepted.generation) this.send(name, { kind: 'accepted', generation });
+  }
+
+  private onCommit(view: View): void {
+    const { node } = this;
+    const { voter, tenure, self, keeper } = node;
+    if (view.generation <= node.committed.generation) return;
+    const before = node.committed;
+    node.committed = view;
+    // A blank node may have helped to commit a later view than this, so it must not renew this one's seats.
+    if (!voter.blank) voter.accept(view);
+    this.complaints = [];
+    this.beatIsDue = true;
+    this.progress.onCommit(before, view);
+    const listing = findNode(view, self.name);
+    const seat = seatOf(view, self.name, self.incarnation);
+    if (listing !== undefined && seat?.since === tenure.since) {
+      tenure.leaving = seat.leaving;
+      tenure.refresh(voter.accepted);
+      this.host.install(rosterOf(view, listing.id), view);
+      if (!this.progress.wantsToLeave) keeper?.tryLock();
+    } else if (view.generation >= tenure.since) {
+      tenure.giveUp();
+    }
+    tenure.checkLapse();
+    this.commands.review(this.progress.checkRecovery() || node.listing === undefined);
+    this.checkWelcome(view);
+  }
+
+  private checkWelcome(view: View): void {
+    const { listing, options } = this.node;
+    if (options.protocolMinor < view.protocolMinor) {
+      const versions = `${PROTOCOL.major}.${view.protocolMinor}, and this node only ${PROTOCOL.major}.${options.protocolMinor}`;
+      this.host.fail(new MainzError('INVALID', `the cluster speaks protocol ${versions}; upgrade this node`));
+    } else if (listing === undefined && !this.joining) {
+      this.host.fail(
+        new MainzError('CLOSED', 'this node has been removed from the cluster; start it with --join to add it again'),
+      );
+    }
+    if (findNode(view, options.name)?.removed === false) this.joining = false;
+  }
+}

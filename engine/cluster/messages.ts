@@ -1,0 +1,83 @@
+import { z } from 'zod';
+import { DURATION_MS_MAX, NODES_MAX } from '../../api/limits.js';
+import { generationSchema, shardsSchema, textSchema, viewSchema } from './view.js';
+
+export const COMMANDS_PENDING_MAX = 16;
+
+const commandSchema = z.object({
+  id: textSchema,
+  action: z.enum(['recover', 'enable', 'disable', 'stop', 'continue', 'ban', 'unban', 'remove']),
+  /** The name of the node that it is for. */
+  node: textSchema,
+  durationMs: z.number().min(0).max(DURATION_MS_MAX),
+});
+
+/** Why a node needs a generation after this one, and which other node was involved. */
+const complaintSchema = z.object({ generation: generationSchema, reason: textSchema, about: textSchema.nullable() });
+
+/** A heartbeat. It asks for a lease and carries all of the sender's state, so a lost one needs no repeat. */
+const beatSchema = z.object({
+  kind: z.literal('beat'),
+  /** On the sender's clock. It rises from beat to beat. */
+  sentAtMs: z.number(),
+  leaseMs: z.number().min(1).max(DURATION_MS_MAX),
+  address: textSchema,
+  shards: shardsSchema,
+  protocolMinor: z.int().min(0),
+  /** Of the sender's seat, or 0. */
+  since: generationSchema,
+  committed: generationSchema,
+  accepted: generationSchema,
+  recovered: generationSchema,
+  /** The nodes with which it has a link that works both ways. */
+  reaches: z.array(textSchema).max(2 * NODES_MAX),
+  /** It has run for a lease, so whatever it granted before a restart has run out. */
+  settled: z.boolean(),
+  quorate: z.boolean(),
+  leading: z.boolean(),
+  holdsLock: z.boolean(),
+  joining: z.boolean(),
+  leaving: z.boolean(),
+  handedOver: z.boolean(),
+  unhealthy: textSchema.nullable(),
+  complaints: z.array(complaintSchema).max(NODES_MAX + 1),
+  commands: z.array(commandSchema).max(COMMANDS_PENDING_MAX),
+});
+
+/** The coordinators' messages. Any of them may be lost, late or repeated. */
+export const messageSchema = z.discriminatedUnion('kind', [
+  beatSchema,
+  z.object({
+    kind: z.literal('echo'),
+    incarnation: textSchema,
+    sentAtMs: z.number(),
+    since: generationSchema,
+    /** Counted from `sentAtMs`. 0 if no lease is granted. */
+    leaseMs: z.number().min(0).max(DURATION_MS_MAX),
+  }),
+  z.object({ kind: z.literal('prepare'), generation: generationSchema }),
+  z.object({
+    kind: z.literal('promise'),
+    generation: generationSchema,
+    view: viewSchema,
+    since: generationSchema,
+    /** It has accepted nothing that it remembers. */
+    blank: z.boolean(),
+  }),
+  z.object({ kind: z.literal('outbid'), generation: generationSchema }),
+  z.object({ kind: z.literal('accept'), view: viewSchema }),
+  z.object({ kind: z.literal('accepted'), generation: generationSchema }),
+  z.object({ kind: z.literal('commit'), view: viewSchema }),
+]);
+
+export type Message = z.infer<typeof messageSchema>;
+export type MessageOf<Kind extends Message['kind']> = Extract<Message, { kind: Kind }>;
+export type Beat = MessageOf<'beat'>;
+export type Command = z.infer<typeof commandSchema>;
+export type Complaint = z.infer<typeof complaintSchema>;
+
+/** One run of one node. */
+export interface Sender {
+  name: string;
+  incarnation: string;
+}

@@ -1,0 +1,84 @@
+import type { MembershipHost } from './host.js';
+import { electorates, type View } from './view.js';
+
+/** This node's seat, and the lease on it. */
+export class Tenure {
+  /** Of the seat, or 0. */
+  since = 0;
+  /** The last generation that all shards have installed under this seat. */
+  installed = 0;
+  /** The seat is being handed over, so no more locks are granted. */
+  leaving = false;
+  /** When the node last could grant locks, or else when it started. */
+  servedUntilMs: number;
+  private endsAtMs = 0;
+  private mayHaveLocks = false;
+  private graceUntilMs = 0;
+  private readonly renewedUntilMs = new Map<string, number>();
+
+  constructor(
+    private readonly host: MembershipHost,
+    /** Under a cluster lock only its holder grants, and its word is enough. */
+    private readonly byLock: boolean,
+  ) {
+    this.servedUntilMs = host.now();
+  }
+
+  get serving(): boolean {
+    return this.host.now() < this.endsAtMs;
+  }
+
+  take(since: number): void {
+    this.giveUp();
+    this.since = since;
+  }
+
+  /** The order matters: see `LeaseBoard.era`. */
+  giveUp(): void {
+    if (this.since === 0) return;
+    this.since = this.installed = 0;
+    this.leaving = false;
+    this.renewedUntilMs.clear();
+    this.publish(0);
+    this.loseLocks();
+    this.host.discardRecords();
+  }
+
+  renewed(grantor: string, untilMs: number): void {
+    this.renewedUntilMs.set(grantor, Math.max(untilMs, this.renewedUntilMs.get(grantor) ?? 0));
+  }
+
+  /** Works the lease out afresh: it runs for as long as a quorum of the accepted view has renewed it. */
+  refresh(accepted: View): void {
+    if (this.installed === 0 || this.leaving) return this.publish(0);
+    if (this.byLock) return this.publish(Math.max(0, ...this.renewedUntilMs.values()));
+    const ends = electorates(accepted).map((voters) => {
+      const latestFirst = voters.map((name) => this.renewedUntilMs.get(name) ?? 0).sort((a, b) => b - a);
+      return latestFirst[voters.length >> 1] ?? 0;
+    });
+    this.publish(Math.min(...ends));
+  }
+
+  private publish(endsAtMs: number): void {
+    if (endsAtMs !== this.endsAtMs) this.host.setLease((this.endsAtMs = endsAtMs));
+    if (!this.serving) return;
+    this.mayHaveLocks = true;
+    this.servedUntilMs = this.host.now();
+  }
+
+  /** A node that was stalled itself has had no chance to renew. A renewal would prove that it was not excluded. */
+  grace(untilMs: number): void {
+    this.graceUntilMs = untilMs;
+  }
+
+  /** Holders hear of a lapse as it begins, before any other node can be given their records. */
+  checkLapse(): void {
+    if (!this.serving && (this.leaving || this.host.now() >= this.graceUntilMs)) this.loseLocks();
+  }
+
+  loseLocks(): void {
+    if (!this.mayHaveLocks) return;
+    this.mayHaveLocks = false;
+    this.host.loseLocks();
+  }
+}

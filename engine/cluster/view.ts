@@ -1,0 +1,110 @@
+import { z } from 'zod';
+import { NODES_MAX, SHARDS_MAX } from '../../api/limits.js';
+import type { Roster } from '../records/routes.js';
+
+export const PROTOCOL = { major: 1, minor: 0 } as const;
+
+export const textSchema = z.string().max(1024);
+export const generationSchema = z.int32().min(0);
+export const shardsSchema = z.int().min(1).max(SHARDS_MAX);
+/** Ids are not reused, and frames have 16 bits for one. */
+export const NODE_ID_MAX = 0xfffe;
+
+/** A node's right to own records. It belongs to one run of the node, and ends when the node is excluded. */
+const seatSchema = z.object({
+  incarnation: textSchema,
+  /** The generation that gave it. A node keeps its records exactly as long as it keeps its seat. */
+  since: generationSchema,
+  shards: shardsSchema,
+  leaving: z.boolean(),
+});
+
+const nodeSchema = z.object({
+  id: z.int().min(0).max(NODE_ID_MAX),
+  name: textSchema,
+  address: textSchema,
+  voter: z.boolean(),
+  seat: seatSchema.nullable(),
+  /** It gave up its last seat after handing its records over. */
+  leftInOrder: z.boolean(),
+  disabled: z.boolean(),
+  stopped: z.boolean(),
+  removed: z.boolean(),
+  /** `hard`: it is excluded at once, without a handover. */
+  ban: z
+    .object({ reason: textSchema, durationMs: z.number().min(0), generation: generationSchema, hard: z.boolean() })
+    .nullable(),
+});
+
+/** What the cluster agrees on, once for each generation. */
+export const viewSchema = z.object({
+  generation: generationSchema,
+  leader: z.object({ name: textSchema, incarnation: textSchema }).nullable(),
+  reason: textSchema,
+  protocolMinor: z.int().min(0),
+  nodes: z.array(nodeSchema).max(NODES_MAX),
+  /** While the voters change, a quorum needs a majority of these as well. */
+  formerVoters: z.array(textSchema).max(NODES_MAX).nullable(),
+  nextId: z.int().min(0),
+  /** False if too few voters remembered the past to rule out a generation that they know nothing of. */
+  vouched: z.boolean(),
+  /** The latest commands that have been carried out, so that none is carried out twice. */
+  commandIds: z.array(textSchema).max(256),
+});
+
+export type Seat = z.infer<typeof seatSchema>;
+export type ListedNode = z.infer<typeof nodeSchema>;
+export type View = z.infer<typeof viewSchema>;
+
+export function listedNode(id: number, name: string, address: string, voter: boolean): ListedNode {
+  const flags = { leftInOrder: false, disabled: false, stopped: false, removed: false };
+  return { id, name, address, voter, seat: null, ban: null, ...flags };
+}
+
+/** Generation 0. A founder's name is its first address; `null` keeps an id unused. A joining node knows no founders. */
+export function foundingView(founders: readonly (string | null)[]): View {
+  return {
+    generation: 0,
+    leader: null,
+    reason: 'founded',
+    protocolMinor: 0,
+    nodes: founders.flatMap((address, id) => (address === null ? [] : [listedNode(id, address, address, true)])),
+    formerVoters: null,
+    nextId: founders.length,
+    vouched: false,
+    commandIds: [],
+  };
+}
+
+export function findNode(view: View, name: string): ListedNode | undefined {
+  return view.nodes.find((node) => node.name === name);
+}
+
+export function seatOf(view: View, name: string, incarnation: string): Seat | undefined {
+  const seat = findNode(view, name)?.seat;
+  return seat?.incarnation === incarnation ? seat : undefined;
+}
+
+export function votersOf(view: View): string[] {
+  return view.nodes.filter((node) => node.voter).map((node) => node.name);
+}
+
+/** A quorum has a majority in each of these. */
+export function electorates(view: View): string[][] {
+  return view.formerVoters === null ? [votersOf(view)] : [votersOf(view), view.formerVoters];
+}
+
+export function isQuorum(view: View, includes: (name: string) => boolean): boolean {
+  return electorates(view).every((voters) => voters.filter(includes).length * 2 > voters.length);
+}
+
+export function newerView(a: View, b: View): View {
+  return b.generation > a.generation ? b : a;
+}
+
+export function rosterOf(view: View, self: number): Roster {
+  const members = view.nodes.flatMap(({ id, seat }) =>
+    seat === null ? [] : [{ id, shards: seat.shards, since: seat.since, leaving: seat.leaving }],
+  );
+  return { generation: view.generation, self, members };
+}

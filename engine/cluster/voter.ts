@@ -1,0 +1,85 @@
+import type { ClusterMemory, MembershipHost } from './host.js';
+import type { Beat, Sender } from './messages.js';
+import { DRIFT_FACTOR } from './timing.js';
+import { seatOf, type View } from './view.js';
+
+interface GivenLease extends Sender {
+  since: number;
+  untilMs: number;
+}
+
+/**
+ * A node's word. As in Paxos, it promises each generation to one proposer and accepts no older one. It renews only the
+ * seats of the view that it accepted last, and confirms a view only when its leases to all other seats have run out.
+ * A lease needs a majority and so does a view, so a view that drops a seat takes effect after that seat's lease.
+ */
+export class Voter {
+  private given: GivenLease[] = [];
+
+  constructor(
+    private readonly host: MembershipHost,
+    private memory: ClusterMemory,
+  ) {}
+
+  get promised(): number {
+    return this.memory.promised;
+  }
+
+  get accepted(): View {
+    return this.memory.accepted;
+  }
+
+  /** It is new, or has forgotten what it accepted before a restart. */
+  get blank(): boolean {
+    return this.accepted.generation === 0;
+  }
+
+  hasPromised(generation: number, to: Sender): boolean {
+    return generation === this.memory.promised && to.incarnation === this.memory.promisedTo;
+  }
+
+  promise(generation: number, to: Sender): boolean {
+    if (this.hasPromised(generation, to)) return true;
+    if (generation <= Math.max(this.memory.promised, this.accepted.generation)) return false;
+    this.remember({ promised: generation, promisedTo: to.incarnation });
+    return true;
+  }
+
+  accept(view: View): void {
+    if (view.generation > this.accepted.generation) this.remember({ accepted: view });
+  }
+
+  private remember(change: Partial<ClusterMemory>): void {
+    this.memory = { ...this.memory, ...change };
+    this.host.remember(this.memory);
+  }
+
+  /** Returns the length of the lease that the beat gets, or 0. */
+  renew(from: Sender, beat: Beat, mayGrant: boolean): number {
+    const now = this.host.now();
+    // A node that reports another seat has given the old one up, lease and all.
+    this.given = this.given.filter(
+      (lease) => lease.untilMs > now && (lease.incarnation !== from.incarnation || lease.since === beat.since),
+    );
+    if (!mayGrant || seatOf(this.accepted, from.name, from.incarnation)?.since !== beat.since) return 0;
+    const leaseMs = Math.min(beat.leaseMs, this.memory.leaseMs);
+    const untilMs = now + leaseMs * DRIFT_FACTOR;
+    const lease = this.given.find((candidate) => candidate.incarnation === from.incarnation);
+    if (lease === undefined) this.given.push({ ...from, since: beat.since, untilMs });
+    else lease.untilMs = Math.max(lease.untilMs, untilMs);
+    return leaseMs;
+  }
+
+  /** For a node that is known to have ended. */
+  cancelLeases(name: string): void {
+    this.given = this.given.filter((lease) => lease.name !== name);
+  }
+
+  /** Whether no lease of this node's making runs for a seat that the accepted view lacks. */
+  get hasOutlastedOthers(): boolean {
+    const now = this.host.now();
+    return this.given.every(
+      (lease) => lease.untilMs <= now || seatOf(this.accepted, lease.name, lease.incarnation)?.since === lease.since,
+    );
+  }
+}

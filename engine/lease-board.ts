@@ -1,0 +1,48 @@
+/** The monotonic time in milliseconds, the same in every thread of a node. */
+export type Clock = () => number;
+
+// In 64-bit words.
+const LEASE_ENDS_AT_MS = 0;
+// In 32-bit words.
+const ERA = 2;
+const BYTES = 64;
+
+/** What the coordinator tells every other thread without a message: whether the node may grant, and its locks' era. */
+export class LeaseBoard {
+  private readonly times: Float64Array;
+  private readonly words: Int32Array;
+
+  constructor(
+    readonly now: Clock,
+    readonly buffer = new SharedArrayBuffer(BYTES),
+  ) {
+    this.times = new Float64Array(buffer);
+    this.words = new Int32Array(buffer);
+  }
+
+  get endsAtMs(): number {
+    return this.times[LEASE_ENDS_AT_MS];
+  }
+
+  set endsAtMs(timeMs: number) {
+    this.times[LEASE_ENDS_AT_MS] = timeMs;
+  }
+
+  runs(): boolean {
+    return this.now() < this.times[LEASE_ENDS_AT_MS];
+  }
+
+  /**
+   * A lock is good while the era in which it was granted lasts. A thread reads the era, then checks the lease, then
+   * locks. A node that discards its records has no lease from before the era ends until they are gone, so a lock on
+   * a discarded record always carries an old era.
+   */
+  get era(): number {
+    return Atomics.load(this.words, ERA);
+  }
+
+  /** Every lock that has been granted so far is lost. */
+  endEra(): void {
+    Atomics.add(this.words, ERA, 1);
+  }
+}

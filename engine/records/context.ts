@@ -1,0 +1,73 @@
+import type { LeaseBoard } from '../lease-board.js';
+import { LISTED_IN, MARKS, TRAIL, VACUUM_LISTED } from './notes.js';
+import { QUEUE } from '../store/layout.js';
+import type { Table } from '../store/table.js';
+import { Queues } from './queue.js';
+import { Routes } from './routes.js';
+
+/** What a shard's protocol asks of its surroundings. */
+export interface ShardHost {
+  /** Calls `RecordShard.tick` no later than this. */
+  wakeAt(timeMs: number): void;
+  wantGeneration(generation: number, reason: string): void;
+  /** Every lmaster that this shard deals with takes requests. */
+  recovered(generation: number): void;
+  /** The shard is leaving, and every record that it owned has arrived elsewhere. */
+  handedOver(generation: number): void;
+}
+
+/** How often work that waits for the lease looks again. */
+export const LEASE_POLL_MS = 5;
+
+/** What the parts of a shard's protocol share. */
+export class ShardContext {
+  readonly queues: Queues;
+  routes: Routes;
+  migrationsIn = 0;
+  migrationsOut = 0;
+
+  constructor(
+    readonly table: Table,
+    readonly lease: LeaseBoard,
+    readonly host: ShardHost,
+    readonly shardIndex: number,
+    readonly shardCount: number,
+  ) {
+    this.queues = new Queues(table);
+    this.routes = this.noRoutes();
+  }
+
+  /** For a node that is in no generation. Its one link never opens, so every request waits. */
+  noRoutes(): Routes {
+    const members = [{ id: 0, shards: this.shardCount, since: 0, leaving: false }];
+    return new Routes({ generation: 0, self: 0, members }, this.shardIndex, this.shardCount);
+  }
+
+  /** Checks the lease. If it has lapsed, the shard is woken soon to check again. */
+  leaseRunsOrRetry(): boolean {
+    if (this.lease.runs()) return true;
+    this.host.wakeAt(this.lease.now() + LEASE_POLL_MS);
+    return false;
+  }
+
+  /** Whether this shard is the record's lmaster and knows where it is. */
+  isListed(slot: number): boolean {
+    const generation = this.routes.generation;
+    return generation !== 0 && this.table.index[slot + LISTED_IN] === generation;
+  }
+
+  isMarked(slot: number, mark: number): boolean {
+    return (this.table.index[slot + MARKS] & mark) !== 0;
+  }
+
+  setMarks(slot: number, mask: number, marks: number): void {
+    const index = this.table.index;
+    index[slot + MARKS] = (index[slot + MARKS] & ~mask) | marks;
+  }
+
+  freeIfUnused(slot: number): void {
+    const table = this.table;
+    if (table.hasCopy(slot) || table.index[slot + QUEUE] !== 0 || this.isListed(slot)) return;
+    if (!this.isMarked(slot, TRAIL | VACUUM_LISTED)) table.remove(slot);
+  }
+}

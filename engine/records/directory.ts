@@ -1,0 +1,86 @@
+import type { Key } from '../store/key.js';
+import type { Table } from '../store/table.js';
+import { type Frame, head, NO_SLICE } from '../wire/frame.js';
+import type { ShardContext } from './context.js';
+import { expect, Flag, Peer } from './messages.js';
+import { LISTED_IN, TAIL_AND_ANCHOR } from './notes.js';
+import type { Ownership } from './ownership.js';
+
+/**
+ * The lmaster's part. It remembers the last node that asked for each record and tells that node who comes next, so a
+ * record goes straight from owner to owner, first come, first served.
+ */
+export class Directory {
+  /** No record that was vacuumed in this generation had a higher count, so new ones start above it. */
+  countFloor = 0;
+  private readonly table: Table;
+
+  constructor(
+    private readonly context: ShardContext,
+    private readonly ownership: Ownership,
+  ) {
+    this.table = context.table;
+  }
+
+  tailOf(slot: number): number {
+    return this.table.index[slot + TAIL_AND_ANCHOR] & 0xffff;
+  }
+
+  anchorOf(slot: number): number {
+    return this.table.index[slot + TAIL_AND_ANCHOR] >>> 16;
+  }
+
+  list(slot: number, tail: number, anchor: number): void {
+    this.table.index[slot + LISTED_IN] = this.context.routes.generation;
+    this.table.index[slot + TAIL_AND_ANCHOR] = tail | (anchor << 16);
+  }
+
+  /** The slot of a record that exists, or 0. */
+  lookUp(key: Key): number {
+    const routes = this.context.routes;
+    expect(routes.lmasterOf(key.partition) === routes.self, 'a frame for another lmaster');
+    const slot = this.table.find(key);
+    return slot !== 0 && this.context.isListed(slot) ? slot : 0;
+  }
+
+  onRequest(key: Key, asker: number, tries: boolean): void {
+    const { routes, queues } = this.context;
+    const slot = this.lookUp(key);
+    if (slot === 0) return this.create(key, asker, tries ? Flag.tried : 0);
+    const parked = queues.peek(slot)?.parked;
+    if (parked !== undefined) return void parked.push(tries ? ~asker : asker);
+    const tail = this.tailOf(slot);
+    const link = routes.to(tail, key.partition);
+    if (tries) {
+      // The queue stands still until the probe ends, so a try that is refused has never been in it.
+      queues.open(slot).parked = [~asker];
+      link.write(head(Peer.probe, 0, asker), tail, 0, 0, key, NO_SLICE);
+    } else {
+      expect(tail !== asker, 'a request from the last node in the queue');
+      this.list(slot, asker, this.anchorOf(slot));
+      link.write(head(Peer.forward, 0, asker), 0, 0, 0, key, NO_SLICE);
+    }
+  }
+
+  private create(key: Key, asker: number, flags: number): void {
+    const routes = this.context.routes;
+    const link = routes.to(asker, key.partition);
+    const slot = this.table.findOrInsert(key, false);
+    if (slot === 0) return link.write(head(Peer.refuse, flags | Flag.full), 0, 0, 0, key, NO_SLICE);
+    this.list(slot, asker, asker);
+    link.write(head(Peer.grant, flags | Flag.created), 0, routes.generation, this.countFloor + 1, key, NO_SLICE);
+  }
+
+  onProbed(frame: Frame, key: Key): void {
+    const slot = this.lookUp(key);
+    const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
+    const parked = queue?.parked;
+    expect(queue !== undefined && parked !== undefined, 'the end of no probe');
+    const asker = ~parked[0];
+    if ((frame.flags & Flag.moved) !== 0) this.list(slot, asker, this.anchorOf(slot));
+    else this.context.routes.to(asker, key.partition).write(head(Peer.refuse, Flag.tried), 0, 0, 0, key, NO_SLICE);
+    queue.parked = undefined;
+    for (const entry of parked.slice(1)) this.onRequest(key, entry < 0 ? ~entry : entry, entry < 0);
+    this.ownership.advance(queue);
+  }
+}

@@ -1,0 +1,58 @@
+import { SLOT_WORDS } from '../store/layout.js';
+import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
+import type { ShardContext } from './context.js';
+import { expect, Peer } from './messages.js';
+
+/** Records that are offered and not yet gone. It bounds what the heirs queue and what the links buffer. */
+const OFFERS_MAX = 4096;
+const OFFER_BYTES_MAX = 32 * 1024 * 1024;
+
+/** A leaving shard offers each of its records to the record's lmaster, which asks for it like any other node. */
+export class Handover {
+  private stage: 'none' | 'offering' | 'flushing' = 'none';
+  private cursor = 0;
+  private offered: number[] = [];
+  private flushesDue = 0;
+
+  constructor(private readonly context: ShardContext) {}
+
+  start(): void {
+    this.stage = 'offering';
+    this.cursor = this.context.table.firstSlot;
+    this.offered = [];
+  }
+
+  abandon(): void {
+    this.stage = 'none';
+  }
+
+  /** Visits up to `slotsMax` slots. Returns whether there is more to do without waiting for anyone. */
+  work(slotsMax: number): boolean {
+    if (this.stage !== 'offering') return false;
+    const { table, routes } = this.context;
+    if (routes.links.some((link) => link.congested)) return false;
+    this.offered = this.offered.filter((slot) => table.isOwned(slot));
+    let bytes = this.offered.reduce((sum, slot) => sum + table.valueLength(slot), 0);
+    for (; this.cursor < table.slotsEnd && routes.hasHeirs; this.cursor += SLOT_WORDS) {
+      if (this.offered.length >= OFFERS_MAX || bytes >= OFFER_BYTES_MAX) return false;
+      if (slotsMax-- === 0) return true;
+      const slot = this.cursor;
+      if (!table.isOwned(slot)) continue;
+      routes.toLmaster(table.partitionOf(slot)).write(head(Peer.offer), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+      this.offered.push(slot);
+      bytes += table.valueLength(slot);
+    }
+    if (this.offered.length > 0) return false;
+    this.stage = 'flushing';
+    this.flushesDue = routes.links.length;
+    for (const link of routes.links) link.write(head(Peer.flush), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
+    return false;
+  }
+
+  onFlushed(): void {
+    expect(this.stage === 'flushing', 'an answer to no flush');
+    if (--this.flushesDue > 0) return;
+    this.stage = 'none';
+    this.context.host.handedOver(this.context.routes.generation);
+  }
+}

@@ -1,0 +1,267 @@
+import { assert } from '../assert.js';
+import type { Key } from '../store/key.js';
+import {
+  AWAY,
+  ORPHANED,
+  QUEUED,
+  RSN_COUNT,
+  RSN_COUNT_HIGH,
+  RSN_COUNT_MAX,
+  RSN_GENERATION,
+  SPILLED,
+} from '../store/layout.js';
+import type { Table } from '../store/table.js';
+import { type Frame, head, NO_SLICE } from '../wire/frame.js';
+import type { ShardContext } from './context.js';
+import { expect, Flag, Peer } from './messages.js';
+import { COOLING, COOLING_SHIFT, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
+import type { Queue, Waiter } from './queue.js';
+import { type Link, NO_NODE } from './routes.js';
+
+/** How long a record serves this node while another waits for it. */
+export const TURN_MS = 1;
+/** A record that is wanted back this soon after it left is hot. */
+const HOT_WITHIN_MS = 2;
+/** A turn with fewer grants than this was not worth lingering for. */
+const HOT_GRANTS_MIN = 8;
+
+/** A node's part in the life of each record: it asks for it, serves its waiters in order, and passes it on. */
+export class Ownership {
+  /** Called for a record that is owned and may have no value. */
+  onEmpty: (slot: number) => void = () => {};
+  private readonly table: Table;
+  /** Queues that wait for a time or for the lease. */
+  private sleeping = new Set<Queue>();
+
+  constructor(private readonly context: ShardContext) {
+    this.table = context.table;
+  }
+
+  /** With `force`, the waiter gets a place even if the table is full, since it will free more than it takes. */
+  enqueue(key: Key, waiter: Waiter, force: boolean): void {
+    const slot = this.table.findOrInsert(key, force);
+    if (slot === 0) return waiter.refuse('FULL');
+    const queue = this.context.queues.open(slot);
+    if (waiter.impatient && queue.first !== undefined) return waiter.refuse('BUSY');
+    queue.push(waiter);
+    this.advance(queue);
+  }
+
+  /** Returns false if the waiter has had its answer already. */
+  withdraw(waiter: Waiter): boolean {
+    const queue = waiter.queue;
+    if (queue === undefined) return false;
+    queue.remove(waiter);
+    this.advance(queue);
+    return true;
+  }
+
+  /** A holder has let go. The slot may have been reused since, which does no harm. */
+  released(slot: number): void {
+    const queue = this.context.queues.peek(slot);
+    if (queue !== undefined) this.advance(queue);
+    else if (this.table.has(slot, ORPHANED) && this.table.holderOf(slot) === 0) this.table.remove(slot);
+  }
+
+  advanceAll(): void {
+    for (const queue of this.context.queues.active()) if (queue.slot !== 0) this.advance(queue);
+  }
+
+  tick(): void {
+    if (this.sleeping.size === 0) return;
+    const queues = this.sleeping;
+    this.sleeping = new Set();
+    for (const queue of queues) if (queue.slot !== 0) this.advance(queue);
+  }
+
+  /** Does whatever can be done for the record now. Every change to a queue ends here. */
+  advance(queue: Queue): void {
+    const slot = queue.slot;
+    let watched = false;
+    if (this.table.isOwned(slot)) watched = this.serve(queue);
+    if (!this.table.isOwned(slot)) this.ask(queue);
+    if (!watched) this.table.clearFlag(slot, QUEUED);
+    if (!queue.isIdle) return;
+    this.context.queues.close(queue);
+    this.context.freeIfUnused(slot);
+  }
+
+  /** Returns whether threads must stay barred, and the holder report its unlock. */
+  private serve(queue: Queue): boolean {
+    const { table, context } = this;
+    const slot = queue.slot;
+    for (;;) {
+      const waiter = queue.first;
+      const turnRuns = (queue.next !== NO_NODE || queue.lingers) && this.turnRuns(queue);
+      if (waiter === undefined && (queue.next === NO_NODE || queue.lingers)) return false;
+      if (!table.seize(slot)) {
+        if (waiter?.impatient !== true) return true;
+        queue.remove(waiter);
+        waiter.refuse('BUSY');
+        continue;
+      }
+      const mayServe = waiter !== undefined && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
+      const era = context.lease.era;
+      if (!mayServe || !context.leaseRunsOrRetry()) {
+        if (queue.next === NO_NODE) {
+          this.sleeping.add(queue);
+          return true;
+        }
+        this.passOn(queue, queue.next, 0);
+        return false;
+      }
+      queue.remove(waiter);
+      queue.owesTurn = false;
+      if (waiter.overwrites || table.settle(slot)) {
+        this.raiseRsn(slot);
+        waiter.serve(slot, era);
+      } else {
+        waiter.refuse('FULL');
+      }
+    }
+  }
+
+  private turnRuns(queue: Queue): boolean {
+    const context = this.context;
+    if (context.lease.now() >= queue.turnEndsAtMs) {
+      if (queue.lingers) this.stopLingering(queue);
+      return false;
+    }
+    if (queue.lingers) {
+      this.sleeping.add(queue);
+      context.host.wakeAt(queue.turnEndsAtMs);
+    }
+    return true;
+  }
+
+  private stopLingering(queue: Queue): void {
+    queue.lingers = false;
+    const grants = this.table.index[queue.slot + RSN_COUNT] - queue.countAtArrival;
+    if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, COOLING, COOLING);
+  }
+
+  raiseRsn(slot: number): void {
+    this.table.raiseRsn(slot);
+    const count = this.table.index[slot + RSN_COUNT];
+    if (count < RSN_COUNT_HIGH) return;
+    assert(count < RSN_COUNT_MAX, 'a generation ends before its fences run out');
+    this.context.host.wantGeneration(this.context.routes.generation, 'a record is running out of fences');
+  }
+
+  /** Sends a seized record to its next owner. The copy stays, in case the record is dropped with its generation. */
+  passOn(queue: Queue, node: number, flags: number): void {
+    const { table, context } = this;
+    const { slot } = queue;
+    const index = table.index;
+    const link = context.routes.to(node, table.partitionOf(slot));
+    this.raiseRsn(slot);
+    table.setFlag(slot, AWAY);
+    const generation = index[slot + RSN_GENERATION];
+    const count = index[slot + RSN_COUNT] + 1;
+    link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
+    // A value that never fitted here is unchanged, so the node that sent it still has it.
+    if (table.has(slot, SPILLED)) table.dropCopy(slot);
+    context.setMarks(slot, SENT_TO | TRAIL, node | TRAIL);
+    index[slot + STAMP] = context.lease.now();
+    context.migrationsOut++;
+    queue.next = NO_NODE;
+    queue.lingers = queue.owesTurn = false;
+  }
+
+  private ask(queue: Queue): void {
+    const { table, context } = this;
+    const { slot, first } = queue;
+    if ((first === undefined && !queue.invited) || queue.trying !== undefined) return;
+    const lmaster = context.routes.toLmaster(table.partitionOf(slot));
+    if (!lmaster.open || context.routes.leaving) return;
+    if (first?.impatient === true) {
+      queue.trying = first;
+      lmaster.write(head(Peer.try), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+    } else if (!queue.requested) {
+      queue.requested = true;
+      queue.lingers = first !== undefined && this.isHot(slot);
+      lmaster.write(head(Peer.request), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+    }
+  }
+
+  private isHot(slot: number): boolean {
+    const index = this.table.index;
+    const marks = index[slot + MARKS];
+    if ((marks & TRAIL) === 0 || ((this.context.lease.now() - index[slot + STAMP]) | 0) > HOT_WITHIN_MS) return false;
+    if ((marks & COOLING) === 0) return true;
+    index[slot + MARKS] = marks - (1 << COOLING_SHIFT);
+    return false;
+  }
+
+  /** The queue of a record that this node has asked for. */
+  private askedQueue(key: Key): Queue {
+    const slot = this.table.find(key);
+    const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
+    expect(queue !== undefined && (queue.requested || queue.trying !== undefined), 'an answer to no request');
+    return queue;
+  }
+
+  onForward(frame: Frame, key: Key): void {
+    const slot = this.table.find(key);
+    expect(slot !== 0, 'a successor for an unknown record');
+    this.context.routes.to(frame.node, key.partition);
+    const queue = this.context.queues.open(slot);
+    expect(queue.next === NO_NODE, 'a second successor');
+    queue.next = frame.node;
+    if (!queue.lingers && queue.first !== undefined) queue.turnEndsAtMs = this.context.lease.now() + TURN_MS;
+    else if (!queue.lingers) queue.turnEndsAtMs = 0;
+    this.advance(queue);
+  }
+
+  onGrant(frame: Frame, key: Key, from: Link): void {
+    const { table, context } = this;
+    const queue = this.askedQueue(key);
+    const slot = queue.slot;
+    expect(!table.isOwned(slot) && frame.b === context.routes.generation && frame.c > 0, 'a grant out of turn');
+    if ((frame.flags & Flag.tried) !== 0) queue.trying = undefined;
+    else queue.requested = false;
+    table.storeOrSpill(slot, frame.value, queue.invited);
+    table.setRsn(slot, frame.b, frame.c);
+    if (table.has(slot, SPILLED) && queue.next === NO_NODE && !queue.invited) {
+      from.write(head(Peer.offer), 0, 0, 0, key, NO_SLICE);
+    }
+    if ((frame.flags & Flag.created) === 0) context.migrationsIn++;
+    queue.invited = false;
+    queue.owesTurn = queue.first !== undefined;
+    queue.countAtArrival = frame.c;
+    if (queue.next !== NO_NODE || queue.lingers) queue.turnEndsAtMs = context.lease.now() + TURN_MS;
+    this.becomeOwner(slot);
+    this.advance(queue);
+  }
+
+  /** The caller advances the record's queue, if it has one. */
+  becomeOwner(slot: number): void {
+    // Waiters that are queued go before any thread that comes by.
+    if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, QUEUED);
+    this.context.setMarks(slot, TRAIL, 0);
+    this.table.clearFlag(slot, AWAY);
+    if (this.table.isEmpty(slot)) this.onEmpty(slot);
+  }
+
+  onRefuse(frame: Frame, key: Key): void {
+    const queue = this.askedQueue(key);
+    const tried = (frame.flags & Flag.tried) !== 0 ? queue.trying : undefined;
+    const full = (frame.flags & Flag.full) !== 0;
+    if (tried !== undefined) queue.trying = undefined;
+    else queue.requested = queue.invited = queue.lingers = false;
+    for (let waiter = queue.first; waiter !== undefined && (full || waiter === tried); waiter = queue.first) {
+      queue.remove(waiter);
+      waiter.refuse(full ? 'FULL' : 'BUSY');
+    }
+    this.advance(queue);
+  }
+
+  onOffer(key: Key): void {
+    if (this.context.routes.leaving) return;
+    const slot = this.table.findOrInsert(key, true);
+    if (slot === 0 || this.table.isOwned(slot)) return;
+    const queue = this.context.queues.open(slot);
+    queue.invited = true;
+    this.advance(queue);
+  }
+}

@@ -1,0 +1,120 @@
+import type { Key } from '../store/key.js';
+import type { Table } from '../store/table.js';
+import { Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
+import type { ShardContext } from './context.js';
+import { Flag, Peer } from './messages.js';
+import { NO_NODE } from './routes.js';
+import type { Seeking } from './seeking.js';
+
+export interface Reader {
+  /** The value is lent for the call. */
+  answer(value: Slice): void;
+}
+
+interface PendingRead {
+  key: Slice;
+  reader: Reader;
+  sent: boolean;
+}
+
+/** Reads that take no lock and leave the record where it is. */
+export class Reads {
+  private readonly table: Table;
+  private readonly pending = new Map<number, PendingRead>();
+  private lastId = 0;
+  private hasUnsent = false;
+  /** Other nodes' reads that wait for this node's lease. */
+  private stalled: Frame[] = [];
+  private readonly frame = new Frame();
+
+  constructor(
+    private readonly context: ShardContext,
+    private readonly seeking: Seeking,
+    private readonly key: Key,
+  ) {
+    this.table = context.table;
+  }
+
+  /** Returns an id for `withdraw`, or 0 if the reader has had its answer. */
+  read(key: Key, reader: Reader): number {
+    const slot = this.table.find(key);
+    if (slot !== 0 && this.table.isOwned(slot) && this.context.lease.runs()) {
+      reader.answer(this.table.snapshot(slot));
+      return 0;
+    }
+    const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
+    const read = { key: key.clone(), reader, sent: false };
+    this.pending.set(id, read);
+    this.send(id, read, key, slot);
+    return id;
+  }
+
+  withdraw(id: number): boolean {
+    return this.pending.delete(id);
+  }
+
+  private send(id: number, read: PendingRead, key: Key, slot: number): void {
+    const { routes } = this.context;
+    const lmaster = routes.toLmaster(key.partition);
+    read.sent = lmaster.open && this.context.leaseRunsOrRetry();
+    if (!read.sent) return void (this.hasUnsent = true);
+    if (!this.seeking.hasTrail(slot)) {
+      return lmaster.write(head(Peer.read, Flag.toTail, routes.self), id, 0, NO_NODE, key, NO_SLICE);
+    }
+    const frame = Object.assign(this.frame, { type: Peer.read, flags: 0, node: routes.self, a: id, b: 0, c: NO_NODE });
+    frame.key = key;
+    this.seeking.follow(frame, key, slot);
+  }
+
+  onRead(frame: Frame, key: Key): void {
+    const { table, seeking } = this;
+    if (seeking.isForLmaster(frame)) {
+      if (!seeking.direct(frame, key)) this.reply(frame, key, 0);
+      return;
+    }
+    const self = this.context.routes.self;
+    const slot = table.find(key);
+    // A trail leads back to a node only if that node has owned the record in between, so during this read.
+    const cameRound = frame.c === self && slot !== 0 && table.hasCopy(slot);
+    if (slot !== 0 && (cameRound || table.isOwned(slot))) return this.reply(frame, key, slot);
+    // Moving the mark at each power of two catches a loop of any length (Brent).
+    if (!seeking.hasTrail(slot)) frame.c = NO_NODE;
+    else if ((frame.b & (frame.b + 1)) === 0) frame.c = self;
+    frame.b++;
+    seeking.follow(frame, key, slot);
+  }
+
+  private reply(frame: Frame, key: Key, slot: number): void {
+    const link = this.context.routes.to(frame.node, key.partition);
+    if (this.context.leaseRunsOrRetry()) {
+      link.write(head(Peer.readReply), frame.a, 0, 0, EMPTY_SLICE, slot === 0 ? NO_SLICE : this.table.snapshot(slot));
+    } else {
+      this.stalled.push(frame.clone());
+    }
+  }
+
+  onReply(frame: Frame): void {
+    const read = this.pending.get(frame.a);
+    if (read === undefined) return;
+    this.pending.delete(frame.a);
+    read.reader.answer(frame.value);
+  }
+
+  forgetGeneration(): void {
+    this.stalled = [];
+    for (const read of this.pending.values()) read.sent = false;
+    this.hasUnsent = true;
+  }
+
+  /** Tries again what waited for an lmaster or for the lease. */
+  resume(): void {
+    if (this.stalled.length > 0) {
+      for (const frame of this.stalled.splice(0)) this.onRead(frame, this.key.load(frame.key));
+    }
+    if (!this.hasUnsent) return;
+    this.hasUnsent = false;
+    for (const [id, read] of this.pending) {
+      if (!read.sent) this.send(id, read, this.key.load(read.key), this.table.find(this.key));
+    }
+  }
+}

@@ -1,0 +1,213 @@
+import type { LeaseBoard } from '../lease-board.js';
+import { Key } from '../store/key.js';
+import { GENERATION } from '../store/layout.js';
+import type { Table } from '../store/table.js';
+import {
+  DATABASE_ID_BYTES,
+  EMPTY_SLICE,
+  Frame,
+  head,
+  MalformedFrameError,
+  NO_SLICE,
+  NO_VALUE,
+  type Slice,
+} from '../wire/frame.js';
+import { readWholeFrames } from '../wire/frame-reader.js';
+import { FrameBuffer } from '../wire/frame-writer.js';
+import { ShardContext, type ShardHost } from './context.js';
+import { Directory } from './directory.js';
+import { Handover } from './handover.js';
+import { expect, Peer } from './messages.js';
+import { Ownership } from './ownership.js';
+import { Reads } from './reads.js';
+import { Recovery } from './recovery.js';
+import { type Link, type Roster, Routes } from './routes.js';
+import { Seeking } from './seeking.js';
+import { Vacuum } from './vacuum.js';
+
+export interface ShardIdentity {
+  shardIndex: number;
+  shardCount: number;
+  hashSecret: readonly [number, number];
+}
+
+/**
+ * One shard's record protocol, without I/O. Frames come in through `receive`. After any call the owner runs `work`,
+ * and then sends what the links in `context.routes` hold.
+ */
+export class RecordShard {
+  readonly context: ShardContext;
+  readonly ownership: Ownership;
+  readonly reads: Reads;
+  readonly recovery: Recovery;
+  readonly vacuum: Vacuum;
+  readonly directory: Directory;
+  private readonly seeking: Seeking;
+  private readonly handover: Handover;
+  private readonly key: Key;
+  private readonly ownFrames = new FrameBuffer();
+  private readonly ownFrame = new Frame();
+
+  constructor(
+    readonly identity: ShardIdentity,
+    table: Table,
+    lease: LeaseBoard,
+    host: ShardHost,
+  ) {
+    const context = (this.context = new ShardContext(table, lease, host, identity.shardIndex, identity.shardCount));
+    this.key = this.newKey();
+    this.ownership = new Ownership(context);
+    this.directory = new Directory(context, this.ownership);
+    this.seeking = new Seeking(context, this.directory, this.ownership);
+    this.reads = new Reads(context, this.seeking, this.newKey());
+    this.recovery = new Recovery(context, this.directory, this.ownership);
+    this.vacuum = new Vacuum(context, this.directory, this.ownership);
+    this.handover = new Handover(context);
+  }
+
+  newKey(): Key {
+    return new Key(...this.identity.hashSecret);
+  }
+
+  /** Starts a generation. Every frame of the last one that has not been received is lost, and its asker asks again. */
+  install(roster: Roster): void {
+    const { context, identity } = this;
+    context.table.index[GENERATION] = roster.generation;
+    this.enter(new Routes(roster, identity.shardIndex, identity.shardCount));
+    this.recovery.start();
+    this.ownership.advanceAll();
+  }
+
+  /** The node has been excluded. Its records go; its waiters stay for the next generation. */
+  discard(): void {
+    const { context } = this;
+    const { table, queues } = context;
+    this.enter(context.noRoutes());
+    this.vacuum.forgetAll();
+    const waiting = queues.active().map((queue) => ({ key: table.keyOf(queue.slot).clone(), first: queue.first }));
+    for (const queue of queues.active()) {
+      queue.first = queue.last = undefined;
+      queues.close(queue);
+    }
+    table.wipe();
+    for (const { key, first } of waiting) {
+      for (let waiter = first, later; waiter !== undefined; waiter = later) {
+        later = waiter.later;
+        waiter.queue = waiter.earlier = waiter.later = undefined;
+        this.ownership.enqueue(this.key.load(key), waiter, true);
+      }
+    }
+  }
+
+  private enter(routes: Routes): void {
+    this.context.routes = routes;
+    this.directory.countFloor = 0;
+    for (const queue of this.context.queues.active()) queue.forgetGeneration();
+    this.reads.forgetGeneration();
+    this.recovery.abandon();
+    this.handover.abandon();
+  }
+
+  /** Writes for the holder of a record. Returns false, with nothing changed, if there is no room. */
+  store(slot: number, value: Slice): boolean {
+    if (!this.context.table.store(slot, value, false)) return false;
+    if (value.length === NO_VALUE) this.vacuum.note(slot);
+    return true;
+  }
+
+  /** For the time that `ShardHost.wakeAt` asked for. */
+  tick(): void {
+    this.ownership.tick();
+    this.reads.resume();
+    this.vacuum.tick();
+  }
+
+  /** Does a slice of background work and handles the shard's frames to itself. Returns whether to call it again soon. */
+  work(slotsMax: number): boolean {
+    const loopback = this.context.routes.loopback;
+    for (;;) {
+      while (loopback.wordCount > 0) {
+        const frames = this.ownFrames;
+        loopback.swap(frames);
+        readWholeFrames(frames.memory, frames.wordCount * 4, this.ownFrame, this.receiveOwn);
+        frames.clear();
+      }
+      const recovering = this.recovery.work(slotsMax);
+      const leaving = this.handover.work(slotsMax);
+      if (this.vacuum.work(slotsMax) || recovering || leaving) return true;
+      if (loopback.wordCount === 0) return false;
+    }
+  }
+
+  private readonly receiveOwn = (frame: Frame): void => this.receive(frame, this.context.routes.loopback);
+
+  /** Throws `MalformedFrameError` for a frame that breaks the protocol. */
+  receive(frame: Frame, from: Link): void {
+    if (frame.key.length === 0) return this.receiveKeyless(frame, from);
+    const key = this.key.load(frame.key);
+    const { shardIndex, shardCount } = this.identity;
+    expect(key.length >= DATABASE_ID_BYTES && key.partition % shardCount === shardIndex, 'a key of another shard');
+    switch (frame.type) {
+      case Peer.request:
+        return this.directory.onRequest(key, from.node, false);
+      case Peer.forward:
+        return this.ownership.onForward(frame, key);
+      case Peer.grant:
+        return this.ownership.onGrant(frame, key, from);
+      case Peer.try:
+        return this.directory.onRequest(key, from.node, true);
+      case Peer.probe:
+        return this.seeking.onProbe(frame, key);
+      case Peer.probed:
+        return this.directory.onProbed(frame, key);
+      case Peer.refuse:
+        return this.ownership.onRefuse(frame, key);
+      case Peer.read:
+        return this.reads.onRead(frame, key);
+      case Peer.offer:
+        return this.ownership.onOffer(key);
+      case Peer.purge:
+        return this.vacuum.onPurge(frame, key, from);
+      case Peer.purged:
+        return this.vacuum.onPurged(key);
+      case Peer.report:
+        return this.recovery.onReport(frame, key, from);
+      case Peer.piece:
+        return this.recovery.onPiece(frame, key, from);
+      case Peer.promote:
+        return this.recovery.onPromote(frame, key, from);
+      default:
+        throw new MalformedFrameError(`a frame of unknown type ${frame.type}`);
+    }
+  }
+
+  private receiveKeyless(frame: Frame, from: Link): void {
+    switch (frame.type) {
+      case Peer.readReply:
+        return this.reads.onReply(frame);
+      case Peer.reported:
+        return void (from.reported = true);
+      case Peer.open:
+        return this.onOpen(from);
+      case Peer.flush:
+        return from.write(head(Peer.flushed), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
+      case Peer.flushed:
+        return this.handover.onFlushed();
+      case Peer.keepAlive:
+        return;
+      default:
+        throw new MalformedFrameError(`a frame of type ${frame.type} without a key`);
+    }
+  }
+
+  private onOpen(from: Link): void {
+    const { routes, host } = this.context;
+    expect(!from.open, 'a link opens once');
+    from.open = true;
+    this.ownership.advanceAll();
+    this.reads.resume();
+    if (!routes.links.every((link) => link.open)) return;
+    host.recovered(routes.generation);
+    if (routes.leaving) this.handover.start();
+  }
+}

@@ -1,0 +1,100 @@
+import { FrameBuffer } from '../wire/frame-writer.js';
+import { expect } from './messages.js';
+
+export const NO_NODE = -1;
+
+export interface RosterEntry {
+  id: number;
+  shards: number;
+  /** The generation since which the node has kept its records. */
+  since: number;
+  /** It is handing its records over, and is lmaster of none. */
+  leaving: boolean;
+}
+
+/** What a shard needs to know of a generation. */
+export interface Roster {
+  generation: number;
+  self: number;
+  members: readonly RosterEntry[];
+}
+
+/** The frames for one shard of one node, this shard included, and how far that shard's recovery has come. */
+export class Link extends FrameBuffer {
+  /** Set by the transport while it has more unsent bytes than bulk work should add to. */
+  congested = false;
+  reported = false;
+  open = false;
+
+  constructor(
+    readonly node: number,
+    readonly shard: number,
+  ) {
+    super();
+  }
+}
+
+function greatestCommonDivisor(a: number, b: number): number {
+  return b === 0 ? a : greatestCommonDivisor(b, a % b);
+}
+
+/**
+ * Where a shard's frames go in one generation. Partition p lives in shard p mod n of a node with n shards, and a shard
+ * has a link to each shard with which it shares a partition. So a frame never reaches the wrong thread.
+ */
+export class Routes {
+  readonly links: Link[] = [];
+  readonly loopback: Link;
+  readonly self: number;
+  readonly generation: number;
+  readonly leaving: boolean;
+  /** False if every member is leaving, so that there is nobody to hand over to. */
+  readonly hasHeirs: boolean;
+  private readonly lmasters: number[];
+  private readonly byNode: (Link | undefined)[][] = [];
+  private readonly sinceByNode = new Map<number, number>();
+
+  constructor(
+    readonly roster: Roster,
+    shardIndex: number,
+    shardCount: number,
+  ) {
+    this.self = roster.self;
+    this.generation = roster.generation;
+    const staying = roster.members.filter((member) => !member.leaving);
+    this.hasHeirs = staying.length > 0;
+    this.lmasters = (this.hasHeirs ? staying : roster.members).map((member) => member.id);
+    this.leaving = !staying.some((member) => member.id === roster.self);
+    for (const member of roster.members) {
+      const step = greatestCommonDivisor(member.shards, shardCount);
+      const row = new Array<Link | undefined>(member.shards).fill(undefined);
+      for (let shard = shardIndex % step; shard < member.shards; shard += step) {
+        this.links.push((row[shard] = new Link(member.id, shard)));
+      }
+      this.byNode[member.id] = row;
+      this.sinceByNode.set(member.id, member.since);
+    }
+    this.loopback = this.to(this.self, shardIndex);
+  }
+
+  to(node: number, partition: number): Link {
+    const row = this.byNode[node];
+    const link = row?.[partition % row.length];
+    expect(link !== undefined, 'a frame names a node that is not a member');
+    return link;
+  }
+
+  lmasterOf(partition: number): number {
+    // Scrambled, or with as many nodes as shards each shard would deal with one lmaster only.
+    return this.lmasters[(Math.imul(partition, 0x9e3779b1) >>> 16) % this.lmasters.length];
+  }
+
+  toLmaster(partition: number): Link {
+    return this.to(this.lmasterOf(partition), partition);
+  }
+
+  /** Whether the node has kept its records from that generation until this one. */
+  hasStayedSince(node: number, generation: number): boolean {
+    return (this.sinceByNode.get(node) ?? Infinity) <= generation;
+  }
+}

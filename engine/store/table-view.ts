@@ -1,0 +1,166 @@
+import { Memory, NO_VALUE, packBytes, unpackBytes, wordsFor } from '../wire/frame.js';
+import { blockWords } from './heap.js';
+import type { Key } from './key.js';
+import {
+  AWAY,
+  BLOCK_BYTES,
+  BLOCK_LENGTH,
+  BUCKET_COUNT,
+  BUCKETS,
+  CHAIN,
+  GENERATION,
+  HASH,
+  HOLDER,
+  KEY_BLOCK,
+  LOCK,
+  QUEUED,
+  RSN_COUNT,
+  RSN_COUNT_HIGH,
+  RSN_GENERATION,
+  SEQUENCE,
+  SPILLED,
+  type TableMemory,
+  VALUE_BLOCK,
+  WRITES_VIA_SHARD,
+} from './layout.js';
+import { classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
+
+/** A chain that the shard is rearranging can lead a reader astray, so a reader gives up after this many slots. */
+const CHAIN_STEPS_MAX = 64;
+const READ_ATTEMPTS_MAX = 3;
+/** Marks a spare that is being swapped, so that the shard does not refill its place. */
+const SPARE_IN_USE = -1;
+
+/**
+ * What any thread may do to a table: look up, read, lock by compare-and-swap, and replace a value that it has locked.
+ * While the shard changes the table, a look-up may miss. A miss only sends the caller to the shard.
+ */
+export class TableView {
+  readonly index: Int32Array;
+  readonly heap: Memory;
+
+  constructor(memory: TableMemory) {
+    this.index = new Int32Array(memory.index);
+    this.heap = new Memory(memory.heap);
+  }
+
+  /** Linear hashing: the table grows a bucket at a time, so no request waits for a rehash. */
+  protected bucketOf(hash: number): number {
+    const count = this.index[BUCKET_COUNT];
+    const mask = -1 >>> Math.clz32(count);
+    const bucket = hash & mask;
+    return BUCKETS + (bucket < count ? bucket : bucket & (mask >> 1));
+  }
+
+  find(key: Key): number {
+    const index = this.index;
+    let slot = index[this.bucketOf(key.hash)];
+    for (let steps = 0; slot !== 0 && steps < CHAIN_STEPS_MAX; steps++) {
+      if (index[slot + HASH] === key.hash && this.hasKey(slot, key)) return slot;
+      slot = index[slot + CHAIN];
+    }
+    return 0;
+  }
+
+  protected hasKey(slot: number, key: Key): boolean {
+    const heap = this.heap.words;
+    const block = this.index[slot + KEY_BLOCK];
+    if (heap[block + BLOCK_LENGTH] !== key.length) return false;
+    const words = key.memory.words;
+    for (let i = wordsFor(key.length) - 1; i >= 0; i--) if (heap[block + BLOCK_BYTES + i] !== words[i]) return false;
+    return true;
+  }
+
+  /**
+   * Locks a slot that `find` returned, if the record is owned, free and wanted by nobody. Unless `confirm` then
+   * holds, the caller must unlock.
+   */
+  tryLock(slot: number, session: number): boolean {
+    return Atomics.compareExchange(this.index, slot + LOCK, 0, session) === 0;
+  }
+
+  /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence. */
+  confirm(slot: number, key: Key): boolean {
+    if (!this.hasKey(slot, key)) return false;
+    const index = this.index;
+    if (index[slot + RSN_COUNT] >= RSN_COUNT_HIGH) return false;
+    this.raiseRsn(slot);
+    return true;
+  }
+
+  raiseRsn(slot: number): void {
+    const index = this.index;
+    const generation = index[GENERATION];
+    if (index[slot + RSN_GENERATION] >= generation) {
+      index[slot + RSN_COUNT]++;
+    } else {
+      index[slot + RSN_GENERATION] = generation;
+      index[slot + RSN_COUNT] = 1;
+    }
+  }
+
+  /** Returns whether the shard must be told. */
+  unlock(slot: number): boolean {
+    return (Atomics.and(this.index, slot + LOCK, ~HOLDER) & QUEUED) !== 0;
+  }
+
+  /** For the holder. */
+  valueLength(slot: number): number {
+    const block = this.index[slot + VALUE_BLOCK];
+    return block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
+  }
+
+  /** For the holder. `length` is the `valueLength`. */
+  copyValue(slot: number, length: number, target: Uint8Array): void {
+    unpackBytes(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, target);
+  }
+
+  /** The last stored value of a record that can be read on this node, without the lock. Null sends the caller to the shard. */
+  tryRead(key: Key): Uint8Array | undefined | null {
+    const index = this.index;
+    for (let attempt = 0; attempt < READ_ATTEMPTS_MAX; attempt++) {
+      const slot = this.find(key);
+      if (slot === 0) return null;
+      const sequence = Atomics.load(index, slot + SEQUENCE);
+      if ((Atomics.load(index, slot + LOCK) & (AWAY | SPILLED)) !== 0 || !this.hasKey(slot, key)) return null;
+      const block = Atomics.load(index, slot + VALUE_BLOCK);
+      const length = block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
+      // The length of a block that was reused is rubbish, and must not size an allocation.
+      if (!this.isUnchanged(slot, sequence)) continue;
+      if (length === NO_VALUE) return undefined;
+      const value = new Uint8Array(length);
+      unpackBytes(this.heap, block + BLOCK_BYTES, length, value);
+      if (this.isUnchanged(slot, sequence)) return value;
+    }
+    return null;
+  }
+
+  /** A read-modify-write, since a plain load would not keep the reads before it in place on a weakly ordered CPU. */
+  protected isUnchanged(slot: number, sequence: number): boolean {
+    return Atomics.compareExchange(this.index, slot + SEQUENCE, sequence, sequence) === sequence;
+  }
+
+  /**
+   * Fills one of the holder's spare blocks and swaps it for the record's, which becomes the spare. One word publishes
+   * the value, so a thread that dies here leaves the old value or the new. False sends the caller to the shard.
+   */
+  tryStore(slot: number, spares: Int32Array, value: Uint8Array, length: number): boolean {
+    const index = this.index;
+    const heap = this.heap.words;
+    const old = index[slot + VALUE_BLOCK];
+    if (old === 0 || (index[slot + LOCK] & WRITES_VIA_SHARD) !== 0) return false;
+    const sizeClass = classOf(blockWords(heap, old));
+    const room = wordsOfClass(sizeClass) - BLOCK_BYTES;
+    const needed = wordsFor(length);
+    if (sizeClass >= SPARE_CLASSES || needed > room || needed * 2 + 16 < room) return false;
+    const spare = spares[sizeClass];
+    if (spare <= 0) return false;
+    heap[spare + BLOCK_LENGTH] = length;
+    packBytes(value, length, this.heap, spare + BLOCK_BYTES);
+    spares[sizeClass] = SPARE_IN_USE;
+    Atomics.store(index, slot + VALUE_BLOCK, spare);
+    Atomics.add(index, slot + SEQUENCE, 1);
+    spares[sizeClass] = old;
+    return true;
+  }
+}

@@ -1,0 +1,303 @@
+import { copyWords, Memory, NO_SLICE, NO_VALUE, Slice, wordsFor } from '../wire/frame.js';
+import { blockWords, Heap } from './heap.js';
+import type { Key } from './key.js';
+import {
+  AWAY,
+  BLOCK_BYTES,
+  BLOCK_LENGTH,
+  BUCKET_COUNT,
+  BUCKETS,
+  CHAIN,
+  HASH,
+  HOLDER,
+  KEY_BLOCK,
+  LOCK,
+  ORPHANED,
+  PARTITION,
+  QUEUE,
+  QUEUED,
+  RSN_COUNT,
+  RSN_GENERATION,
+  SEQUENCE,
+  SLOT_WORDS,
+  SPILLED,
+  type TableMemory,
+  VALUE_BLOCK,
+  WRITES_VIA_SHARD,
+} from './layout.js';
+import { classFor, classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
+import { TableView } from './table-view.js';
+
+const FIRST_BUCKET_COUNT = 16;
+/** A slot and its bucket. */
+const ENTRY_WORDS = SLOT_WORDS + 1;
+
+/** The shard's side of its table. Only it inserts, grows and frees. `force` lets a call use the headroom past the limit. */
+export class Table extends TableView {
+  readonly firstSlot: number;
+  /** No slot from here on has been used. */
+  slotsEnd: number;
+  entryCount = 0;
+  private freeSlots = 0;
+  private readonly blocks: Heap;
+  private readonly limitWords: number;
+  private readonly spills = new Map<number, Slice>();
+  private readonly keySlice = new Slice();
+  private readonly valueSlice = new Slice();
+  private readonly snapshotMemory = Memory.ofWords(wordsOfClass(SPARE_CLASSES));
+
+  constructor(memory: TableMemory) {
+    super(memory);
+    this.firstSlot = this.slotsEnd = memory.slotsAt;
+    this.blocks = new Heap(this.heap.words);
+    this.limitWords = memory.limitBytes >>> 2;
+    this.index[BUCKET_COUNT] = FIRST_BUCKET_COUNT;
+  }
+
+  get usedBytes(): number {
+    return this.usedWords * 4;
+  }
+
+  private get usedWords(): number {
+    return this.blocks.usedWords + this.entryCount * ENTRY_WORDS;
+  }
+
+  /** The shard's look-up never misses. */
+  override find(key: Key): number {
+    const index = this.index;
+    let slot = index[this.bucketOf(key.hash)];
+    while (slot !== 0 && !(index[slot + HASH] === key.hash && this.hasKey(slot, key))) slot = index[slot + CHAIN];
+    return slot;
+  }
+
+  /** A new slot holds no copy and is `AWAY`. Returns 0 if there is no room. */
+  findOrInsert(key: Key, force: boolean): number {
+    const found = this.find(key);
+    if (found !== 0) return found;
+    const index = this.index;
+    if (this.freeSlots === 0 && this.slotsEnd === index.length) return 0;
+    const block = this.newBlock(key, force ? -Infinity : ENTRY_WORDS);
+    if (block === 0) return 0;
+    let slot = this.freeSlots;
+    if (slot !== 0) {
+      this.freeSlots = index[slot + CHAIN];
+    } else {
+      slot = this.slotsEnd;
+      this.slotsEnd += SLOT_WORDS;
+    }
+    const bucket = this.bucketOf(key.hash);
+    index[slot + LOCK] = AWAY;
+    index[slot + HASH] = key.hash;
+    index[slot + KEY_BLOCK] = block;
+    index[slot + PARTITION] = key.partition;
+    index[slot + CHAIN] = index[bucket];
+    Atomics.store(index, bucket, slot);
+    if (++this.entryCount > index[BUCKET_COUNT]) this.splitBucket();
+    return slot;
+  }
+
+  private splitBucket(): void {
+    const index = this.index;
+    const added = index[BUCKET_COUNT];
+    const bit = 1 << (31 - Math.clz32(added));
+    let stayLink = BUCKETS + added - bit;
+    let moveLink = BUCKETS + added;
+    for (let slot = index[stayLink]; slot !== 0; slot = index[slot + CHAIN]) {
+      if ((index[slot + HASH] & bit) === 0) {
+        index[stayLink] = slot;
+        stayLink = slot + CHAIN;
+      } else {
+        index[moveLink] = slot;
+        moveLink = slot + CHAIN;
+      }
+    }
+    index[stayLink] = index[moveLink] = 0;
+    index[BUCKET_COUNT] = added + 1;
+  }
+
+  /** Whether a slot below `slotsEnd` belongs to a key. */
+  isLive(slot: number): boolean {
+    return this.index[slot + KEY_BLOCK] !== 0 && !this.has(slot, ORPHANED);
+  }
+
+  /** Frees a slot that no thread holds. */
+  remove(slot: number): void {
+    const index = this.index;
+    if (!this.has(slot, ORPHANED)) this.unchain(slot);
+    Atomics.store(index, slot + LOCK, AWAY);
+    this.dropCopy(slot);
+    this.blocks.free(index[slot + KEY_BLOCK]);
+    index[slot + KEY_BLOCK] = 0;
+    for (let word = PARTITION; word < SLOT_WORDS; word++) index[slot + word] = 0;
+    index[slot + CHAIN] = this.freeSlots;
+    this.freeSlots = slot;
+    this.entryCount--;
+  }
+
+  private unchain(slot: number): void {
+    const index = this.index;
+    let link = this.bucketOf(index[slot + HASH]);
+    while (index[link] !== slot) link = index[link] + CHAIN;
+    index[link] = index[slot + CHAIN];
+  }
+
+  /** Forgets every record. A slot that a thread holds is hidden but not freed, as that thread may still write to it. */
+  wipe(): void {
+    for (let slot = this.firstSlot; slot < this.slotsEnd; slot += SLOT_WORDS) {
+      if (!this.isLive(slot)) continue;
+      this.unchain(slot);
+      this.index[slot + QUEUE] = 0;
+      if ((Atomics.or(this.index, slot + LOCK, AWAY | QUEUED | ORPHANED) & HOLDER) === 0) this.remove(slot);
+    }
+  }
+
+  has(slot: number, flag: number): boolean {
+    return (this.index[slot + LOCK] & flag) !== 0;
+  }
+
+  setFlag(slot: number, flag: number): void {
+    Atomics.or(this.index, slot + LOCK, flag);
+  }
+
+  clearFlag(slot: number, flag: number): void {
+    if (this.has(slot, flag)) Atomics.and(this.index, slot + LOCK, ~flag);
+  }
+
+  isOwned(slot: number): boolean {
+    return !this.has(slot, AWAY);
+  }
+
+  hasCopy(slot: number): boolean {
+    return this.index[slot + RSN_GENERATION] !== 0;
+  }
+
+  isEmpty(slot: number): boolean {
+    return this.index[slot + VALUE_BLOCK] === 0 && !this.has(slot, SPILLED);
+  }
+
+  holderOf(slot: number): number {
+    return Atomics.load(this.index, slot + LOCK) & HOLDER;
+  }
+
+  /** Bars threads from taking the record. True if none holds it; otherwise its holder will report the unlock. */
+  seize(slot: number): boolean {
+    return (Atomics.or(this.index, slot + LOCK, QUEUED) & HOLDER) === 0;
+  }
+
+  /** Gives a seized record to a session. */
+  handTo(slot: number, session: number): void {
+    this.setFlag(slot, session);
+  }
+
+  partitionOf(slot: number): number {
+    return this.index[slot + PARTITION];
+  }
+
+  /** Lent until the next call. */
+  keyOf(slot: number): Slice {
+    return this.sliceOf(this.index[slot + KEY_BLOCK], this.keySlice);
+  }
+
+  /** The value of a record that no thread can be writing. Lent until the next call. */
+  storedValue(slot: number): Slice {
+    const block = this.index[slot + VALUE_BLOCK];
+    if (block !== 0) return this.sliceOf(block, this.valueSlice);
+    return this.spills.get(slot) ?? NO_SLICE;
+  }
+
+  /** The last stored value, whoever holds the record. Lent until the next call. */
+  snapshot(slot: number): Slice {
+    const index = this.index;
+    for (let attempt = 0; ; attempt++) {
+      const sequence = Atomics.load(index, slot + SEQUENCE);
+      const block = Atomics.load(index, slot + VALUE_BLOCK);
+      // Only the shard replaces a value that is absent or has no class of spares.
+      if (block === 0) return this.storedValue(slot);
+      if (classOf(blockWords(this.heap.words, block)) >= SPARE_CLASSES) return this.storedValue(slot);
+      const length = this.heap.words[block + BLOCK_LENGTH];
+      copyWords(this.heap.words, block + BLOCK_BYTES, this.snapshotMemory.words, 0, wordsFor(length));
+      if (this.isUnchanged(slot, sequence)) {
+        if (attempt > 0) this.clearFlag(slot, WRITES_VIA_SHARD);
+        return this.valueSlice.set(this.snapshotMemory, 0, length);
+      }
+      // At most one more store gets past this flag, so a busy writer cannot hold the shard here.
+      this.setFlag(slot, WRITES_VIA_SHARD);
+    }
+  }
+
+  private sliceOf(block: number, slice: Slice): Slice {
+    return slice.set(this.heap, block + BLOCK_BYTES, this.heap.words[block + BLOCK_LENGTH]);
+  }
+
+  /** Replaces the value of a record that no thread is writing. Returns false, with nothing changed, if there is no room. */
+  store(slot: number, value: Slice, force: boolean): boolean {
+    const index = this.index;
+    const old = index[slot + VALUE_BLOCK];
+    let block = 0;
+    if (value.length !== NO_VALUE) {
+      const oldWords = old === 0 ? 0 : blockWords(this.heap.words, old);
+      const grows = wordsOfClass(classFor(value.length)) > oldWords;
+      block = this.newBlock(value, force || !grows ? -Infinity : -oldWords);
+      if (block === 0) return false;
+    }
+    Atomics.store(index, slot + VALUE_BLOCK, block);
+    Atomics.add(index, slot + SEQUENCE, 1);
+    if (old !== 0) this.blocks.free(old);
+    if (this.has(slot, SPILLED)) {
+      this.spills.delete(slot);
+      this.clearFlag(slot, SPILLED);
+    }
+    return true;
+  }
+
+  /** Takes the value of a record that has arrived, which must not be lost even if there is no room. */
+  storeOrSpill(slot: number, value: Slice, force: boolean): void {
+    if (this.store(slot, value, force)) return;
+    this.store(slot, NO_SLICE, true);
+    this.spills.set(slot, value.clone());
+    this.setFlag(slot, SPILLED);
+  }
+
+  /** Whether threads can get at the value, after one more try to make room for it. */
+  settle(slot: number): boolean {
+    return !this.has(slot, SPILLED) || this.store(slot, this.storedValue(slot), false);
+  }
+
+  dropCopy(slot: number): void {
+    this.store(slot, NO_SLICE, true);
+    this.spills.delete(slot);
+    this.setRsn(slot, 0, 0);
+  }
+
+  setRsn(slot: number, generation: number, count: number): void {
+    this.index[slot + RSN_GENERATION] = generation;
+    this.index[slot + RSN_COUNT] = count;
+  }
+
+  /** Gives a session a spare like this record's block, so that it can make its next store by itself. */
+  refillSpare(slot: number, spares: Int32Array): void {
+    const block = this.index[slot + VALUE_BLOCK];
+    if (block === 0) return;
+    const sizeClass = classOf(blockWords(this.heap.words, block));
+    if (sizeClass >= SPARE_CLASSES || spares[sizeClass] !== 0) return;
+    if (this.usedWords + wordsOfClass(sizeClass) > this.limitWords) return;
+    Atomics.store(spares, sizeClass, this.blocks.allocate(sizeClass));
+  }
+
+  freeSpares(spares: Int32Array): void {
+    for (const spare of spares) if (spare > 0) this.blocks.free(spare);
+    spares.fill(0);
+  }
+
+  /** `otherWords` is what the caller adds to the usage besides the block. */
+  private newBlock(content: Slice, otherWords: number): number {
+    const sizeClass = classFor(content.length);
+    if (this.usedWords + otherWords + wordsOfClass(sizeClass) > this.limitWords) return 0;
+    const block = this.blocks.allocate(sizeClass);
+    if (block === 0) return 0;
+    const heap = this.heap.words;
+    heap[block + BLOCK_LENGTH] = content.length;
+    copyWords(content.memory.words, content.at, heap, block + BLOCK_BYTES, wordsFor(content.length));
+    return block;
+  }
+}

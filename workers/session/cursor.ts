@@ -1,0 +1,111 @@
+import type { Cursor } from '../../api/embedded-types.js';
+import { MainzError } from '../../api/errors.js';
+import { keyBytes, valueBytes } from '../../api/input.js';
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { fenceOf } from '../../api/locked-record.js';
+import type { DatabaseId } from '../../engine/store/key.js';
+import { NO_VALUE } from '../../engine/wire/frame.js';
+import { HeldLock } from './held-lock.js';
+import { AskFlag } from './protocol.js';
+import type { Session } from './session.js';
+
+export class SessionCursor implements Cursor {
+  readonly #session: Session;
+  readonly #database: DatabaseId;
+  readonly #lock: HeldLock;
+  /** From a successful `tryLock` until the caller has unlocked, or has been told of the loss. */
+  #locked = false;
+
+  constructor(session: Session, database: DatabaseId) {
+    this.#session = session;
+    this.#database = database;
+    this.#lock = new HeldLock(session, session.channels[0]);
+  }
+
+  tryLock(key: Uint8Array): boolean {
+    if (this.#locked) throw new MainzError('INVALID', 'the cursor holds a lock already');
+    const session = this.#session;
+    const channel = session.select(this.#database, isBytes(key, KEY_BYTES_MAX) ? key : keyBytes(key));
+    const era = session.lease.era;
+    const slot = session.tryLock(channel);
+    if (slot === 0) return false;
+    this.#lock.take(channel, slot, era);
+    session.track(this.#lock);
+    return (this.#locked = true);
+  }
+
+  get valueLength(): number {
+    const lock = this.#held();
+    return lock.channel.table.valueLength(lock.slot);
+  }
+
+  get fence(): bigint {
+    const lock = this.#held();
+    return fenceOf(lock.fenceGeneration, lock.fenceCount);
+  }
+
+  read(target: Uint8Array): number {
+    const { channel, slot } = this.#held();
+    const length = channel.table.valueLength(slot);
+    if (!(target instanceof Uint8Array) || target.length < length) {
+      throw new MainzError('INVALID', `the target must be a Uint8Array with room for ${length} bytes`);
+    }
+    if (length !== NO_VALUE) channel.table.copyValue(slot, length, target);
+    return length;
+  }
+
+  store(source: Uint8Array, length?: number): void {
+    this.#store(AskFlag.store, source, length);
+  }
+
+  storeUnlock(source: Uint8Array, length?: number): void {
+    this.#store(AskFlag.store | AskFlag.unlock, source, length);
+  }
+
+  unlock(): void {
+    if (this.#locked) this.#act(AskFlag.unlock, undefined, NO_VALUE);
+  }
+
+  #store(flags: number, source: Uint8Array, length: number | undefined): void {
+    this.#held();
+    if (length === undefined && isBytes(source, VALUE_BYTES_MAX)) return this.#act(flags, source, source.length);
+    try {
+      if (length === undefined) length = (source = valueBytes(source)).length;
+      if (!(source instanceof Uint8Array) || !Number.isInteger(length) || length < 0 || length > source.length) {
+        throw new MainzError('INVALID', 'the source must be a Uint8Array, and the length must lie within it');
+      }
+      if (length > VALUE_BYTES_MAX) valueBytes(source.subarray(0, length));
+    } catch (error) {
+      if ((flags & AskFlag.unlock) !== 0) this.unlock();
+      throw error;
+    }
+    this.#act(flags, source, length);
+  }
+
+  #held(): HeldLock {
+    const lock = this.#lock;
+    if (this.#locked && lock.lost === undefined) return lock;
+    const error = this.#locked ? lock.lost : new MainzError('LOCK_LOST', 'the cursor holds no lock');
+    this.#locked = false;
+    throw error;
+  }
+
+  #act(flags: number, value: Uint8Array | undefined, length: number): void {
+    this.#locked = false;
+    if (!this.#lock.tryAct(flags, value, length)) return this.#actThroughShard(flags, value, length);
+    this.#locked = (flags & AskFlag.unlock) === 0;
+  }
+
+  #actThroughShard(flags: number, value: Uint8Array | undefined, length: number): void {
+    const outcome: { done: boolean; error?: unknown } = { done: false };
+    const end = (error?: unknown): void => void Object.assign(outcome, { done: true, error });
+    this.#lock.askShard(flags, value, length, end, end);
+    this.#session.pumpUntil(() => outcome.done);
+    this.#locked = this.#lock.slot !== 0;
+    if (outcome.error !== undefined) throw outcome.error;
+  }
+}
+
+function isBytes(input: unknown, lengthMax: number): boolean {
+  return input instanceof Uint8Array && input.length <= lengthMax;
+}

@@ -1,0 +1,146 @@
+import type { Eventually, Grant } from '../../api/backend.js';
+import type { MainzError } from '../../api/errors.js';
+import { RSN_COUNT, RSN_GENERATION } from '../../engine/store/layout.js';
+import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
+import type { Channel } from './channel.js';
+import { Ask, AskFlag } from './protocol.js';
+import { errorFor, ValueRequest } from './requests.js';
+import type { Session } from './session.js';
+
+const NO_OPTIONS = {};
+
+/** A record that this thread holds in a shard's table. Cursors reuse one; every other lock has its own. */
+export class HeldLock implements Grant {
+  value: Uint8Array | undefined = undefined;
+  fenceGeneration = 0;
+  fenceCount = 0;
+  lost: MainzError | undefined = undefined;
+  onLost: ((error: MainzError) => void) | undefined = undefined;
+  /** 0 once the thread has let go. */
+  slot = 0;
+  /** Its place among the session's locks. */
+  position = -1;
+  private era = 0;
+  /** The last write that went to the shard. Later ones line up behind it. */
+  private writing: Promise<unknown> | undefined = undefined;
+  /** The shard is working on the slot, so the thread must not let go of it. */
+  private atShard = false;
+
+  constructor(
+    private readonly session: Session,
+    public channel: Channel,
+  ) {}
+
+  take(channel: Channel, slot: number, era: number): void {
+    this.channel = channel;
+    this.slot = slot;
+    this.era = era;
+    this.lost = undefined;
+    this.fenceGeneration = channel.table.index[slot + RSN_GENERATION];
+    this.fenceCount = channel.table.index[slot + RSN_COUNT];
+  }
+
+  copyValue(): void {
+    const length = this.channel.table.valueLength(this.slot);
+    if (length === NO_VALUE) return;
+    this.value = new Uint8Array(length);
+    this.channel.table.copyValue(this.slot, length, this.value);
+  }
+
+  write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined> {
+    const flags = AskFlag.store | (unlock ? AskFlag.unlock : 0);
+    return this.act(flags, value, value === undefined ? NO_VALUE : value.length);
+  }
+
+  unlock(): Eventually<undefined> {
+    return this.act(AskFlag.unlock, undefined, NO_VALUE);
+  }
+
+  private act(flags: number, value: Uint8Array | undefined, length: number): Eventually<undefined> {
+    let result: Promise<undefined>;
+    if (this.writing !== undefined) {
+      const copy = value === undefined ? undefined : new Uint8Array(value);
+      const next = (): Eventually<undefined> => this.actNow(flags, copy, length);
+      result = this.writing.then(next, next);
+    } else {
+      const pending = this.actNow(flags, value, length);
+      if (pending === undefined) return undefined;
+      result = pending;
+    }
+    this.writing = result;
+    const settle = (): void => void (this.writing === result && (this.writing = undefined));
+    result.then(settle, settle);
+    return result;
+  }
+
+  private actNow(flags: number, value: Uint8Array | undefined, length: number): Eventually<undefined> {
+    if (this.tryAct(flags, value, length)) return undefined;
+    return new Promise((resolve, reject) => this.askShard(flags, value, length, () => resolve(undefined), reject));
+  }
+
+  /** The fast path. Throws if the lock is lost, and returns false if it takes the shard. */
+  tryAct(flags: number, value: Uint8Array | undefined, length: number): boolean {
+    const { lease } = this.session;
+    // The lease first: if it runs and the era is still this one, nobody else can have had the record.
+    const leaseRuns = lease.runs();
+    this.checkEra();
+    if (this.lost !== undefined) throw this.lost;
+    if (!leaseRuns) return false;
+    if ((flags & AskFlag.store) !== 0) {
+      const { table, spares } = this.channel;
+      if (value === undefined || !table.tryStore(this.slot, spares, value, length)) return false;
+    }
+    if ((flags & AskFlag.unlock) !== 0) this.release();
+    return true;
+  }
+
+  askShard(
+    flags: number,
+    value: Uint8Array | undefined,
+    length: number,
+    onDone: () => void,
+    onFailed: (error: unknown) => void,
+  ): void {
+    const answered = (): void => {
+      this.atShard = false;
+      if ((flags & AskFlag.unlock) !== 0) this.forget();
+      else if (this.lost !== undefined) this.release();
+    };
+    const request = new ValueRequest(
+      this.channel,
+      false,
+      () => (answered(), onDone()),
+      (error) => {
+        if ((error as MainzError).code !== 'FULL') this.lose(error as MainzError);
+        answered();
+        onFailed(error);
+      },
+    );
+    this.atShard = true;
+    const id = this.session.requests.add(request, NO_OPTIONS);
+    const source = value ?? EMPTY_SLICE.memory.bytes;
+    this.channel.writer.writeValue(head(Ask.write, flags), id, this.slot, this.era, EMPTY_SLICE, source, length);
+  }
+
+  checkEra(): void {
+    if (this.session.lease.era !== this.era) this.lose(errorFor('LOCK_LOST'));
+  }
+
+  lose(error: MainzError): void {
+    if (this.lost !== undefined || this.slot === 0) return;
+    this.lost = error;
+    if (!this.atShard) this.release();
+    // Later, since the listener is the application's, and this may be the middle of reading a ring.
+    queueMicrotask(() => this.onLost?.(error));
+  }
+
+  private release(): void {
+    if (this.slot !== 0) this.session.release(this.channel, this.slot);
+    this.forget();
+  }
+
+  private forget(): void {
+    this.slot = 0;
+    this.session.untrack(this);
+  }
+}

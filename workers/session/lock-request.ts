@@ -1,0 +1,66 @@
+import type { Grant } from '../../api/backend.js';
+import type { MainzError } from '../../api/errors.js';
+import { BLOCK_BYTES, BLOCK_LENGTH, KEY_BLOCK } from '../../engine/store/layout.js';
+import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../../engine/wire/frame.js';
+import type { Channel } from './channel.js';
+import { Answer, Ask } from './protocol.js';
+import { Request } from './requests.js';
+import type { Session } from './session.js';
+
+/** A lock that has to come through the shard's queue. */
+export class LockRequest extends Request {
+  /** The grant, while the thread makes sure of it. */
+  private slot = 0;
+  private era = 0;
+
+  constructor(
+    private readonly session: Session,
+    channel: Channel,
+    private readonly hash: number,
+    private readonly flags: number,
+    private readonly resolve: (grant: Grant) => void,
+    private readonly reject: (reason: unknown) => void,
+  ) {
+    super(channel, true);
+  }
+
+  /** Any time may have passed since the shard granted the lock, so the lease is checked again. */
+  succeed(frame: Frame): boolean {
+    const { session, channel } = this;
+    if (frame.type === Answer.granted) {
+      this.slot = frame.b;
+      this.era = frame.c;
+    }
+    const leaseRuns = session.lease.runs();
+    if (this.cancelled !== undefined || session.lease.era !== this.era) return this.giveBack();
+    if (!leaseRuns) {
+      channel.writer.write(head(Ask.write), this.id, this.slot, this.era, EMPTY_SLICE, NO_SLICE);
+      return false;
+    }
+    session.leaveLine(this.hash);
+    this.resolve(session.hold(channel, this.slot, this.era));
+    return true;
+  }
+
+  override refused(error: MainzError): boolean {
+    return this.slot === 0 ? super.refused(error) : this.giveBack();
+  }
+
+  fail(reason: unknown): void {
+    this.session.leaveLine(this.hash);
+    this.reject(reason);
+  }
+
+  /** The caller has not seen this grant, so asking again takes nothing behind its back. */
+  private giveBack(): boolean {
+    const { channel, slot, cancelled } = this;
+    const { index, heap } = channel.table;
+    const block = index[slot + KEY_BLOCK];
+    const key = new Slice().set(heap, block + BLOCK_BYTES, heap.words[block + BLOCK_LENGTH]).clone();
+    this.slot = 0;
+    this.session.release(channel, slot);
+    if (cancelled !== undefined) this.fail(cancelled.reason);
+    else channel.writer.write(head(Ask.lock, this.flags), this.id, 0, 0, key, NO_SLICE);
+    return cancelled !== undefined;
+  }
+}

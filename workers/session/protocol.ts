@@ -1,0 +1,63 @@
+import type { TableMemory } from '../../engine/store/layout.js';
+import { SPARE_CLASSES } from '../../engine/store/size-classes.js';
+import { createRing } from '../ring.js';
+
+/** A session is one thread's use of a node. These are its frames to a shard. Word a is the request's id. */
+export const Ask = {
+  /** Answered with `granted`. */
+  lock: 1,
+  /** Lock, store the value or delete, and unlock. */
+  put: 2,
+  fetch: 3,
+  /** Unless request a has had its answer, it fails with `TIMEOUT`. */
+  cancel: 4,
+  /** No answer. b: a slot that the thread has unlocked and the shard was watching. */
+  released: 5,
+  /** For a held lock. b: slot, c: its era. It waits out a lapse of the lease, and without flags does only that. */
+  write: 6,
+  /** b: 1 if the thread supplies pieces in each recovery, else 0. */
+  supplies: 7,
+  /** No answer. c: the generation that asked. */
+  piece: 8,
+  supplied: 9,
+} as const;
+
+export const AskFlag = { impatient: 1, store: 2, unlock: 4 } as const;
+
+/** A shard's frames to a session. */
+export const Answer = {
+  /** b: slot, c: era. */
+  granted: 1,
+  /** With the value, for a fetch. */
+  done: 2,
+  /** b: the index of the error code. The value, if any, is the message. */
+  failed: 3,
+  /** No id. c: the generation. */
+  wantPieces: 4,
+} as const;
+
+const RING_BYTES = 256 * 1024;
+
+/** What one session and one shard share. */
+export interface ChannelMemory {
+  toShard: SharedArrayBuffer;
+  toSession: SharedArrayBuffer;
+  spares: SharedArrayBuffer;
+}
+
+export function createChannelMemory(ringBytes = RING_BYTES): ChannelMemory {
+  return {
+    toShard: createRing(ringBytes),
+    toSession: createRing(ringBytes),
+    spares: new SharedArrayBuffer(SPARE_CLASSES * 4),
+  };
+}
+
+/** All that a thread needs to use a node. */
+export interface SessionMemory {
+  id: number;
+  hashSecret: readonly [number, number];
+  lease: SharedArrayBuffer;
+  bell: SharedArrayBuffer;
+  shards: { table: TableMemory; bell: SharedArrayBuffer; channel: ChannelMemory }[];
+}

@@ -1,0 +1,152 @@
+import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
+import type { WaitOptions } from '../../api/types.js';
+import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
+import type { Channel } from './channel.js';
+import { Answer, Ask } from './protocol.js';
+
+const MESSAGES: Partial<Record<ErrorCode, string>> = {
+  BUSY: 'the record is locked or waited for',
+  TIMEOUT: 'timed out waiting for the record',
+  LOCK_LOST: 'the lock was lost, because its node lost its lease or stopped',
+  FULL: "the memory limit of this node, or of the record's location master, is reached",
+  CLOSED: 'the connection to the node is closed',
+};
+
+export function errorFor(code: ErrorCode): MainzError {
+  return new MainzError(code, MESSAGES[code] ?? code);
+}
+
+/** A frame to a shard that awaits its answer. */
+export abstract class Request {
+  id = 0;
+  timer: NodeJS.Timeout | undefined = undefined;
+  signal: AbortSignal | undefined = undefined;
+  /** Set once the caller has given up. The shard still decides whether the request took effect first. */
+  cancelled: { reason: unknown } | undefined = undefined;
+
+  constructor(
+    readonly channel: Channel,
+    /** A wait for a record may be given up. The write of a holder may not. */
+    readonly cancellable: boolean,
+  ) {}
+
+  /** Returns false if the request goes on, under the same id. */
+  abstract succeed(frame: Frame): boolean;
+  abstract fail(reason: unknown): void;
+
+  /** As `succeed`, for the shard's refusal. */
+  refused(error: MainzError): boolean {
+    this.fail(error.code === 'TIMEOUT' && this.cancelled !== undefined ? this.cancelled.reason : error);
+    return true;
+  }
+}
+
+/** A request whose answer settles a promise with the answer's value. */
+export class ValueRequest extends Request {
+  constructor(
+    channel: Channel,
+    cancellable: boolean,
+    private readonly resolve: (value: Uint8Array | undefined) => void,
+    readonly fail: (reason: unknown) => void,
+  ) {
+    super(channel, cancellable);
+  }
+
+  succeed(frame: Frame): boolean {
+    this.resolve(frame.value.toBytes());
+    return true;
+  }
+}
+
+/** A session's open requests, with their timeouts and abort signals. */
+export class Requests {
+  /** Why the node cannot serve, while it has been without a lease for too long. */
+  unavailable: string | undefined = undefined;
+  onEmpty: (() => void) | undefined = undefined;
+  private readonly open = new Map<number, Request>();
+  /** One listener for each signal, however many requests share it. */
+  private readonly bySignal = new Map<AbortSignal, { count: number; listener: () => void }>();
+  private lastId = 0;
+
+  constructor(
+    private readonly leaseRuns: () => boolean,
+    private readonly flushSoon: () => void,
+  ) {}
+
+  get size(): number {
+    return this.open.size;
+  }
+
+  /** Returns the id for the frame that the caller then writes. */
+  add(request: Request, { timeoutMs, signal }: WaitOptions): number {
+    do this.lastId = (this.lastId % 0x3fffffff) + 1;
+    while (this.open.has(this.lastId));
+    request.id = this.lastId;
+    this.open.set(request.id, request);
+    if (timeoutMs) request.timer = setTimeout(this.expire, timeoutMs, request);
+    if (signal !== undefined) this.listen(request, signal);
+    this.flushSoon();
+    return request.id;
+  }
+
+  private listen(request: Request, signal: AbortSignal): void {
+    request.signal = signal;
+    const entry = this.bySignal.get(signal);
+    if (entry !== undefined) return void entry.count++;
+    const listener = (): void => {
+      for (const other of this.open.values()) if (other.signal === signal) this.cancel(other, signal.reason);
+    };
+    signal.addEventListener('abort', listener);
+    this.bySignal.set(signal, { count: 1, listener });
+  }
+
+  private readonly expire = (request: Request): void => {
+    const error = this.leaseRuns()
+      ? errorFor('TIMEOUT')
+      : new MainzError('UNAVAILABLE', 'timed out while the node had no lease; its status says why');
+    this.cancel(request, error);
+  };
+
+  private cancel(request: Request, reason: unknown): void {
+    if (request.cancelled !== undefined || !request.cancellable) return;
+    request.cancelled = { reason };
+    request.channel.writer.write(head(Ask.cancel), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
+    this.flushSoon();
+  }
+
+  cancelAll(error: MainzError): void {
+    for (const request of this.open.values()) this.cancel(request, error);
+  }
+
+  /** For when no answer will come. */
+  failAll(error: MainzError): void {
+    for (const request of this.open.values()) {
+      this.remove(request);
+      request.fail(error);
+    }
+  }
+
+  answer(frame: Frame): void {
+    const request = this.open.get(frame.a);
+    if (request === undefined) return;
+    const ended = frame.type === Answer.failed ? request.refused(errorOf(frame)) : request.succeed(frame);
+    if (ended) this.remove(request);
+  }
+
+  private remove(request: Request): void {
+    this.open.delete(request.id);
+    if (request.timer !== undefined) clearTimeout(request.timer);
+    const { signal } = request;
+    const entry = signal === undefined ? undefined : this.bySignal.get(signal);
+    if (signal !== undefined && entry !== undefined && --entry.count === 0) {
+      signal.removeEventListener('abort', entry.listener);
+      this.bySignal.delete(signal);
+    }
+    if (this.open.size === 0) this.onEmpty?.();
+  }
+}
+
+function errorOf(frame: Frame): MainzError {
+  const code = ERROR_CODES[frame.b];
+  return frame.value.length > 0 ? new MainzError(code, Buffer.from(frame.value.view()).toString()) : errorFor(code);
+}

@@ -1,0 +1,191 @@
+import { ERROR_CODES, type ErrorCode } from '../../api/errors.js';
+import { assert } from '../../engine/assert.js';
+import { Waiter } from '../../engine/records/queue.js';
+import type { Reader } from '../../engine/records/reads.js';
+import type { RecordShard } from '../../engine/records/record-shard.js';
+import type { Key } from '../../engine/store/key.js';
+import { SLOT_WORDS } from '../../engine/store/layout.js';
+import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
+import type { Doorbell } from '../doorbell.js';
+import { RingReader, RingWriter } from '../ring.js';
+import { Answer, Ask, AskFlag, type ChannelMemory } from './protocol.js';
+
+/** A request that the shard has not answered yet. */
+interface OpenRequest {
+  /** Returns false if it is too late for that. */
+  withdraw(): boolean;
+}
+
+abstract class SessionWaiter extends Waiter implements OpenRequest {
+  constructor(
+    protected readonly server: SessionServer,
+    protected readonly id: number,
+    frame: Frame,
+  ) {
+    super((frame.flags & AskFlag.impatient) !== 0, frame.type === Ask.put);
+  }
+
+  refuse(code: ErrorCode): void {
+    this.server.fail(this.id, code);
+  }
+
+  withdraw(): boolean {
+    return this.server.shard.ownership.withdraw(this);
+  }
+}
+
+class LockWaiter extends SessionWaiter {
+  serve(slot: number, era: number): void {
+    const { table } = this.server.shard.context;
+    table.handTo(slot, this.server.sessionId);
+    table.refillSpare(slot, this.server.spares);
+    this.server.answer(Answer.granted, this.id, slot, era, NO_SLICE);
+  }
+}
+
+class PutWaiter extends SessionWaiter {
+  value: Slice = NO_SLICE;
+
+  serve(slot: number): void {
+    this.server.answerWrite(this.id, this.server.store(slot, this.value));
+  }
+}
+
+class SessionReader implements Reader, OpenRequest {
+  readId = 0;
+
+  constructor(
+    private readonly server: SessionServer,
+    private readonly id: number,
+  ) {}
+
+  answer(value: Slice): void {
+    this.server.answer(Answer.done, this.id, 0, 0, value);
+  }
+
+  withdraw(): boolean {
+    return this.server.shard.reads.withdraw(this.readId);
+  }
+}
+
+/** A shard's end of one session: it turns the thread's frames into calls on the record protocol. */
+export class SessionServer {
+  readonly spares: Int32Array;
+  readonly reader: RingReader;
+  readonly writer: RingWriter;
+  /** The generation whose recovery waits for this thread's pieces, or 0. */
+  piecesDueFor = 0;
+  private supplies = false;
+  private readonly key: Key;
+  private readonly open = new Map<number, OpenRequest>();
+  /** Writes that wait for the lease. */
+  private stalled: Frame[] = [];
+
+  constructor(
+    readonly shard: RecordShard,
+    readonly sessionId: number,
+    memory: ChannelMemory,
+    sessionBell: Pick<Doorbell, 'ring'>,
+  ) {
+    this.spares = new Int32Array(memory.spares);
+    this.reader = new RingReader(memory.toShard, sessionBell, (frame) => this.receive(frame));
+    this.writer = new RingWriter(memory.toSession, sessionBell);
+    this.key = shard.newKey();
+  }
+
+  private receive(frame: Frame): void {
+    const { shard } = this;
+    const id = frame.a;
+    switch (frame.type) {
+      case Ask.lock:
+        return this.enqueue(frame, new LockWaiter(this, id, frame), false);
+      case Ask.put: {
+        const waiter = new PutWaiter(this, id, frame);
+        waiter.value = frame.value;
+        this.enqueue(frame, waiter, frame.value.length === NO_VALUE);
+        if (waiter.queue !== undefined) waiter.value = frame.value.clone();
+        return;
+      }
+      case Ask.fetch: {
+        const reader = new SessionReader(this, id);
+        reader.readId = shard.reads.read(this.key.load(frame.key), reader);
+        if (reader.readId !== 0) this.open.set(id, reader);
+        return;
+      }
+      case Ask.cancel:
+        if (this.open.get(id)?.withdraw() === true) this.fail(id, 'TIMEOUT');
+        return;
+      case Ask.released:
+        return shard.ownership.released(frame.b);
+      case Ask.write:
+        return this.write(frame);
+      case Ask.supplies:
+        this.supplies = frame.b === 1;
+        return this.answer(Answer.done, id, 0, 0, NO_SLICE);
+      case Ask.piece:
+        if (frame.c === this.piecesDueFor) shard.recovery.supplyPiece(this.key.load(frame.key), frame.value);
+        return;
+      case Ask.supplied:
+        if (frame.c === this.piecesDueFor) this.piecesDueFor = 0;
+        return;
+      default:
+        assert(false, 'a session sends known frames');
+    }
+  }
+
+  private enqueue(frame: Frame, waiter: SessionWaiter, force: boolean): void {
+    this.shard.ownership.enqueue(this.key.load(frame.key), waiter, force);
+    if (waiter.queue !== undefined) this.open.set(frame.a, waiter);
+  }
+
+  private write(frame: Frame): void {
+    const { context, ownership } = this.shard;
+    const { a: id, b: slot, c: era, flags } = frame;
+    assert(context.table.holderOf(slot) === this.sessionId, 'a session writes only what it holds');
+    if (context.lease.era === era && !context.leaseRunsOrRetry()) return void this.stalled.push(frame.clone());
+    if (context.lease.era !== era) this.fail(id, 'LOCK_LOST');
+    else this.answerWrite(id, (flags & AskFlag.store) === 0 || this.store(slot, frame.value));
+    if ((flags & AskFlag.unlock) !== 0 && context.table.unlock(slot)) ownership.released(slot);
+  }
+
+  store(slot: number, value: Slice): boolean {
+    if (!this.shard.store(slot, value)) return false;
+    this.shard.context.table.refillSpare(slot, this.spares);
+    return true;
+  }
+
+  answerWrite(id: number, stored: boolean): void {
+    if (stored) this.answer(Answer.done, id, 0, 0, NO_SLICE);
+    else this.fail(id, 'FULL');
+  }
+
+  fail(id: number, code: ErrorCode): void {
+    this.answer(Answer.failed, id, ERROR_CODES.indexOf(code), 0, NO_SLICE);
+  }
+
+  answer(type: number, id: number, b: number, c: number, value: Slice): void {
+    this.open.delete(id);
+    this.writer.write(head(type), id, b, c, EMPTY_SLICE, value);
+  }
+
+  askForPieces(generation: number): void {
+    this.piecesDueFor = this.supplies ? generation : 0;
+    if (this.supplies) this.writer.write(head(Answer.wantPieces), 0, 0, generation, EMPTY_SLICE, NO_SLICE);
+  }
+
+  tick(): void {
+    if (this.stalled.length > 0) for (const frame of this.stalled.splice(0)) this.write(frame);
+  }
+
+  /** The thread has ended or closed its session. Its waits end, and its locks and spares are freed. */
+  close(): void {
+    const { table } = this.shard.context;
+    // Newest first, so that no withdrawal lets another waiter of this session be served.
+    for (const request of [...this.open.values()].reverse()) request.withdraw();
+    for (let slot = table.firstSlot; slot < table.slotsEnd; slot += SLOT_WORDS) {
+      if (table.holderOf(slot) === this.sessionId) table.unlock(slot);
+      if (table.holderOf(slot) === 0) this.shard.ownership.released(slot);
+    }
+    table.freeSpares(this.spares);
+  }
+}

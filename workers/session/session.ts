@@ -1,0 +1,243 @@
+import type { Eventually, Grant } from '../../api/backend.js';
+import { MainzError } from '../../api/errors.js';
+import type { WaitOptions } from '../../api/types.js';
+import type { LeaseBoard } from '../../engine/lease-board.js';
+import { type DatabaseId, Key } from '../../engine/store/key.js';
+import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE } from '../../engine/wire/frame.js';
+import type { Doorbell } from '../doorbell.js';
+import { Channel } from './channel.js';
+import { HeldLock } from './held-lock.js';
+import { LockRequest } from './lock-request.js';
+import { Pieces } from './pieces.js';
+import { Answer, Ask, AskFlag, type SessionMemory } from './protocol.js';
+import { errorFor, Requests, ValueRequest } from './requests.js';
+
+/** What a session asks of its thread. */
+export interface SessionHost {
+  /** Calls `Session.flush` once the caller has had the chance to add more requests. */
+  flushSoon(): void;
+  /** Blocks until `Session.hasWork` may hold. */
+  block(): void;
+}
+
+/**
+ * One thread's use of a node. It locks, reads and writes owned records in the shards' tables by itself, and asks the
+ * shard for everything else. It has no event loop of its own, so the simulator runs it too.
+ */
+export class Session {
+  readonly id: number;
+  readonly channels: Channel[];
+  readonly requests: Requests;
+  readonly pieces: Pieces;
+  /** The key of the call in progress. */
+  readonly key: Key;
+  /** Set once calls are refused. */
+  private ended: MainzError | undefined = undefined;
+  /** The shards may have given this session's locks to others, so it must not touch a lock word again. */
+  private detached = false;
+  private readonly held: HeldLock[] = [];
+  /** How many requests wait at a shard, by their key's hash. Later calls must not overtake them. */
+  private readonly inLine = new Map<number, number>();
+
+  constructor(
+    memory: SessionMemory,
+    readonly lease: LeaseBoard,
+    shardBells: readonly Pick<Doorbell, 'ring'>[],
+    private readonly host: SessionHost,
+  ) {
+    this.id = memory.id;
+    this.key = new Key(...memory.hashSecret);
+    this.requests = new Requests(
+      () => lease.runs(),
+      () => host.flushSoon(),
+    );
+    this.pieces = new Pieces(this, new Key(...memory.hashSecret), () => host.flushSoon());
+    this.channels = memory.shards.map((shard, i) => new Channel(shard, shardBells[i], this.receive));
+  }
+
+  get hasEnded(): boolean {
+    return this.ended !== undefined;
+  }
+
+  /** Makes `key` the key of the call in progress, and returns the way to its shard. */
+  select(database: DatabaseId, key: Uint8Array): Channel {
+    if (this.ended !== undefined) throw this.ended;
+    return this.channelOf(this.key.compose(database, key));
+  }
+
+  channelOf(key: Key): Channel {
+    return this.channels[key.partition % this.channels.length];
+  }
+
+  /** The fast path for the selected key. Returns the slot, or 0. The caller reads the era first. */
+  tryLock(channel: Channel): number {
+    const { key, inLine } = this;
+    if (inLine.size > 0 && inLine.has(key.hash)) return 0;
+    const { table } = channel;
+    const slot = table.find(key);
+    if (slot === 0 || !this.lease.runs() || !table.tryLock(slot, this.id)) return 0;
+    if (table.confirm(slot, key)) return slot;
+    channel.release(slot);
+    return 0;
+  }
+
+  lock(database: DatabaseId, key: Uint8Array, options: WaitOptions): Eventually<Grant> {
+    const channel = this.select(database, key);
+    const era = this.lease.era;
+    const slot = this.tryLock(channel);
+    if (slot !== 0) return this.hold(channel, slot, era);
+    this.checkAvailable();
+    const flags = options.timeoutMs === 0 ? AskFlag.impatient : 0;
+    const hash = this.joinLine();
+    return new Promise((resolve, reject) => {
+      const id = this.requests.add(new LockRequest(this, channel, hash, flags, resolve, reject), options);
+      channel.writer.write(head(Ask.lock, flags), id, 0, 0, this.key, NO_SLICE);
+    });
+  }
+
+  fetch(database: DatabaseId, key: Uint8Array, options: WaitOptions): Eventually<Uint8Array | undefined> {
+    const channel = this.select(database, key);
+    const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
+    if (value !== null) return value;
+    this.checkAvailable();
+    return new Promise((resolve, reject) => {
+      const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
+      channel.writer.write(head(Ask.fetch), id, 0, 0, this.key, NO_SLICE);
+    });
+  }
+
+  put(
+    database: DatabaseId,
+    key: Uint8Array,
+    value: Uint8Array | undefined,
+    options: WaitOptions,
+  ): Eventually<undefined> {
+    const channel = this.select(database, key);
+    const slot = value === undefined ? 0 : this.tryLock(channel);
+    if (value !== undefined && slot !== 0) {
+      const stored = channel.table.tryStore(slot, channel.spares, value, value.length);
+      channel.release(slot);
+      if (stored) return undefined;
+    }
+    this.checkAvailable();
+    const first = head(Ask.put, options.timeoutMs === 0 ? AskFlag.impatient : 0);
+    const hash = this.joinLine();
+    return new Promise((resolve, reject) => {
+      const request = new ValueRequest(
+        channel,
+        true,
+        () => (this.leaveLine(hash), resolve(undefined)),
+        (error) => (this.leaveLine(hash), reject(error)),
+      );
+      const id = this.requests.add(request, options);
+      channel.writer.writeValue(
+        first,
+        id,
+        0,
+        0,
+        this.key,
+        value ?? EMPTY_SLICE.memory.bytes,
+        value?.length ?? NO_VALUE,
+      );
+    });
+  }
+
+  checkAvailable(): void {
+    const reason = this.requests.unavailable;
+    if (reason !== undefined && !this.lease.runs()) throw new MainzError('UNAVAILABLE', reason);
+  }
+
+  private joinLine(): number {
+    const { hash } = this.key;
+    this.inLine.set(hash, (this.inLine.get(hash) ?? 0) + 1);
+    return hash;
+  }
+
+  leaveLine(hash: number): void {
+    const count = this.inLine.get(hash) as number;
+    if (count === 1) this.inLine.delete(hash);
+    else this.inLine.set(hash, count - 1);
+  }
+
+  hold(channel: Channel, slot: number, era: number): HeldLock {
+    const lock = new HeldLock(this, channel);
+    lock.take(channel, slot, era);
+    lock.copyValue();
+    this.track(lock);
+    return lock;
+  }
+
+  track(lock: HeldLock): void {
+    lock.position = this.held.push(lock) - 1;
+  }
+
+  untrack(lock: HeldLock): void {
+    if (lock.position < 0) return;
+    const last = this.held.pop() as HeldLock;
+    if (last !== lock) this.held[(last.position = lock.position)] = last;
+    lock.position = -1;
+  }
+
+  release(channel: Channel, slot: number): void {
+    if (!this.detached) channel.release(slot);
+  }
+
+  private readonly receive = (frame: Frame, channel: Channel): void => {
+    if (frame.type === Answer.wantPieces) this.pieces.wanted(channel, frame.c);
+    else this.requests.answer(frame);
+  };
+
+  readonly hasWork = (): boolean => {
+    for (const channel of this.channels) if (channel.reader.hasFrames || channel.writer.canDrain) return true;
+    return false;
+  };
+
+  /** Handles the shards' answers. Returns whether there were any. */
+  pump(): boolean {
+    let answered = false;
+    for (const channel of this.channels) answered = channel.reader.drain() || answered;
+    this.flush();
+    return answered;
+  }
+
+  flush(): void {
+    for (const channel of this.channels) channel.writer.flush();
+  }
+
+  /** Keeps the thread here until `isDone`. */
+  pumpUntil(isDone: () => boolean): void {
+    for (this.pump(); !isDone(); this.pump()) this.host.block();
+  }
+
+  /** Tells the holders of locks from an era that has ended. */
+  checkLocks(): void {
+    for (const lock of [...this.held]) lock.checkEra();
+  }
+
+  /** While there is a reason, calls that need the shard fail at once. */
+  setUnavailable(reason: string | undefined): void {
+    this.requests.unavailable = reason;
+    if (reason !== undefined) this.requests.cancelAll(new MainzError('UNAVAILABLE', reason));
+  }
+
+  /** Refuses new calls and ends every wait. Writes that are under way finish; then the locks are given up. */
+  async close(): Promise<void> {
+    this.ended ??= errorFor('CLOSED');
+    this.requests.cancelAll(this.ended);
+    while (this.requests.size > 0) {
+      await new Promise<void>((resolve) => (this.requests.onEmpty = resolve));
+      // A write that lined up behind the last one is sent from a promise's continuation.
+      await new Promise(setImmediate);
+    }
+    for (const lock of [...this.held]) lock.lose(new MainzError('LOCK_LOST', 'the connection to the node was closed'));
+    this.detached = true;
+  }
+
+  /** The node is gone, and no answer will come. */
+  abort(error: MainzError): void {
+    this.ended ??= error;
+    this.detached = true;
+    for (const lock of [...this.held]) lock.lose(new MainzError('LOCK_LOST', `the lock was lost: ${error.message}`));
+    this.requests.failAll(error);
+  }
+}
