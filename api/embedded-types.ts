@@ -21,6 +21,8 @@ export interface NodeOptions {
   shards?: number;
   /** Authenticates and encrypts the peer links, and guards the gateway. */
   secret?: string;
+  /** Allows listening beyond loopback without a `secret`. */
+  insecure?: boolean;
   /** How long a silent node keeps its records. By default 1000. */
   leaseMs?: number;
   /** Room for keys, values and their bookkeeping on this node. By default 1 GiB. */

@@ -5,6 +5,7 @@ export type Clock = () => number;
 const LEASE_ENDS_AT_MS = 0;
 // In 32-bit words.
 const ERA = 2;
+const STOPPED = 3;
 const BYTES = 64;
 
 /** What the coordinator tells every other thread without a message: whether the node may grant, and its locks' era. */
@@ -39,6 +40,17 @@ export class LeaseBoard {
    */
   get era(): number {
     return Atomics.load(this.words, ERA);
+  }
+
+  /** The node has ended. A thread that is blocked on a shard can learn it nowhere else. */
+  get stopped(): boolean {
+    return Atomics.load(this.words, STOPPED) === 1;
+  }
+
+  stop(): void {
+    this.endsAtMs = 0;
+    this.endEra();
+    Atomics.store(this.words, STOPPED, 1);
   }
 
   /** Every lock that has been granted so far is lost. */

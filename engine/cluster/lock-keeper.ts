@@ -46,15 +46,14 @@ export class LockKeeper {
     this.proposedUnder = hold;
   }
 
-  /** Whether it has taken over, with the waits that go with that, since it last took the lock. */
-  get leadsUnderThisHold(): boolean {
-    return this.proposedUnder !== undefined && this.proposedUnder === this.hold;
+  /** Whether this node proposed the view since it last took the lock. */
+  isUnderThisHold(view: View): boolean {
+    const isHeld = this.proposedUnder !== undefined && this.proposedUnder === this.hold;
+    return isHeld && view.leader?.name === this.name && view.generation >= this.firstGeneration;
   }
 
   mayGrant(accepted: View): boolean {
-    const isMine =
-      this.leadsUnderThisHold && accepted.leader?.name === this.name && accepted.generation >= this.firstGeneration;
-    return isMine && this.host.now() >= this.trustedFromMs;
+    return this.isUnderThisHold(accepted) && this.host.now() >= this.trustedFromMs;
   }
 
   /** Every node tries the lock after each change of view, too. Getting it then shows that it is not shared. */
@@ -69,7 +68,7 @@ export class LockKeeper {
     if (wantsLock && rival === undefined && now - this.triedAtMs >= this.timing.beatMs) this.tryLock();
     this.rivalSinceMs = rival !== undefined && hold !== undefined ? (this.rivalSinceMs ?? now) : undefined;
     if (this.rivalSinceMs === undefined || now - this.rivalSinceMs < this.takeoverMs + this.timing.leaseMs) return;
-    if (view.leader?.name === this.name && this.leadsUnderThisHold) return;
+    if (this.isUnderThisHold(view)) return;
     const holders = `this node and ${rival} hold it at the same time`;
     this.host.fail(new MainzError('INVALID', `the cluster lock ${this.lock.description} is not shared: ${holders}`));
   }

@@ -68,7 +68,7 @@ export class NodeState {
 
   get leading(): boolean {
     if (this.committed.leader?.incarnation !== this.self.incarnation) return false;
-    return this.keeper === undefined ? this.quorate : this.keeper.leadsUnderThisHold;
+    return this.keeper === undefined ? this.quorate : this.keeper.isUnderThisHold(this.committed);
   }
 
   /** The leader, if it can be reached and is itself in touch with a quorum. */

@@ -1,0 +1,42 @@
+import type { Socket } from 'node:net';
+import { createRequire } from 'node:module';
+import type Koffi from 'koffi';
+
+type Native = (...parameters: unknown[]) => number;
+
+let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
+const functions = new Map<string, Native>();
+
+/** Loaded on first use, so a node without sockets or files needs no native code. */
+export function ffi(): NonNullable<typeof loaded> {
+  if (loaded !== undefined) return loaded;
+  const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi;
+  return (loaded = { koffi, libc: koffi.load(null) });
+}
+
+/** A function of the C library, by its C prototype. */
+export function libc(prototype: string): Native {
+  let native = functions.get(prototype);
+  if (native === undefined) functions.set(prototype, (native = ffi().libc.func(prototype) as Native));
+  return native;
+}
+
+export function descriptorOf(socket: Socket): number {
+  return (socket as unknown as { _handle: { fd: number } })._handle.fd;
+}
+
+const F_DUPFD_CLOEXEC = process.platform === 'darwin' ? 67 : 1030;
+
+/** Takes a connection away from this thread's event loop, so that another thread can open it. Returns -1 if it cannot. */
+export function detachDescriptor(socket: Socket): number {
+  const duplicate = libc('int fcntl(int, int, ...)')(descriptorOf(socket), F_DUPFD_CLOEXEC, 'int', 0);
+  socket.destroy();
+  return duplicate;
+}
+
+const LOCK_EX_NB = 6;
+
+/** The lock lasts until the descriptor is closed. */
+export function tryFlock(descriptor: number): boolean {
+  return libc('int flock(int, int)')(descriptor, LOCK_EX_NB) === 0;
+}

@@ -1,0 +1,109 @@
+import type { Socket } from 'node:net';
+import { type Message, messageSchema, type Sender } from '../../engine/cluster/messages.js';
+import { encryptAsListener } from './encryption.js';
+import { type ControlSettings, type Hello, helloSchema, type Refusal } from './hello.js';
+import { readLines, writeLine } from './json-lines.js';
+import { encodeWelcome } from './preamble.js';
+
+const HELLO_TIMEOUT_MS = 5000;
+const CONNECTIONS_MAX = 1024;
+
+interface Inbound {
+  sender: Sender;
+  socket: Socket;
+  heardAtMs: number;
+  /** Another run of the same node that asks to take its place. */
+  rival?: { incarnation: string; sinceMs: number };
+}
+
+export interface ControlListenerHandlers {
+  onHello(hello: Hello): void;
+  onMessage(from: Sender, message: Message): void;
+}
+
+/** The links on which other coordinators speak to this one. It lets one run of each node speak at a time. */
+export class ControlListener {
+  private readonly inbound = new Map<string, Inbound>();
+  private readonly sockets = new Set<Socket>();
+  private readonly unidentified = new Set<Socket>();
+
+  constructor(
+    private readonly settings: ControlSettings,
+    private readonly handlers: ControlListenerHandlers,
+  ) {}
+
+  hears(name: string): boolean {
+    return this.inbound.has(name);
+  }
+
+  accept(plain: Socket, preamble: Buffer): void {
+    if (this.sockets.size >= CONNECTIONS_MAX) (this.unidentified.values().next().value ?? plain).destroy();
+    const timer = setTimeout(() => plain.destroy(), HELLO_TIMEOUT_MS);
+    const identified = (): void => (clearTimeout(timer), void this.unidentified.delete(plain));
+    this.sockets.add(plain);
+    this.unidentified.add(plain);
+    plain.once('close', () => (identified(), this.sockets.delete(plain)));
+    const { peerKey } = this.settings;
+    plain.write(encodeWelcome(peerKey !== undefined, this.settings.isEstablished()));
+    if (peerKey === undefined) return this.listen(plain, identified);
+    encryptAsListener(plain, peerKey, preamble).then(
+      (secure) => this.listen(secure, identified),
+      () => plain.destroy(),
+    );
+  }
+
+  private listen(socket: Socket, onIdentified: () => void): void {
+    let link: Inbound | undefined;
+    readLines(socket, (line) => {
+      if (link !== undefined) {
+        const message = messageSchema.safeParse(line);
+        if (!message.success) return void socket.destroy();
+        link.heardAtMs = performance.now();
+        return this.handlers.onMessage(link.sender, message.data);
+      }
+      const hello = helloSchema.safeParse(line);
+      if (!hello.success || socket.writableEnded) return void socket.destroy();
+      const refusal = this.vet(hello.data);
+      writeLine(socket, refusal ?? this.settings.hello);
+      if (refusal !== undefined) return void socket.end();
+      onIdentified();
+      link = this.admit(socket, hello.data);
+    });
+  }
+
+  private admit(socket: Socket, hello: Hello): Inbound {
+    const { name, incarnation } = hello;
+    const link = { sender: { name, incarnation }, socket, heardAtMs: performance.now() };
+    this.inbound.get(name)?.socket.destroy();
+    this.inbound.set(name, link);
+    socket.once('close', () => this.inbound.get(name) === link && this.inbound.delete(name));
+    this.handlers.onHello(hello);
+    return link;
+  }
+
+  private vet({ name, incarnation, cluster, arbiter }: Hello): Refusal | undefined {
+    const { hello: own, leaseMs } = this.settings;
+    const established = this.settings.isEstablished();
+    const mismatch = (refused: string): Refusal => ({ refused, fatal: established ? 'starting' : 'never' });
+    const twin = `another running node has the identity ${name}; give each node its own data directory, and a joining node its own name`;
+    if (own.cluster === null) return { refused: 'it has not joined a cluster yet', fatal: 'never' };
+    if (cluster !== null && cluster !== own.cluster) {
+      return mismatch('it belongs to another cluster; founding nodes need the same list of peers');
+    }
+    if (arbiter !== own.arbiter) return mismatch(`it is arbitrated by ${own.arbiter}, and this node by ${arbiter}`);
+    if (incarnation === own.incarnation) return { refused: 'it is this node itself', fatal: 'never' };
+    if (name === own.name) return mismatch(twin);
+    const known = this.inbound.get(name);
+    const now = performance.now();
+    if (known === undefined || known.sender.incarnation === incarnation || now - known.heardAtMs > leaseMs)
+      return undefined;
+    // The last run's link may only look open. If it goes on speaking, there are two.
+    if (known.rival?.incarnation !== incarnation) known.rival = { incarnation, sinceMs: now };
+    if (known.heardAtMs - known.rival.sinceMs > leaseMs / 4) return { refused: twin, fatal: 'always' };
+    return { refused: 'it still has a link to the last run of this node', fatal: 'never' };
+  }
+
+  close(): void {
+    for (const socket of this.sockets) socket.destroy();
+  }
+}

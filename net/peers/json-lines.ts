@@ -1,0 +1,33 @@
+import type { Socket } from 'node:net';
+
+const LINE_CHARACTERS_MAX = 2 * 1024 * 1024;
+/** Past this, lines are dropped. The cluster protocol repeats whatever matters. */
+const UNSENT_BYTES_MAX = 4 * 1024 * 1024;
+
+/** Coordinators exchange a few messages a second, so they use JSON, which a later minor version can add fields to. */
+export function writeLine(socket: Socket, message: unknown): void {
+  if (socket.writable && socket.writableLength < UNSENT_BYTES_MAX) socket.write(`${JSON.stringify(message)}\n`);
+}
+
+/** A line that is too long or is not JSON closes the connection. */
+export function readLines(socket: Socket, onLine: (message: unknown) => void): void {
+  let rest = '';
+  socket.setEncoding('utf8');
+  socket.on('data', (text: string) => {
+    const lines = text.split('\n');
+    lines[0] = rest + lines[0];
+    rest = lines.pop() as string;
+    if (rest.length > LINE_CHARACTERS_MAX) socket.destroy();
+    for (const line of lines) {
+      if (socket.destroyed) return;
+      let message: unknown;
+      try {
+        message = JSON.parse(line);
+      } catch {
+        return void socket.destroy();
+      }
+      onLine(message);
+    }
+  });
+  socket.resume();
+}

@@ -1,0 +1,142 @@
+import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
+import { messageOf } from '../../api/errors.js';
+import { Peer } from '../../engine/records/messages.js';
+import type { Link } from '../../engine/records/routes.js';
+import { EMPTY_SLICE, type Frame, head, MalformedFrameError, Memory, NO_SLICE } from '../../engine/wire/frame.js';
+import { FrameReader } from '../../engine/wire/frame-reader.js';
+import { descriptorOf } from '../libc.js';
+import { dial } from './dial.js';
+import { encryptAsDialler, encryptAsListener } from './encryption.js';
+import { isCongested, sendFrames } from './frame-socket.js';
+import { encodeWelcome, WELCOME_BYTES } from './preamble.js';
+import { ignoreErrors, readAtLeast } from './streams.js';
+
+/** One buffer serves all of a thread's links, since each read is handled before the next. */
+const readBuffer = Memory.ofWords(64 * 1024);
+const SILENT_CHECKS_MAX = 10;
+
+export interface ShardLinkHandlers {
+  onFrame(frame: Frame, from: Link): void;
+  /** Frames have arrived, or there is room to send more. */
+  onActivity(): void;
+  onBroken(link: Link, reason: string): void;
+}
+
+/** The connection under one link. It delivers all of the link's frames in order, or reports that it broke. */
+export class ShardLink {
+  private socket: Socket | undefined = undefined;
+  private descriptor = -1;
+  private readonly attempts = new Set<Socket>();
+  private ended = false;
+  private silentChecks = 0;
+  private readonly reader: FrameReader;
+
+  constructor(
+    readonly link: Link,
+    private readonly peerKey: Uint8Array | undefined,
+    private readonly handlers: ShardLinkHandlers,
+  ) {
+    this.reader = new FrameReader((frame) => handlers.onFrame(frame, link));
+  }
+
+  dial(address: string, localAddress: string | undefined, preamble: Buffer): void {
+    const { peerKey } = this;
+    let welcomeBytesDue = WELCOME_BYTES;
+    const onBytes = (byteCount: number): void => {
+      const skipped = Math.min(welcomeBytesDue, byteCount);
+      if (skipped > 0 && (welcomeBytesDue -= skipped) === 0) this.open(socket, descriptorOf(socket));
+      this.receive(skipped, byteCount);
+    };
+    const socket = dial(address, localAddress, peerKey === undefined ? readInPlace(onBytes) : undefined);
+    this.attempts.add(socket);
+    socket.once('close', () => this.fail(socket.errored?.message ?? 'it was closed'));
+    socket.write(preamble);
+    if (peerKey === undefined) return;
+    readAtLeast(socket, WELCOME_BYTES)
+      .then(() => encryptAsDialler(socket, peerKey, preamble))
+      .then((secure) => this.openEncrypted(secure))
+      .catch((error) => this.fail(messageOf(error)));
+  }
+
+  /** Takes over a connection that the coordinator has accepted. */
+  adopt(descriptor: number, preamble: Uint8Array): void {
+    const { peerKey } = this;
+    const onread = peerKey === undefined ? readInPlace((byteCount) => this.receive(0, byteCount)) : undefined;
+    const options = { fd: descriptor, readable: true, writable: true, onread, manualStart: peerKey !== undefined };
+    const socket = ignoreErrors(new Socket(options as SocketConstructorOpts));
+    if (this.socket !== undefined || this.ended) return void socket.destroy();
+    this.attempts.add(socket);
+    socket.once('close', () => this.attempts.delete(socket));
+    socket.write(encodeWelcome(peerKey !== undefined, true));
+    if (peerKey === undefined) return this.open(socket, descriptor);
+    // A failed handshake may be anybody's, so it does not break the link.
+    encryptAsListener(socket, peerKey, preamble).then(
+      (secure) => this.openEncrypted(secure),
+      () => socket.destroy(),
+    );
+  }
+
+  private openEncrypted(secure: Socket): void {
+    if (this.socket !== undefined || this.ended) return void secure.destroy();
+    secure.on('data', (chunk: Buffer) => {
+      for (let at = 0; at < chunk.length; at += readBuffer.bytes.length)
+        this.receive(0, chunk.copy(readBuffer.bytes, 0, at));
+    });
+    this.open(secure, -1);
+  }
+
+  private open(socket: Socket, descriptor: number): void {
+    this.socket = socket;
+    this.descriptor = descriptor;
+    socket.once('close', () => this.fail(socket.errored?.message ?? 'it was closed'));
+    this.flush();
+  }
+
+  private receive(startByte: number, endByte: number): void {
+    if (this.ended) return;
+    this.silentChecks = 0;
+    try {
+      this.reader.feed(readBuffer, startByte, endByte);
+    } catch (error) {
+      if (!(error instanceof MalformedFrameError)) throw error;
+      this.fail(`it carried ${error.message}`);
+    }
+    this.handlers.onActivity();
+  }
+
+  flush(): void {
+    const { link, socket } = this;
+    if (link.wordCount === 0) return;
+    if (this.ended) link.clear();
+    else if (socket === undefined) link.congested = true;
+    else link.congested = sendFrames(socket, this.descriptor, link, this.onSent);
+  }
+
+  private readonly onSent = (): void => {
+    if (!this.link.congested || this.socket === undefined || isCongested(this.socket)) return;
+    this.link.congested = false;
+    this.handlers.onActivity();
+  };
+
+  /** Called at intervals. Counting calls, not time, keeps a stall of this thread from being blamed on the peer. */
+  check(): void {
+    if (++this.silentChecks > SILENT_CHECKS_MAX) return this.fail('it fell silent');
+    this.link.write(head(Peer.keepAlive), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
+  }
+
+  private fail(reason: string): void {
+    if (this.ended) return;
+    this.close();
+    this.handlers.onBroken(this.link, reason);
+  }
+
+  close(): void {
+    this.ended = true;
+    this.socket?.destroy();
+    for (const socket of this.attempts) socket.destroy();
+  }
+}
+
+function readInPlace(onBytes: (byteCount: number) => void): OnReadOpts {
+  return { buffer: readBuffer.bytes, callback: (byteCount) => (onBytes(byteCount), true) };
+}

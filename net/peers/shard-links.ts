@@ -1,0 +1,90 @@
+import { closeSync } from 'node:fs';
+import type { Routes } from '../../engine/records/routes.js';
+import { decodePreamble, encodePreamble, type ShardAddress } from './preamble.js';
+import { ShardLink, type ShardLinkHandlers } from './shard-link.js';
+
+const EARLY_CONNECTIONS_MAX = 4096;
+const EARLY_CHECKS_MAX = 10;
+
+/** Where a generation's members are. */
+export interface Directions {
+  tag: string;
+  addresses: Record<number, string>;
+}
+
+export interface LinkSettings {
+  peerKey: Uint8Array | undefined;
+  localAddress: string | undefined;
+}
+
+/**
+ * A shard's connections to the other nodes. Each generation has new ones, dialled by the node with the lower id, so a
+ * frame of an old generation can never arrive in a new one.
+ */
+export class ShardLinks {
+  private links: ShardLink[] = [];
+  private current: { routes: Routes; tag: string } | undefined = undefined;
+  /** Connections from peers that have installed the next generation first. */
+  private early: { descriptor: number; preamble: Uint8Array; checks: number }[] = [];
+
+  constructor(
+    private readonly settings: LinkSettings,
+    private readonly handlers: ShardLinkHandlers,
+  ) {}
+
+  install(routes: Routes, { tag, addresses }: Directions): void {
+    const { peerKey, localAddress } = this.settings;
+    this.disconnect();
+    this.current = { routes, tag };
+    const { generation, self, loopback } = routes;
+    this.links = routes.links
+      .filter((link) => link !== loopback)
+      .map((link) => new ShardLink(link, peerKey, this.handlers));
+    for (const connection of this.links) {
+      const { node, shard } = connection.link;
+      if (node < self) continue;
+      const address = { generation, fromNode: self, fromShard: loopback.shard, toNode: node, toShard: shard, tag };
+      connection.dial(addresses[node], localAddress, encodePreamble(peerKey !== undefined, address));
+    }
+    for (const { descriptor, preamble } of this.early.splice(0)) this.adopt(descriptor, preamble);
+  }
+
+  adopt(descriptor: number, preamble: Uint8Array): void {
+    const address = decodePreamble(preamble)?.shard as ShardAddress;
+    const { current } = this;
+    if (address.generation > (current?.routes.generation ?? 0)) {
+      if (this.early.push({ descriptor, preamble, checks: 0 }) > EARLY_CONNECTIONS_MAX) this.dropEarly(1);
+      return;
+    }
+    const isCurrent =
+      address.tag === current?.tag && address.toNode === current.routes.self && address.fromNode < address.toNode;
+    const connection = this.links.find(
+      ({ link }) => link.node === address.fromNode && link.shard === address.fromShard,
+    );
+    if (isCurrent && connection !== undefined) connection.adopt(descriptor, preamble);
+    else closeSync(descriptor);
+  }
+
+  flush(): void {
+    for (const connection of this.links) connection.flush();
+  }
+
+  /** Sends a sign of life on each link, and breaks those that have been silent for several calls. */
+  check(): void {
+    for (const connection of this.links) connection.check();
+    this.dropEarly(this.early.filter((connection) => ++connection.checks > EARLY_CHECKS_MAX).length);
+  }
+
+  private dropEarly(count: number): void {
+    for (const { descriptor } of this.early.splice(0, count)) closeSync(descriptor);
+  }
+
+  disconnect(): void {
+    for (const connection of this.links.splice(0)) connection.close();
+  }
+
+  close(): void {
+    this.disconnect();
+    this.dropEarly(this.early.length);
+  }
+}

@@ -1,0 +1,224 @@
+import { createHash, randomUUID } from 'node:crypto';
+import type { Socket } from 'node:net';
+import { MessageChannel } from 'node:worker_threads';
+import type { ClusterEvent } from '../../api/backend.js';
+import { MainzError } from '../../api/errors.js';
+import type { ClusterLock, ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
+import { Membership } from '../../engine/cluster/membership.js';
+import type { Message } from '../../engine/cluster/messages.js';
+import { clusterStatus, whyUnavailable } from '../../engine/cluster/status.js';
+import { PROTOCOL, type View } from '../../engine/cluster/view.js';
+import { LeaseBoard } from '../../engine/lease-board.js';
+import type { Roster } from '../../engine/records/routes.js';
+import { formatAddress } from '../../net/address.js';
+import { detachDescriptor } from '../../net/libc.js';
+import type { Hello } from '../../net/peers/hello.js';
+import { type ShardAddress, TAG_BYTES } from '../../net/peers/preamble.js';
+import { monotonicMs } from '../clock.js';
+import type { NodeSettings } from '../node-options.js';
+import type { Milestone } from '../shard/protocol.js';
+import { Peers } from './peers.js';
+import type { Resources } from './resources.js';
+import { Sessions } from './sessions.js';
+import { Shards } from './shards.js';
+
+export interface CoordinatorHandlers {
+  onServing(gatewayAddress: string | undefined): void;
+  /** The node has left, or has failed. The caller then calls `stop`. */
+  onEnd(failure: MainzError | undefined): void;
+}
+
+/** Runs the cluster protocol on real links and a real clock, and passes its decisions to the shards and sessions. */
+export class Coordinator implements MembershipHost {
+  readonly membership: Membership;
+  readonly sessions: Sessions;
+  private readonly board = new LeaseBoard(monotonicMs);
+  private readonly shards: Shards;
+  private readonly peers: Peers;
+  private readonly hello: Hello;
+  private readonly ticker: NodeJS.Timeout;
+  private gatewayIsOpen: boolean;
+  private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
+
+  constructor(
+    settings: NodeSettings,
+    private readonly resources: Resources,
+    private readonly handlers: CoordinatorHandlers,
+  ) {
+    const { identity, links, peerPort, gateway, stored, directory, log } = resources;
+    const { name, address, cluster, founders } = identity;
+    const { leaseMs, shards, force, join, peers } = settings;
+    const lock: ClusterLock | undefined = undefined;
+    if (settings.clusterLock !== undefined) throw new MainzError('INVALID', 'clusterLock is not available yet');
+    this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: 'a majority' };
+    this.membership = new Membership(
+      {
+        ...{ name, address, founders, leaseMs, shards, force, lock },
+        incarnation: this.hello.incarnation,
+        protocolMinor: PROTOCOL.minor,
+        joining: join !== undefined,
+        alone: peerPort === undefined,
+        durable: directory !== undefined,
+        remembered: stored?.memory,
+      },
+      this,
+    );
+    this.shards = new Shards(settings, this.board.buffer, links, {
+      onMilestone: (milestone) => this.onMilestone(milestone),
+      onComplaint: (generation, reason, about) => this.membership.complain(generation, reason, about),
+      onFailure: (error) => this.fail(error),
+    });
+    this.sessions = new Sessions(this.shards, this.board.buffer, {
+      status: () => ({ ...clusterStatus(this.membership), local: this.shards.figures() }),
+      administer: (command) => this.administer(command),
+    });
+    const isEstablished = (): boolean => this.membership.node.committed.generation > 0;
+    const seeds = (join ?? peers ?? []).filter((seed) => seed !== address);
+    const control = { ...links, hello: this.hello, leaseMs, isEstablished };
+    this.peers = new Peers(control, seeds, this.membership, log, (error) => this.fail(error));
+    if (peerPort !== undefined) {
+      peerPort.handlers = {
+        encrypted: links.peerKey !== undefined,
+        isEstablished,
+        onControl: (socket, preamble) => this.peers.accept(socket, preamble),
+        onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
+      };
+    }
+    this.gatewayIsOpen = gateway === undefined;
+    for (let shardIndex = 0; gateway !== undefined && shardIndex < shards; shardIndex++) {
+      const { port1, port2 } = new MessageChannel();
+      this.sessions.open(port1);
+      const options = { address: gateway, shardIndex, secret: settings.secret };
+      this.shards.tell(shardIndex, { kind: 'openGateway', options, port: port2 }, [port2]);
+    }
+    this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
+    setImmediate(() => this.tick());
+  }
+
+  private tick(): void {
+    if (this.stage === 'stopped') return;
+    this.membership.tick();
+    this.peers.tick();
+    this.review();
+  }
+
+  private review(): void {
+    const { membership, resources } = this;
+    const { tenure, listing } = membership.node;
+    this.sessions.setUnavailable(whyUnavailable(membership));
+    // A node that was stopped or banned before its restart will not serve until someone says so, through it or another.
+    const isOut = membership.node.committed.generation > 0 && (listing?.stopped === true || Boolean(listing?.ban));
+    if (
+      this.stage === 'starting' &&
+      this.gatewayIsOpen &&
+      ((tenure.serving && membership.progress.finished) || isOut)
+    ) {
+      this.stage = 'serving';
+      this.handlers.onServing(resources.gateway && formatAddress(resources.gateway));
+    }
+    if (this.stage === 'leaving' && membership.progress.hasLeft) this.handlers.onEnd(undefined);
+  }
+
+  private onMilestone({ kind, number }: Milestone): void {
+    if (kind === 'sessionClosed') this.sessions.onClosed(number);
+    else if (kind === 'gatewayOpened') this.gatewayIsOpen = true;
+    else if (kind === 'gatewayClosed') this.finishClosingGateway();
+    else this.membership[kind](number);
+    this.review();
+  }
+
+  private passToShard(socket: Socket, preamble: Buffer, { toShard }: ShardAddress): void {
+    if (toShard >= this.shards.data.length) return void socket.destroy();
+    const descriptor = detachDescriptor(socket);
+    if (descriptor >= 0)
+      this.shards.tell(toShard, { kind: 'connection', descriptor, preamble: new Uint8Array(preamble) });
+  }
+
+  private administer(command: unknown): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.membership.administer(command, (error) => (error === undefined ? resolve() : reject(error)));
+    });
+  }
+
+  /** Clients go first, so that they turn to another gateway, then the other threads' locks, then the records. */
+  leave(): void {
+    if (this.stage === 'leaving' || this.stage === 'stopped') return;
+    this.stage = 'leaving';
+    this.shards.tellAll({ kind: 'closeGateway' });
+  }
+
+  private finishClosingGateway(): void {
+    this.sessions.askToClose();
+    this.membership.leave();
+  }
+
+  async stop(failure: MainzError | undefined): Promise<void> {
+    this.stage = 'stopped';
+    this.board.stop();
+    clearInterval(this.ticker);
+    if (failure !== undefined) this.resources.log.error({ err: failure.cause }, `the node stops: ${failure.message}`);
+    const code = failure === undefined || failure.code === 'CLOSED' ? 'CLOSED' : 'UNAVAILABLE';
+    this.sessions.stop(
+      new MainzError(code, failure === undefined ? 'the node is closed' : `the node has stopped: ${failure.message}`),
+    );
+    if (this.resources.peerPort !== undefined) this.resources.peerPort.handlers = undefined;
+    this.peers.close();
+    await this.shards.stop();
+  }
+
+  readonly now = monotonicMs;
+  readonly wallClockMs = Date.now;
+  readonly random = Math.random;
+
+  send(name: string, message: Message): void {
+    this.peers.send(name, message);
+  }
+
+  remember(memory: ClusterMemory): void {
+    const { name, founders } = this.resources.identity;
+    this.resources.directory?.save({ cluster: this.hello.cluster as string, name, founders, memory });
+  }
+
+  setLease(endsAtMs: number): void {
+    if (this.stage !== 'stopped') this.board.endsAtMs = endsAtMs;
+  }
+
+  loseLocks(): void {
+    this.board.endEra();
+    this.sessions.tellAll({ kind: 'locksLost' });
+  }
+
+  discardRecords(): void {
+    this.shards.tellAll({ kind: 'discard' });
+  }
+
+  install(roster: Roster, view: View): void {
+    const addresses = Object.fromEntries(view.nodes.map(({ id, address }) => [id, address]));
+    const digest = createHash('sha256').update(JSON.stringify([view.generation, view.leader?.incarnation]));
+    this.shards.tellAll({
+      kind: 'install',
+      roster,
+      directions: { addresses, tag: digest.digest('hex').slice(0, 2 * TAG_BYTES) },
+    });
+  }
+
+  recordsSent(): number {
+    return this.shards.total('migrationsOut');
+  }
+
+  emit(event: ClusterEvent): void {
+    this.sessions.tellAll({ kind: 'event', event });
+    if (event.name === 'recoveryFinished') queueMicrotask(() => this.review());
+  }
+
+  log(level: 'info' | 'warn', message: string): void {
+    this.resources.log[level](message);
+  }
+
+  fail(error: MainzError): void {
+    // After the replies that the same step has settled, such as that to the node's own removal.
+    this.board.stop();
+    this.stage = 'stopped';
+    setImmediate(() => this.handlers.onEnd(error));
+  }
+}

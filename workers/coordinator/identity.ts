@@ -1,0 +1,111 @@
+import { createHash } from 'node:crypto';
+import { lookup } from 'node:dns/promises';
+import { BlockList, isIP } from 'node:net';
+import { networkInterfaces } from 'node:os';
+import { MainzError } from '../../api/errors.js';
+import { type Address, formatAddress, parseAddress, PEER_PORT } from '../../net/address.js';
+import type { NodeSettings } from '../node-options.js';
+import type { StoredState } from './data-directory.js';
+
+/** The name and address of a node without a peer port. */
+const ALONE = 'local';
+
+export interface Identity {
+  name: string;
+  address: string;
+  /** Null until a joining node has reached a member. */
+  cluster: string | null;
+  founders: (string | null)[];
+}
+
+const loopback = new BlockList();
+loopback.addSubnet('127.0.0.0', 8);
+loopback.addAddress('::1', 'ipv6');
+
+function isLoopback(ip: string): boolean {
+  return loopback.check(ip, isIP(ip) === 6 ? 'ipv6' : 'ipv4');
+}
+
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
+}
+
+async function resolve(host: string): Promise<string[]> {
+  return (await lookup(host, { all: true }).catch(() => [])).map(({ address }) => address);
+}
+
+/** Whoever can reach a port without a secret can take any lock, so that needs saying out loud. */
+export async function checkExposure(settings: NodeSettings, option: 'listen' | 'serve'): Promise<void> {
+  const address = settings[option];
+  if (address === undefined || settings.secret !== undefined || settings.insecure) return;
+  if ((await resolve(parseAddress(address, 0, option).host)).every(isLoopback)) return;
+  throw new MainzError('INVALID', `${option} ${address} is beyond loopback, so it needs secret, or else insecure`);
+}
+
+/** The entry of `peers` that leads to the peer port, however it is spelt. */
+async function findSelf(listen: Address, peers: string[]): Promise<string[]> {
+  if (peers.includes(formatAddress(listen))) return [formatAddress(listen)];
+  const interfaces = (): string[] =>
+    Object.values(networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []);
+  const own = isWildcard(listen.host) ? interfaces() : await resolve(listen.host);
+  const matches = await Promise.all(
+    peers.map(async (peer) => {
+      const { host, port } = parseAddress(peer, PEER_PORT, 'peers');
+      return port === listen.port && (await resolve(host)).some((ip) => own.includes(ip));
+    }),
+  );
+  return peers.filter((_, i) => matches[i]);
+}
+
+async function findAddress({ advertise, peers }: NodeSettings, listen: Address | undefined): Promise<string> {
+  if (listen === undefined) return ALONE;
+  const candidates = advertise === undefined ? await findSelf(listen, peers ?? []) : [advertise];
+  if (candidates.length === 1) return candidates[0];
+  if (candidates.length === 0 && !isWildcard(listen.host)) return formatAddress(listen);
+  throw new MainzError(
+    'INVALID',
+    `listen ${formatAddress(listen)} does not say which address peers should dial; set advertise`,
+  );
+}
+
+/** `listen` has the port that was really bound. What the data directory remembers outweighs the options. */
+export async function findIdentity(
+  settings: NodeSettings,
+  listen: Address | undefined,
+  stored: StoredState | undefined,
+): Promise<Identity> {
+  const address = await findAddress(settings, listen);
+  const { peers = [address], join, dataDir } = settings;
+  if (stored !== undefined) {
+    const { nodes, generation } = stored.memory.accepted;
+    const hasPeers = nodes.some(({ name }) => name !== stored.name);
+    if (hasPeers && listen === undefined) {
+      throw new MainzError('INVALID', `dataDir ${dataDir} belongs to a node of a cluster, which needs listen`);
+    }
+    const isFounderAlone = stored.founders.length === 1 && !hasPeers && generation > 0;
+    if (isFounderAlone && (peers.length > 1 || join !== undefined)) {
+      throw new MainzError('INVALID', `dataDir ${dataDir} belongs to another cluster, of one node; use an empty one`);
+    }
+    if (settings.name !== undefined && settings.name !== stored.name) {
+      throw new MainzError('INVALID', `dataDir ${dataDir} belongs to the node named ${stored.name}`);
+    }
+    return { name: stored.name, address, cluster: stored.cluster, founders: stored.founders };
+  }
+  if (join !== undefined) return { name: settings.name ?? address, address, cluster: null, founders: [] };
+  if (!peers.includes(address))
+    throw new MainzError('INVALID', `peers must include this node's own address, ${address}`);
+  const founders = peers.toSorted(compareAddresses);
+  return { name: address, address, cluster: clusterIdOf(founders), founders };
+}
+
+export function clusterIdOf(founders: readonly (string | null)[]): string {
+  return createHash('sha256').update(JSON.stringify(founders)).digest('hex').slice(0, 16);
+}
+
+/** Numbers count as numbers, so that ids follow the order in which people list addresses. It must not depend on a locale. */
+function compareAddresses(a: string, b: string): number {
+  const [left, right] = [a, b].map(
+    (address) => `${address.replace(/\d+/g, (digits) => digits.padStart(8, '0'))} ${address}`,
+  );
+  return left < right ? -1 : 1;
+}

@@ -1,0 +1,86 @@
+import type { MessagePort } from 'node:worker_threads';
+import { MainzError, toPlainError } from '../../api/errors.js';
+import { SESSIONS_MAX } from '../../engine/store/layout.js';
+import { Doorbell } from '../doorbell.js';
+import type { CoordinatorMethod, ToCoordinator, ToSession } from '../session/port-protocol.js';
+import { createChannelMemory } from '../session/protocol.js';
+import type { Shards } from './shards.js';
+
+export type CoordinatorMethods = Record<CoordinatorMethod, (argument: unknown, sessionId: number) => unknown>;
+
+/** The threads that use this node. Each has a port, whose closing shows that the thread has gone. */
+export class Sessions {
+  private readonly ports = new Map<number, MessagePort>();
+  /** An id stays taken until every shard has freed the locks that carry it. */
+  private readonly takenIds = new Set<number>();
+  private unavailable: string | undefined = undefined;
+  private refusal: MainzError | undefined = undefined;
+
+  constructor(
+    private readonly shards: Shards,
+    private readonly lease: SharedArrayBuffer,
+    private readonly methods: CoordinatorMethods,
+  ) {}
+
+  open(port: MessagePort): void {
+    let id = 1;
+    while (this.takenIds.has(id)) id++;
+    const tooMany =
+      id > SESSIONS_MAX && new MainzError('FULL', `a node serves at most ${SESSIONS_MAX} threads at once`);
+    const refusal = this.refusal ?? tooMany;
+    if (refusal) return dismiss(port, refusal);
+    this.takenIds.add(id);
+    this.ports.set(id, port);
+    const bell = new Doorbell().buffer;
+    const shards = this.shards.data.map(({ table, bell }) => ({ table, bell, channel: createChannelMemory() }));
+    shards.forEach(({ channel }, i) => this.shards.tell(i, { kind: 'openSession', id, channel, bell }));
+    const memory = { id, hashSecret: this.shards.hashSecret, lease: this.lease, bell, shards };
+    post(port, { kind: 'welcome', memory, unavailable: this.unavailable });
+    port.on('message', (message: ToCoordinator) => void this.receive(id, port, message));
+    port.once('close', () => {
+      this.ports.delete(id);
+      this.shards.tellAll({ kind: 'closeSession', id });
+    });
+  }
+
+  private async receive(sessionId: number, port: MessagePort, message: ToCoordinator): Promise<void> {
+    if (message.kind === 'adopt') return this.open(message.port);
+    const { id, method, argument } = message;
+    try {
+      post(port, { kind: 'reply', id, result: await this.methods[method](argument, sessionId) });
+    } catch (error) {
+      post(port, { kind: 'reply', id, error: toPlainError(error) });
+    }
+  }
+
+  onClosed(id: number): void {
+    this.takenIds.delete(id);
+  }
+
+  tellAll(message: ToSession): void {
+    for (const port of this.ports.values()) post(port, message);
+  }
+
+  setUnavailable(reason: string | undefined): void {
+    if (reason !== this.unavailable) this.tellAll({ kind: 'unavailable', reason: (this.unavailable = reason) });
+  }
+
+  askToClose(): void {
+    this.refusal = new MainzError('CLOSED', 'the node is closing');
+    this.tellAll({ kind: 'closing' });
+  }
+
+  stop(error: MainzError): void {
+    this.refusal = error;
+    for (const port of this.ports.values()) dismiss(port, error);
+  }
+}
+
+function post(port: MessagePort, message: ToSession): void {
+  port.postMessage(message);
+}
+
+function dismiss(port: MessagePort, error: MainzError): void {
+  post(port, { kind: 'stopped', error: toPlainError(error) });
+  port.close();
+}

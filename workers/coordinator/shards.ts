@@ -1,0 +1,117 @@
+import { randomInt } from 'node:crypto';
+import type { TransferListItem, Worker } from 'node:worker_threads';
+import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
+import type { ClusterStatus } from '../../api/types.js';
+import { createTableMemory } from '../../engine/store/layout.js';
+import type { LinkSettings } from '../../net/peers/shard-links.js';
+import { Doorbell } from '../doorbell.js';
+import type { NodeSettings } from '../node-options.js';
+import { Figure, type FromShard, type Milestone, type ShardData, type ToShard } from '../shard/protocol.js';
+import { spawnThread } from '../spawn.js';
+
+/** How long a shard gets to end by itself. */
+const STOP_TIMEOUT_MS = 3000;
+
+export interface ShardsHandlers {
+  /** Every shard has reached it. */
+  onMilestone(milestone: Milestone): void;
+  onComplaint(generation: number, reason: string, about: number | undefined): void;
+  onFailure(error: MainzError): void;
+}
+
+/** The coordinator's hold on the shard threads. */
+export class Shards {
+  readonly hashSecret = [randomInt(2 ** 32) | 0, randomInt(2 ** 32) | 0] as const;
+  readonly data: ShardData[];
+  private readonly workers: Worker[];
+  private readonly exits: Promise<unknown>[];
+  private readonly reached = new Map<string, { milestone: Milestone; count: number }>();
+  private stopping = false;
+
+  constructor(
+    private readonly settings: NodeSettings,
+    lease: SharedArrayBuffer,
+    links: LinkSettings,
+    private readonly handlers: ShardsHandlers,
+  ) {
+    const { shards: shardCount, memoryLimitBytes, leaseMs } = settings;
+    this.data = Array.from({ length: shardCount }, (_, shardIndex) => ({
+      identity: { shardIndex, shardCount, hashSecret: this.hashSecret },
+      table: reserveTable(Math.floor(memoryLimitBytes / shardCount)),
+      bell: new Doorbell().buffer,
+      figures: new SharedArrayBuffer(Object.keys(Figure).length * 8),
+      lease,
+      links,
+      leaseMs,
+    }));
+    this.workers = this.data.map((data, i) => this.spawn(data, i));
+    this.exits = this.workers.map((worker) => new Promise((resolve) => worker.once('exit', resolve)));
+  }
+
+  private spawn(data: ShardData, index: number): Worker {
+    const worker = spawnThread(`mainz shard ${index}`, new URL('../shard/main.js', import.meta.url), data, []);
+    const died = (why: string, cause?: unknown): void => {
+      if (!this.stopping) this.handlers.onFailure(new MainzError('UNAVAILABLE', `shard ${index} ${why}`, { cause }));
+    };
+    worker.on('message', (message: FromShard) => this.receive(message));
+    worker.on('error', (error) => died(`failed: ${messageOf(error)}`, error));
+    worker.on('exit', (code) => died(`ended with code ${code}`));
+    return worker;
+  }
+
+  private receive(message: FromShard): void {
+    if (this.stopping) return;
+    if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
+    if (message.kind === 'complaint')
+      return this.handlers.onComplaint(message.generation, message.reason, message.about);
+    const key = `${message.kind} ${message.number}`;
+    const entry = this.reached.get(key) ?? { milestone: message, count: 0 };
+    this.reached.set(key, entry);
+    if (++entry.count < this.workers.length) return;
+    this.reached.delete(key);
+    // Some shards may have finished a generation that was replaced before the others did.
+    for (const [other, { milestone }] of message.kind === 'installed' ? this.reached : []) {
+      if (milestone.kind !== 'sessionClosed' && milestone.number > 0 && milestone.number < message.number)
+        this.reached.delete(other);
+    }
+    this.handlers.onMilestone(message);
+  }
+
+  tell(index: number, message: ToShard, transfer?: TransferListItem[]): void {
+    this.workers[index].postMessage(message, transfer);
+  }
+
+  tellAll(message: ToShard): void {
+    for (const worker of this.workers) worker.postMessage(message);
+  }
+
+  total(figure: keyof typeof Figure): number {
+    return this.data.reduce((sum, { figures }) => sum + new Float64Array(figures)[Figure[figure]], 0);
+  }
+
+  figures(): ClusterStatus['local'] {
+    return {
+      entries: this.total('entries'),
+      memoryUsedBytes: this.total('memoryUsedBytes'),
+      memoryLimitBytes: this.settings.memoryLimitBytes,
+      migrationsIn: this.total('migrationsIn'),
+      migrationsOut: this.total('migrationsOut'),
+    };
+  }
+
+  async stop(): Promise<void> {
+    this.stopping = true;
+    this.tellAll({ kind: 'stop' });
+    const timer = setTimeout(() => this.workers.forEach((worker) => void worker.terminate()), STOP_TIMEOUT_MS);
+    await Promise.all(this.exits);
+    clearTimeout(timer);
+  }
+}
+
+function reserveTable(limitBytes: number): ShardData['table'] {
+  try {
+    return createTableMemory(limitBytes);
+  } catch (cause) {
+    throw new MainzError('FULL', 'the system will not reserve enough address space; lower memoryLimitBytes', { cause });
+  }
+}

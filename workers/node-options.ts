@@ -1,0 +1,87 @@
+import { availableParallelism, endianness, totalmem } from 'node:os';
+import { z } from 'zod';
+import type { NodeOptions } from '../api/embedded-types.js';
+import { MainzError } from '../api/errors.js';
+import { NODES_MAX, SHARDS_MAX } from '../api/limits.js';
+import { SHARD_MEMORY_BYTES_MAX } from '../engine/store/layout.js';
+import { formatAddress, GATEWAY_PORT, parseAddress, PEER_PORT } from '../net/address.js';
+
+const MIB = 1024 ** 2;
+
+const text = z.string('must be a string').min(1, 'must not be empty');
+const addresses = z.array(text, 'must be a list of addresses').min(1, 'must not be empty').max(NODES_MAX);
+const flag = z.boolean('must be true or false');
+
+function whole(min: number, max: number): z.ZodNumber {
+  const message = `must be a whole number from ${min} to ${max}`;
+  return z.number(message).int(message).min(min, message).max(max, message);
+}
+
+const optionsSchema = z.strictObject({
+  listen: text.optional(),
+  advertise: text.optional(),
+  peers: addresses.optional(),
+  join: addresses.optional(),
+  name: text.max(255).optional(),
+  serve: text.optional(),
+  dataDir: text.optional(),
+  shards: whole(1, SHARDS_MAX).default(() => Math.min(SHARDS_MAX, Math.max(1, availableParallelism() - 1))),
+  secret: text.optional(),
+  insecure: flag.default(false),
+  leaseMs: whole(100, 600_000).default(1000),
+  memoryLimitBytes: whole(MIB, SHARDS_MAX * SHARD_MEMORY_BYTES_MAX).default(() =>
+    Math.floor(Math.min(1024 * MIB, totalmem() / 4)),
+  ),
+  clusterLock: text.optional(),
+  clusterLockDelayMs: whole(0, 600_000).default(5000),
+  force: flag.default(false),
+  logLevel: z
+    .enum(['silent', 'error', 'warn', 'info', 'debug'], 'must be silent, error, warn, info or debug')
+    .default('silent'),
+  signal: z.instanceof(AbortSignal, { error: 'must be an AbortSignal' }).optional(),
+});
+
+/** Checked options with their defaults, and addresses in one spelling. It can be sent to a thread. */
+export type NodeSettings = Omit<z.infer<typeof optionsSchema>, 'signal'>;
+
+function invalid(message: string): MainzError {
+  return new MainzError('INVALID', message);
+}
+
+export function checkNodeOptions(options: NodeOptions): NodeSettings {
+  if (endianness() !== 'LE') throw new MainzError('UNAVAILABLE', 'mainz needs a little-endian processor');
+  const parsed = optionsSchema.safeParse(options);
+  if (!parsed.success) {
+    const issue = parsed.error.issues[0];
+    if (issue.code === 'unrecognized_keys') throw invalid(`there is no option ${JSON.stringify(issue.keys[0])}`);
+    throw invalid(
+      issue.path.length === 0 ? 'the options must be an object' : `${String(issue.path[0])} ${issue.message}`,
+    );
+  }
+  const settings = parsed.data;
+  delete settings.signal;
+  for (const option of ['listen', 'advertise', 'serve'] as const) {
+    const address = settings[option];
+    const port = option === 'serve' ? GATEWAY_PORT : PEER_PORT;
+    if (address !== undefined) settings[option] = formatAddress(parseAddress(address, port, option));
+  }
+  for (const option of ['peers', 'join'] as const) {
+    const list = settings[option]?.map((address) => formatAddress(parseAddress(address, PEER_PORT, option)));
+    const twice = list?.find((address, i) => list.indexOf(address) !== i);
+    if (twice !== undefined) throw invalid(`${option} names ${twice} twice`);
+    if (list?.some((address) => address.endsWith(':0'))) throw invalid(`${option} needs real ports, not 0`);
+    settings[option] = list;
+  }
+  for (const option of ['peers', 'join', 'advertise'] as const) {
+    if (settings[option] !== undefined && settings.listen === undefined)
+      throw invalid(`${option} needs listen, the peer port`);
+  }
+  if (settings.peers !== undefined && settings.join !== undefined) throw invalid('give peers or join, not both');
+  if (settings.name !== undefined && settings.join === undefined) {
+    throw invalid("name is for a node that uses join; a founding node's name is its address in peers");
+  }
+  if (settings.memoryLimitBytes / settings.shards > SHARD_MEMORY_BYTES_MAX) {
+    throw invalid(`memoryLimitBytes may be at most ${SHARD_MEMORY_BYTES_MAX} for each shard; raise shards`);
+  }
+  return settings;
+}

@@ -1,0 +1,175 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
+import { fromPlainError, MainzError } from '../../api/errors.js';
+import type { AdminCommand, ClusterStatus } from '../../api/types.js';
+import { LeaseBoard } from '../../engine/lease-board.js';
+import { CLOCK_OFFSET_MS, monotonicMs } from '../clock.js';
+import { Doorbell } from '../doorbell.js';
+import { databaseId } from './database-id.js';
+import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
+import type { SessionMemory } from './protocol.js';
+import { errorFor } from './requests.js';
+import { Session } from './session.js';
+
+/** How often a blocked thread checks that the node is still there. */
+const BLOCK_MS = 100;
+
+/** The shard that runs in the session's own thread, and is called instead of woken. */
+export interface OwnShard {
+  index: number;
+  bell: Pick<Doorbell, 'ring'>;
+}
+
+/** A session on a real thread: it ties the session to the event loop and to the coordinator's port. */
+export class ThreadSession implements NodeBackend {
+  onEvent: ((event: ClusterEvent) => void) | undefined = undefined;
+  readonly session: Session;
+  private readonly bell: Doorbell;
+  private readonly calls = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
+  private lastCallId = 0;
+  private flushIsPlanned = false;
+  private ended: MainzError | undefined = undefined;
+
+  static open(port: MessagePort, ownShard?: OwnShard): Promise<ThreadSession> {
+    return new Promise((resolve, reject) => {
+      port.once('close', () => reject(new MainzError('CLOSED', 'the port is closed, or its node has stopped')));
+      port.once('message', (message: ToSession) => {
+        if (message.kind === 'stopped') return reject(fromPlainError(message.error));
+        if (message.kind !== 'welcome')
+          return reject(new MainzError('INVALID', 'the port is not a new one from threadPort()'));
+        const opened = new ThreadSession(port, message.memory, ownShard);
+        opened.session.setUnavailable(message.unavailable);
+        resolve(opened);
+      });
+    });
+  }
+
+  private constructor(
+    private readonly port: MessagePort,
+    memory: SessionMemory,
+    ownShard: OwnShard | undefined,
+  ) {
+    this.bell = new Doorbell(memory.bell);
+    const shardBells = memory.shards.map(({ bell }, i) => (i === ownShard?.index ? ownShard.bell : new Doorbell(bell)));
+    const host = { flushSoon: () => this.flushSoon(), block: () => this.block() };
+    this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease), shardBells, host);
+    port.on('message', (message: ToSession) => this.receive(message));
+    port.once('close', () => this.end(new MainzError('UNAVAILABLE', 'the node has stopped')));
+    this.pump();
+  }
+
+  private flushSoon(): void {
+    if (this.flushIsPlanned) return;
+    this.flushIsPlanned = true;
+    void RESOLVED.then(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    this.flushIsPlanned = false;
+    this.session.flush();
+  };
+
+  readonly pump = (): void => {
+    const { session, bell } = this;
+    if (this.ended !== undefined) return;
+    session.pump();
+    if (session.pieces.areDue) setImmediate(() => session.pieces.supply());
+    if (!bell.sleep(session.hasWork, this.pump)) setImmediate(this.pump);
+  };
+
+  private block(): void {
+    this.bell.block(this.session.hasWork, BLOCK_MS);
+    if (this.session.lease.stopped) this.end(new MainzError('UNAVAILABLE', 'the node has stopped'));
+    // Every ring also ends the event loop's wait, which is what picks up whatever this thread handles meanwhile.
+  }
+
+  private receive(message: ToSession): void {
+    switch (message.kind) {
+      case 'reply': {
+        const call = this.calls.get(message.id);
+        this.calls.delete(message.id);
+        return message.error === undefined
+          ? call?.resolve(message.result)
+          : call?.reject(fromPlainError(message.error));
+      }
+      case 'locksLost':
+        return this.session.checkLocks();
+      case 'unavailable':
+        return this.session.setUnavailable(message.reason);
+      case 'event':
+        return this.onEvent?.(message.event);
+      case 'closing':
+        return void this.close();
+      case 'stopped':
+        return this.end(fromPlainError(message.error));
+      case 'welcome':
+        return;
+    }
+  }
+
+  database(name: string): RecordBackend {
+    const { session } = this;
+    const id = databaseId(name);
+    return {
+      lock: (key, options) => session.lock(id, key, options),
+      fetch: (key, options) => session.fetch(id, key, options),
+      put: (key, value, options) => session.put(id, key, value, options),
+    };
+  }
+
+  leaseEndsAtMs(): number {
+    return this.session.lease.endsAtMs - CLOCK_OFFSET_MS;
+  }
+
+  status(): Promise<ClusterStatus> {
+    return this.call('status', undefined) as Promise<ClusterStatus>;
+  }
+
+  administer(command: AdminCommand): Promise<void> {
+    return this.call('administer', command) as Promise<void>;
+  }
+
+  call(method: CoordinatorMethod, argument: unknown): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      this.checkOpen();
+      const id = ++this.lastCallId;
+      try {
+        this.post({ kind: 'call', id, method, argument });
+      } catch (cause) {
+        throw new MainzError('INVALID', `the argument of ${method} must be plain data`, { cause });
+      }
+      this.calls.set(id, { resolve, reject });
+    });
+  }
+
+  checkOpen(): void {
+    if (this.ended !== undefined) throw this.ended;
+  }
+
+  adopt(port: MessagePort): void {
+    this.checkOpen();
+    this.post({ kind: 'adopt', port }, [port]);
+  }
+
+  private post(message: ToCoordinator, transfer?: MessagePort[]): void {
+    this.port.postMessage(message, transfer);
+  }
+
+  async close(): Promise<void> {
+    await this.session.close();
+    this.end(errorFor('CLOSED'));
+  }
+
+  private end(error: MainzError): void {
+    if (this.ended !== undefined) return;
+    this.ended = error;
+    this.session.abort(error);
+    for (const call of this.calls.values()) call.reject(error);
+    this.calls.clear();
+    this.port.close();
+    // Ends the wait on the bell, which would otherwise keep the shared memory from being freed.
+    this.bell.ring();
+  }
+}
+
+const RESOLVED = Promise.resolve();

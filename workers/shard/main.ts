@@ -1,0 +1,66 @@
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { toPlainError } from '../../api/errors.js';
+import type { GatewayOptions } from '../../net/gateway/gateway.js';
+import { Doorbell } from '../doorbell.js';
+import type { FromShard, ShardData, ToShard } from './protocol.js';
+import { ShardThread } from './shard-thread.js';
+
+const coordinator = parentPort as MessagePort;
+const data = workerData as ShardData;
+const tell = (message: FromShard): void => coordinator.postMessage(message);
+const shard = new ShardThread(data, tell);
+let gateway: Promise<(() => Promise<void>) | undefined> = Promise.resolve(undefined);
+
+/** The gateway is a session like an application's, and so can serve the keys of every shard. Resolves with its `close`. */
+async function openGateway(options: GatewayOptions, port: MessagePort): Promise<() => Promise<void>> {
+  const [{ startGateway }, { ThreadSession }] = await Promise.all([
+    import('../../net/gateway/gateway.js'),
+    import('../session/thread-session.js'),
+  ]);
+  const session = await ThreadSession.open(port, {
+    index: data.identity.shardIndex,
+    bell: { ring: () => shard.turnSoon() },
+  });
+  const server = await startGateway(options, session);
+  tell({ kind: 'gatewayOpened', number: 0 });
+  return async () => {
+    await server.close();
+    await session.close();
+  };
+}
+
+function closeGateway(): Promise<undefined> {
+  return (gateway = gateway.then(async (close) => void (await close?.())));
+}
+
+function handle(message: ToShard): void {
+  switch (message.kind) {
+    case 'openSession':
+      return shard.core.openSession(message.id, message.channel, new Doorbell(message.bell));
+    case 'closeSession':
+      shard.core.closeSession(message.id);
+      return tell({ kind: 'sessionClosed', number: message.id });
+    case 'install':
+      shard.install(message.roster, message.directions);
+      return tell({ kind: 'installed', number: message.roster.generation });
+    case 'discard':
+      return shard.discard();
+    case 'connection':
+      return shard.links.adopt(message.descriptor, message.preamble);
+    case 'openGateway':
+      gateway = openGateway(message.options, message.port).catch(
+        (error) => void tell({ kind: 'failed', error: toPlainError(error) }),
+      );
+      return;
+    case 'closeGateway':
+      return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
+    case 'stop':
+      shard.stop();
+      return void closeGateway().then(() => coordinator.close());
+  }
+}
+
+coordinator.on('message', (message: ToShard) => {
+  handle(message);
+  shard.turn();
+});

@@ -1,0 +1,45 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { PlainError } from '../../api/errors.js';
+import type { ShardIdentity } from '../../engine/records/record-shard.js';
+import type { Roster } from '../../engine/records/routes.js';
+import type { TableMemory } from '../../engine/store/layout.js';
+import type { GatewayOptions } from '../../net/gateway/gateway.js';
+import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
+import type { ChannelMemory } from '../session/protocol.js';
+
+// The coordinator and a shard exchange a few messages for each generation, so they use the worker's port.
+
+/** Indexes into a shard's figures, a shared Float64Array that the coordinator reads without asking. */
+export const Figure = { entries: 0, memoryUsedBytes: 1, migrationsIn: 2, migrationsOut: 3 } as const;
+
+export interface ShardData {
+  identity: ShardIdentity;
+  table: TableMemory;
+  lease: SharedArrayBuffer;
+  bell: SharedArrayBuffer;
+  figures: SharedArrayBuffer;
+  links: LinkSettings;
+  leaseMs: number;
+}
+
+export type ToShard =
+  | { kind: 'openSession'; id: number; channel: ChannelMemory; bell: SharedArrayBuffer }
+  | { kind: 'closeSession'; id: number }
+  | { kind: 'install'; roster: Roster; directions: Directions }
+  | { kind: 'discard' }
+  | { kind: 'connection'; descriptor: number; preamble: Uint8Array }
+  | { kind: 'openGateway'; options: GatewayOptions; port: MessagePort }
+  | { kind: 'closeGateway' }
+  | { kind: 'stop' };
+
+/** The coordinator acts on one of these once every shard has sent it. */
+export interface Milestone {
+  kind: 'installed' | 'recovered' | 'handedOver' | 'sessionClosed' | 'gatewayOpened' | 'gatewayClosed';
+  /** A generation or a session's id. */
+  number: number;
+}
+
+export type FromShard =
+  | Milestone
+  | { kind: 'complaint'; generation: number; reason: string; about: number | undefined }
+  | { kind: 'failed'; error: PlainError };

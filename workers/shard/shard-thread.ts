@@ -1,0 +1,128 @@
+import { Timing } from '../../engine/cluster/timing.js';
+import { LeaseBoard } from '../../engine/lease-board.js';
+import type { ShardHost } from '../../engine/records/context.js';
+import type { Roster } from '../../engine/records/routes.js';
+import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
+import { monotonicMs } from '../clock.js';
+import { Doorbell } from '../doorbell.js';
+import { ShardCore } from '../shard-core.js';
+import { Figure, type FromShard, type ShardData } from './protocol.js';
+
+/** Runs a shard on an event loop: it takes a turn whenever a ring, a link or a timer has something for it. */
+export class ShardThread implements ShardHost {
+  readonly core: ShardCore;
+  readonly links: ShardLinks;
+  private readonly bell: Doorbell;
+  private readonly figures: Float64Array;
+  private readonly timing: Timing;
+  private readonly linkCheck: NodeJS.Timeout;
+  private timer: NodeJS.Timeout | undefined = undefined;
+  private timerAtMs = Infinity;
+  private turnIsPlanned = false;
+  private installedAtMs = 0;
+  private complainedOf = 0;
+  private stopped = false;
+
+  constructor(
+    data: ShardData,
+    private readonly tell: (message: FromShard) => void,
+  ) {
+    this.bell = new Doorbell(data.bell);
+    this.figures = new Float64Array(data.figures);
+    this.timing = new Timing(data.leaseMs);
+    this.core = new ShardCore(data.identity, data.table, new LeaseBoard(monotonicMs, data.lease), this);
+    const { records } = this.core;
+    this.links = new ShardLinks(data.links, {
+      onFrame: (frame, from) => records.receive(frame, from),
+      onActivity: this.turn,
+      onBroken: (link, reason) => this.complain(`a link between shards broke: ${reason}`, link.node),
+    });
+    // Ten silent checks break a link, which leaves the coordinator ample time to exclude a silent node first.
+    this.linkCheck = setInterval(() => this.checkLinks(), Math.max(data.leaseMs / 2, 500));
+  }
+
+  readonly turn = (): void => {
+    if (this.stopped) return;
+    const { core, figures } = this;
+    const hasMore = core.turn();
+    this.links.flush();
+    const { context } = core.records;
+    figures[Figure.entries] = context.table.entryCount;
+    figures[Figure.memoryUsedBytes] = context.table.usedBytes;
+    figures[Figure.migrationsIn] = context.migrationsIn;
+    figures[Figure.migrationsOut] = context.migrationsOut;
+    core.flushSessions();
+    if (hasMore || !this.bell.sleep(core.hasRingWork, this.turn)) this.turnSoon();
+  };
+
+  turnSoon(): void {
+    if (this.turnIsPlanned) return;
+    this.turnIsPlanned = true;
+    this.bell.stayAwake();
+    setImmediate(this.plannedTurn);
+  }
+
+  private readonly plannedTurn = (): void => {
+    this.turnIsPlanned = false;
+    this.turn();
+  };
+
+  install(roster: Roster, directions: Directions): void {
+    this.core.install(roster);
+    this.links.install(this.core.records.context.routes, directions);
+    this.installedAtMs = monotonicMs();
+  }
+
+  discard(): void {
+    this.links.disconnect();
+    this.core.records.discard();
+  }
+
+  private checkLinks(): void {
+    this.links.check();
+    const { links, generation } = this.core.records.context.routes;
+    const laggard = links.find((link) => !link.reported) ?? links.find((link) => !link.open);
+    if (generation > 0 && laggard !== undefined && monotonicMs() - this.installedAtMs > this.timing.recoveryTimeoutMs) {
+      this.complain('the recovery has stalled', laggard.node);
+    }
+    this.turn();
+  }
+
+  private complain(reason: string, about: number | undefined): void {
+    this.tell({ kind: 'complaint', generation: this.core.records.context.routes.generation, reason, about });
+  }
+
+  wakeAt(timeMs: number): void {
+    if (timeMs >= this.timerAtMs || this.stopped) return;
+    clearTimeout(this.timer);
+    this.timerAtMs = timeMs;
+    this.timer = setTimeout(this.wake, Math.ceil(timeMs - monotonicMs()));
+  }
+
+  private readonly wake = (): void => {
+    this.timerAtMs = Infinity;
+    this.core.tick();
+    this.turn();
+  };
+
+  wantGeneration(generation: number, reason: string): void {
+    if (generation !== this.complainedOf) this.complain(reason, undefined);
+    this.complainedOf = generation;
+  }
+
+  recovered(generation: number): void {
+    this.tell({ kind: 'recovered', number: generation });
+  }
+
+  handedOver(generation: number): void {
+    this.tell({ kind: 'handedOver', number: generation });
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearInterval(this.linkCheck);
+    clearTimeout(this.timer);
+    this.links.close();
+    this.bell.ring();
+  }
+}
