@@ -29,7 +29,7 @@ async function openGateway(options: GatewayOptions, port: MessagePort): Promise<
   };
 }
 
-function closeGateway(): Promise<undefined> {
+function closeGateway(): Promise<unknown> {
   return (gateway = gateway.then(async (close) => void (await close?.())));
 }
 
