@@ -1,0 +1,73 @@
+import type { IncomingMessage } from 'node:http';
+import { WebSocket } from 'ws';
+import { ERROR_CODES, MainzError, type PlainError } from '../../api/errors.js';
+import { formatAddress, GATEWAY_PORT, parseAddress } from '../address.js';
+import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOL } from '../gateway/protocol.js';
+
+const HANDSHAKE_MS_MAX = 2000;
+const REFUSAL_CHARACTERS_MAX = 4096;
+
+/** Turns `host:port`, with or without a scheme, into a WebSocket URL. */
+export function gatewayUrl(text: string): string {
+  if (typeof text !== 'string') throw new MainzError('INVALID', "a gateway's address must be a string");
+  const match = /^(?:(?:ws|http)(s?):\/\/)?([^/@]*)\/?$/i.exec(text.trim());
+  if (match === null) {
+    throw new MainzError('INVALID', 'a gateway is host:port, ws://host:port or http://host:port, with no path or user');
+  }
+  const address = formatAddress(parseAddress(match[2], match[1] ? 443 : GATEWAY_PORT, 'gateway'));
+  const url = `${match[1] ? 'wss' : 'ws'}://${address}`;
+  if (!URL.canParse(url)) throw new MainzError('INVALID', `gateway: ${JSON.stringify(text)} is not an address`);
+  return url;
+}
+
+/** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
+export function dial(url: string, secret: string | undefined, signal: AbortSignal): Promise<WebSocket> {
+  return new Promise((resolve, reject) => {
+    const socket = new WebSocket(url, SUBPROTOCOL, {
+      headers: secret === undefined ? {} : { authorization: `Bearer ${encodeSecret(secret)}` },
+      maxPayload: MESSAGE_BYTES_MAX,
+      perMessageDeflate: false,
+      // Masks keep a web page's script from forging requests to a proxy. Here they would only cost a copy.
+      generateMask: (mask) => void mask.fill(0),
+    });
+    const settle = (): void => {
+      clearTimeout(timer);
+      signal.removeEventListener('abort', giveUp);
+    };
+    const fail = ({ code, message }: PlainError): void => {
+      settle();
+      reject(new MainzError(code, `${url}: ${message}`));
+      socket.terminate();
+    };
+    const giveUp = (): void => fail({ code: 'UNAVAILABLE', message: 'no answer' });
+    // An answer may be waiting to be read, if this process was blocked.
+    const timer = setTimeout(
+      () => setImmediate(() => socket.readyState === WebSocket.CONNECTING && giveUp()),
+      HANDSHAKE_MS_MAX,
+    );
+    signal.addEventListener('abort', giveUp);
+    socket.on('error', ({ code, message }: NodeJS.ErrnoException) => {
+      fail({ code: 'UNAVAILABLE', message: code === 'ECONNREFUSED' ? 'connection refused' : message || `${code}` });
+    });
+    socket.on('unexpected-response', (_, response) => void readRefusal(response).then(fail));
+    socket.on('open', () => {
+      settle();
+      socket.pause();
+      resolve(socket);
+    });
+  });
+}
+
+async function readRefusal(response: IncomingMessage): Promise<PlainError> {
+  const foreign: PlainError = { code: 'UNAVAILABLE', message: `not a mainz gateway (HTTP ${response.statusCode})` };
+  try {
+    let text = '';
+    for await (const chunk of response.setEncoding('utf8')) {
+      if ((text += chunk).length > REFUSAL_CHARACTERS_MAX) return foreign;
+    }
+    const { code, message } = JSON.parse(text) as PlainError;
+    return ERROR_CODES.includes(code) ? { code, message } : foreign;
+  } catch {
+    return foreign;
+  }
+}

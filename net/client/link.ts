@@ -1,0 +1,151 @@
+import type { WebSocket } from 'ws';
+import type { ClusterEvent } from '../../api/backend.js';
+import { MainzError, messageOf } from '../../api/errors.js';
+import { Frame, head } from '../../engine/wire/frame.js';
+import { readWholeFrames } from '../../engine/wire/frame-reader.js';
+import { align, Answer, Ask } from '../gateway/protocol.js';
+import { Calls, textOf } from './calls.js';
+import type { Dialer } from './dialer.js';
+import { Outbox, type OutboxHost } from './outbox.js';
+import { Pulse } from './pulse.js';
+import { Watchdog, type WatchdogHost } from './watchdog.js';
+
+const GOODBYE_MS_MAX = 1000;
+const BINARY = { binary: true };
+
+const frame = new Frame();
+
+/** A client's way to the cluster: one gateway at a time, and the next when that one fails. */
+export class Link implements OutboxHost, WatchdogHost {
+  readonly calls: Calls;
+  readonly hasOtherGateways: boolean;
+  pulse: Pulse | undefined = undefined;
+  private socket: WebSocket | undefined = undefined;
+  private readonly outbox = new Outbox(this);
+  private readonly watchdog: Watchdog;
+  /** By number. */
+  private readonly databaseNames: Uint8Array[] = [];
+  private readonly ending = new AbortController();
+
+  constructor(
+    socket: WebSocket,
+    private readonly dialer: Dialer,
+    patienceMs: number,
+    private readonly onEvent: (event: ClusterEvent) => void,
+  ) {
+    this.hasOtherGateways = dialer.urls.length > 1;
+    this.calls = new Calls(this.outbox, dialer.urls.length, (leaseMs) => this.watchdog.expect(leaseMs));
+    this.watchdog = new Watchdog(this, this.calls, patienceMs);
+    this.adopt(socket);
+  }
+
+  /** Returns the database's number, which holds on every gateway. */
+  attach(name: string): number {
+    const number = this.databaseNames.push(Buffer.from(name)) - 1;
+    this.sendName(number);
+    return number;
+  }
+
+  stamp(): number {
+    return this.pulse?.stamp(performance.now()) ?? 0;
+  }
+
+  send(message: Uint8Array): void {
+    this.pulse?.sent(message.length);
+    this.socket?.send(message, BINARY);
+  }
+
+  heartbeat(): void {
+    if (this.socket !== undefined) this.outbox.flush();
+  }
+
+  failure(): MainzError {
+    return this.dialer.failure;
+  }
+
+  disconnect(cause: string): void {
+    this.detach(cause)?.terminate();
+    if (this.calls.closed === undefined) void this.reconnect();
+    else for (const request of this.calls.requests.open.values()) this.calls.abandon(request, this.calls.closed);
+  }
+
+  /** Ends every wait. Stores that are under way finish; then the locks are given up. */
+  async close(): Promise<void> {
+    const { calls } = this;
+    const { requests } = calls;
+    calls.closed = new MainzError('CLOSED', 'the client is closed');
+    this.ending.abort();
+    this.heartbeat();
+    while (requests.open.size > 0) {
+      for (const request of requests.open.values()) {
+        const finishes = request.type === Ask.write || (request.type === Ask.put && calls.isInDoubt(request));
+        if (!finishes) calls.abandon(request, calls.closed);
+      }
+      if (requests.open.size > 0) await new Promise<void>((resolve) => (requests.onChange = resolve));
+    }
+    this.watchdog.stop();
+    const socket = this.detach('the client was closed');
+    if (socket === undefined) return;
+    const timer = setTimeout(() => socket.terminate(), GOODBYE_MS_MAX);
+    await new Promise((resolve) => socket.once('close', resolve).close());
+    clearTimeout(timer);
+  }
+
+  private adopt(socket: WebSocket): void {
+    const pulse = new Pulse(performance.now());
+    this.socket = socket;
+    this.pulse = pulse;
+    const onFrame = (frame: Frame): void => this.dispatch(frame, pulse);
+    socket.on('message', (message: Buffer) => this.socket === socket && this.receive(message, onFrame));
+    socket.on('close', (_, reason) => {
+      if (this.socket !== socket) return;
+      this.disconnect(`the connection to the gateway ended${reason.length > 0 ? `: ${reason.toString()}` : ''}`);
+    });
+    socket.resume();
+    this.outbox.discard();
+    // The gateway repeats the last heartbeat in every message, so it needs one before anything else.
+    this.outbox.flush();
+    this.databaseNames.forEach((_, number) => this.sendName(number));
+    this.calls.connected();
+    this.watchdog.plan(0);
+  }
+
+  private detach(cause: string): WebSocket | undefined {
+    const { socket } = this;
+    this.socket = this.pulse = undefined;
+    this.calls.disconnected(cause);
+    return socket;
+  }
+
+  private async reconnect(): Promise<void> {
+    const socket = await this.dialer.persist(this.ending.signal, () => false);
+    if (this.ending.signal.aborted) socket?.terminate();
+    else if (socket !== undefined) this.adopt(socket);
+  }
+
+  private sendName(number: number): void {
+    this.outbox.writeBytes(head(Ask.attach, 0, number), 0, 0, 0, this.databaseNames[number]);
+  }
+
+  private receive(message: Buffer, onFrame: (frame: Frame) => void): void {
+    try {
+      readWholeFrames(align(message), message.length, frame, onFrame);
+    } catch (error) {
+      return this.disconnect(`the gateway sent nonsense: ${messageOf(error)}`);
+    }
+    if (this.calls.refusal !== undefined) this.disconnect(this.calls.refusal);
+    this.calls.requests.onChange?.();
+  }
+
+  private dispatch(frame: Frame, pulse: Pulse): void {
+    if (frame.type === Answer.alive) {
+      const nowMs = performance.now();
+      pulse.answered(frame.a, frame.b, nowMs);
+      this.calls.confirm(pulse, nowMs);
+      this.watchdog.heard(pulse);
+    } else if (frame.type === Answer.event) {
+      // Later, so that a listener that throws does not pass for a bad message.
+      process.nextTick(this.onEvent, JSON.parse(textOf(frame)));
+    } else this.calls.answer(frame);
+  }
+}

@@ -1,0 +1,81 @@
+import { HEADER_WORDS, Memory } from '../../engine/wire/frame.js';
+import { FrameWriter } from '../../engine/wire/frame-writer.js';
+import { Ask } from '../gateway/protocol.js';
+
+const SLAB_WORDS = 8 * 1024;
+/** A longer burst goes out in parts, so that the gateway works on one while the application fills the next. */
+const BATCH_FRAMES_MAX = 128;
+
+export interface OutboxHost {
+  /** The value of the heartbeat that ends a message. */
+  stamp(): number;
+  send(message: Uint8Array): void;
+}
+
+/**
+ * Gathers a turn's frames into one message. Frames are never overwritten, so a request that may have to be sent again
+ * needs no copy of its key and value, only the place of its frame.
+ */
+export class Outbox extends FrameWriter {
+  /** The number of the message that is being filled. */
+  batch = 0;
+  /** Where in `memory` the last frame starts. */
+  lastAt = 0;
+  private start = 0;
+  private end = 0;
+  private frameCount = 0;
+  private flushIsPlanned = false;
+
+  constructor(private readonly host: OutboxHost) {
+    super();
+  }
+
+  get memory(): Memory {
+    return this.target;
+  }
+
+  /** Sends the frames so far, if any, and a heartbeat. */
+  flush(): void {
+    if (this.frameCount === 0) this.makeRoom(0);
+    const { words, bytes } = this.target;
+    const { start, end } = this;
+    // The other words of the heartbeat are zero already.
+    words[end] = Ask.heartbeat;
+    words[end + 1] = this.host.stamp();
+    this.end = end + HEADER_WORDS;
+    this.discard();
+    this.host.send(bytes.subarray(start * 4, this.end * 4));
+  }
+
+  discard(): void {
+    this.start = this.end;
+    this.frameCount = 0;
+    this.batch++;
+  }
+
+  protected claim(wordCount: number): number {
+    if (this.frameCount >= BATCH_FRAMES_MAX) this.flush();
+    this.makeRoom(wordCount);
+    if (!this.flushIsPlanned) {
+      this.flushIsPlanned = true;
+      setImmediate(this.plannedFlush);
+    }
+    this.frameCount++;
+    this.lastAt = this.end;
+    this.end += wordCount;
+    return this.lastAt;
+  }
+
+  private makeRoom(wordCount: number): void {
+    const needed = wordCount + HEADER_WORDS;
+    if (this.end + needed <= this.target.words.length) return;
+    if (this.frameCount > 0) this.flush();
+    this.target = Memory.ofWords(Math.max(SLAB_WORDS, needed));
+    this.start = this.end = 0;
+  }
+
+  private readonly plannedFlush = (): void => {
+    this.flushIsPlanned = false;
+    if (this.frameCount > 0) this.flush();
+  };
+}

@@ -1,0 +1,84 @@
+import { MainzError } from '../../api/errors.js';
+import { type Memory, NO_MEMORY } from '../../engine/wire/frame.js';
+
+/** A call that awaits its answer. One class serves every type, which keeps the hot path monomorphic. */
+export class Request {
+  id = 0;
+  /** Where its frame lies, and in which message it last went. */
+  memory: Memory = NO_MEMORY;
+  at = 0;
+  batch = 0;
+  /** Of the lock that it asks for, if any. */
+  leaseMs = Infinity;
+  /** When its timeout ends. */
+  endsAtMs = Infinity;
+  /** Since when it has waited for a gateway to be found. */
+  strandedAtMs = Infinity;
+  signal: AbortSignal | undefined = undefined;
+  /** How many gateways it has left. */
+  moves = 0;
+  /** Whether the gateway may change something once it has the frame. */
+  changes: boolean;
+  /** Whether the caller has given up while the outcome was open. */
+  isAborted = false;
+
+  constructor(
+    /** One of `Ask`. */
+    readonly type: number,
+    readonly changesAtFirst: boolean,
+    readonly resolve: (result: never) => void,
+    readonly reject: (reason: unknown) => void,
+  ) {
+    this.changes = changesAtFirst;
+  }
+}
+
+export function unknownOutcome(cause: string): MainzError {
+  return new MainzError('UNAVAILABLE', `the outcome is unknown: the change may or may not have been made (${cause})`);
+}
+
+/** The open requests by id, in the order of the calls. */
+export class Requests {
+  readonly open = new Map<number, Request>();
+  /** For a client that is closing: a request may have ended, or have come out of doubt. */
+  onChange: (() => void) | undefined = undefined;
+  /** One listener for each signal, however many requests share it. */
+  private readonly bySignal = new Map<AbortSignal, Set<Request>>();
+
+  constructor(private readonly onAbort: (request: Request) => void) {}
+
+  add(request: Request): void {
+    this.open.set(request.id, request);
+    const { signal } = request;
+    if (signal === undefined) return;
+    const sharers = this.bySignal.get(signal);
+    if (sharers !== undefined) return void sharers.add(request);
+    this.bySignal.set(signal, new Set([request]));
+    signal.addEventListener('abort', this.aborted);
+  }
+
+  resolve(request: Request, result: unknown): void {
+    this.remove(request);
+    request.resolve(result as never);
+  }
+
+  reject(request: Request, reason: unknown): void {
+    this.remove(request);
+    request.reject(reason);
+  }
+
+  private remove(request: Request): void {
+    this.open.delete(request.id);
+    this.onChange?.();
+    const { signal } = request;
+    if (signal === undefined) return;
+    const sharers = this.bySignal.get(signal);
+    if (!sharers?.delete(request) || sharers.size > 0) return;
+    this.bySignal.delete(signal);
+    signal.removeEventListener('abort', this.aborted);
+  }
+
+  private readonly aborted = (event: Event): void => {
+    for (const request of this.bySignal.get(event.target as AbortSignal) ?? []) this.onAbort(request);
+  };
+}

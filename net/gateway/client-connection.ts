@@ -1,0 +1,131 @@
+import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
+import { MainzError, messageOf } from '../../api/errors.js';
+import { checkDatabaseName } from '../../api/input.js';
+import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
+import { readWholeFrames } from '../../engine/wire/frame-reader.js';
+import { parseCommand } from './command.js';
+import { align, Answer, Ask, DATABASES_MAX, NO_ID } from './protocol.js';
+import { RecordCalls } from './record-calls.js';
+import { Replies } from './replies.js';
+import type { ClientSocket, SocketHandler } from './transport.js';
+
+const PROTOCOL_ERROR = 1002;
+const POLICY_VIOLATION = 1008;
+const CLOSE_REASON_CHARACTERS_MAX = 40;
+const NODE_CALLS_MAX = 1024;
+/** A client that holds no lock is dropped after this much silence. */
+const SILENCE_MS_MAX = 120_000;
+
+const frame = new Frame();
+
+/** One WebSocket client: it checks each frame and passes it to whatever serves it. */
+export class ClientConnection implements SocketHandler {
+  private readonly replies: Replies;
+  private readonly records: RecordCalls;
+  private readonly databases: (RecordBackend | undefined)[] = [];
+  private nodeCallCount = 0;
+  private isOpen = true;
+
+  constructor(
+    private readonly socket: ClientSocket,
+    private readonly node: NodeBackend,
+    private readonly onClosed: () => void,
+  ) {
+    this.replies = new Replies(socket, node, () => this.drop(POLICY_VIOLATION, 'too much unread output'));
+    this.records = new RecordCalls(this.replies);
+  }
+
+  receive(message: Uint8Array, isBinary: boolean): void {
+    if (!this.isOpen) return;
+    if (!isBinary) return this.drop(PROTOCOL_ERROR, 'a text message');
+    try {
+      this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch));
+    } catch (error) {
+      this.drop(PROTOCOL_ERROR, messageOf(error));
+    }
+  }
+
+  announce(event: ClusterEvent): void {
+    this.replies.notice(Answer.event, NO_ID, JSON.stringify(event));
+  }
+
+  sweep(nowMs: number): void {
+    this.records.sweep(nowMs);
+    const isGone = nowMs - this.replies.heardAtMs > SILENCE_MS_MAX && !this.records.holdsLocks;
+    if (isGone) this.drop(POLICY_VIOLATION, 'no heartbeat');
+  }
+
+  /** Sends the answers that are ready, so that the client need not wonder about those requests. */
+  shutDown(): void {
+    this.replies.flush();
+    this.closed();
+  }
+
+  closed(): void {
+    if (!this.isOpen) return;
+    this.isOpen = false;
+    this.replies.close();
+    this.records.close();
+    this.onClosed();
+  }
+
+  private drop(code: number, reason: string): void {
+    if (!this.isOpen) return;
+    this.closed();
+    this.socket.close(code, reason.slice(0, CLOSE_REASON_CHARACTERS_MAX));
+  }
+
+  private readonly dispatch = (frame: Frame): void => {
+    if (!this.isOpen) return;
+    switch (frame.type) {
+      case Ask.lock:
+      case Ask.fetch:
+      case Ask.put:
+        return this.records.start(this.databaseOf(frame), frame);
+      case Ask.write:
+        return this.records.write(frame);
+      case Ask.heartbeat:
+        return this.replies.heard(frame.a);
+      case Ask.cancel:
+        return this.records.cancel(frame.a);
+      case Ask.attach:
+        return this.attach(frame);
+      case Ask.status:
+      case Ask.administer:
+        return void this.callNode(frame);
+      default:
+        throw new MalformedFrameError(`a frame of type ${frame.type}`);
+    }
+  };
+
+  private attach({ node: number, key }: Frame): void {
+    if (number >= DATABASES_MAX) throw new MalformedFrameError(`more than ${DATABASES_MAX} databases`);
+    const name = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(key.view());
+    checkDatabaseName(name);
+    this.databases[number] = this.node.database(name);
+  }
+
+  private databaseOf({ node: number }: Frame): RecordBackend {
+    const database = this.databases[number];
+    if (database === undefined) throw new MalformedFrameError('a database that is not attached');
+    return database;
+  }
+
+  private async callNode({ type, a: id, value }: Frame): Promise<void> {
+    if (this.nodeCallCount >= NODE_CALLS_MAX) {
+      const message = `a connection may have ${NODE_CALLS_MAX} status requests and commands under way`;
+      return this.replies.failed(id, new MainzError('FULL', message));
+    }
+    this.nodeCallCount++;
+    try {
+      const result = await (type === Ask.status
+        ? this.node.status()
+        : this.node.administer(parseCommand(value.view())));
+      this.replies.done(id, Buffer.from(JSON.stringify(result ?? null)));
+    } catch (error) {
+      if (type === Ask.status) this.replies.refused(id, error);
+      else this.replies.failed(id, error);
+    }
+    this.nodeCallCount--;
+  }
+}

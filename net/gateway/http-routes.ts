@@ -1,0 +1,158 @@
+import { isUtf8 } from 'node:buffer';
+import type { NodeBackend } from '../../api/backend.js';
+import { MainzError } from '../../api/errors.js';
+import { checkDatabaseName, checkOptions, keyBytes } from '../../api/input.js';
+import { VALUE_BYTES_MAX } from '../../api/limits.js';
+import type { WaitOptions } from '../../api/types.js';
+import { COMMAND_BYTES_MAX, parseCommand } from './command.js';
+import { contentReply, errorReply, jsonReply, NO_CONTENT } from './http-replies.js';
+import type { HttpExchange, HttpHead, HttpReply } from './transport.js';
+
+const USAGE = `mainz gateway
+
+GET    /v1/db/DATABASE/KEY   read a record
+PUT    /v1/db/DATABASE/KEY   store the body in it
+DELETE /v1/db/DATABASE/KEY   delete it
+GET    /v1/status            the cluster's status
+POST   /v1/admin             run a command, such as {"action":"recover"}
+WebSocket at /               locks, for the client library
+
+DATABASE and KEY are percent-encoded. ?timeoutMs=N limits the wait for a record.
+`;
+
+/** For all the HTTP requests of one shard together. */
+const BODY_BYTES_HELD_MAX = 256 * 1024 * 1024;
+
+interface Call {
+  head: HttpHead;
+  /** Aborts if the client goes. */
+  signal: AbortSignal;
+  /** To be called before the first `await`. */
+  body(bytesMax: number): Promise<Buffer>;
+}
+
+type Methods = Partial<Record<string, (call: Call) => Promise<HttpReply>>>;
+
+export class HttpRoutes {
+  private bodyBytesHeld = 0;
+
+  constructor(private readonly node: NodeBackend) {}
+
+  async serve(head: HttpHead, exchange: HttpExchange): Promise<void> {
+    const controller = new AbortController();
+    exchange.onAborted = () => controller.abort();
+    const held = { bytes: 0 };
+    const { signal } = controller;
+    const body = (bytesMax: number): Promise<Buffer> => this.readBody(head, exchange, signal, bytesMax, held);
+    exchange.reply(await this.route({ head, signal, body }).catch(errorReply));
+    this.bodyBytesHeld -= held.bytes;
+  }
+
+  private async route(call: Call): Promise<HttpReply> {
+    const { method, path } = call.head;
+    const methods = this.methodsAt(path);
+    if (methods === undefined) return jsonReply(404, { code: 'INVALID', message: 'no such route; GET / lists them' });
+    const handler = Object.hasOwn(methods, method) ? methods[method] : undefined;
+    if (handler !== undefined) return handler(call);
+    const allowed = Object.keys(methods).join(', ');
+    const reply = jsonReply(405, { code: 'INVALID', message: `this route takes ${allowed}` });
+    reply.headers.allow = allowed;
+    if (method === 'HEAD') reply.body = '';
+    return reply;
+  }
+
+  private methodsAt(path: string): Methods | undefined {
+    const { node } = this;
+    if (path === '/') return { GET: async () => contentReply(200, 'text/plain; charset=utf-8', USAGE) };
+    if (path === '/v1/status') return { GET: async () => jsonReply(200, await node.status()) };
+    if (path === '/v1/admin') {
+      return {
+        async POST({ body }) {
+          await node.administer(parseCommand(await body(COMMAND_BYTES_MAX)));
+          return NO_CONTENT;
+        },
+      };
+    }
+    const match = /^\/v1\/db\/([^/]*)\/(.*)$/s.exec(path);
+    return match === null ? undefined : this.recordMethods(databaseName(match[1]), keyBytes(percentDecode(match[2])));
+  }
+
+  private recordMethods(name: string, key: Uint8Array): Methods {
+    const database = this.node.database(name);
+    return {
+      async GET(call) {
+        const value = await database.fetch(key, waitOptions(call));
+        if (value !== undefined) return contentReply(200, 'application/octet-stream', value);
+        return jsonReply(404, { code: 'NOT_FOUND', message: 'no such record' });
+      },
+      async PUT(call) {
+        const options = waitOptions(call);
+        const value = await call.body(VALUE_BYTES_MAX);
+        await database.put(key, value, checkOptions(options));
+        return NO_CONTENT;
+      },
+      async DELETE(call) {
+        await database.put(key, undefined, waitOptions(call));
+        return NO_CONTENT;
+      },
+    };
+  }
+
+  private readBody(
+    head: HttpHead,
+    exchange: HttpExchange,
+    signal: AbortSignal,
+    bytesMax: number,
+    held: { bytes: number },
+  ): Promise<Buffer> {
+    return new Promise((resolve, reject) => {
+      const tooLarge = (): MainzError => new MainzError('TOO_LARGE', `the body is over the limit of ${bytesMax} bytes`);
+      if (Number(head.headers['content-length']) > bytesMax) return reject(tooLarge());
+      let chunks: Buffer[] | undefined = [];
+      const refuse = (reason: unknown): void => {
+        chunks = undefined;
+        reject(reason);
+      };
+      signal.addEventListener('abort', () => refuse(signal.reason));
+      exchange.readBody((chunk, isLast) => {
+        if (chunks === undefined) return;
+        if (held.bytes + chunk.length > bytesMax) return refuse(tooLarge());
+        if (this.bodyBytesHeld + chunk.length > BODY_BYTES_HELD_MAX) {
+          return refuse(new MainzError('FULL', 'the gateway holds too many request bodies; try again later'));
+        }
+        held.bytes += chunk.length;
+        this.bodyBytesHeld += chunk.length;
+        chunks.push(Buffer.from(chunk));
+        if (!isLast) return;
+        resolve(Buffer.concat(chunks));
+        chunks = undefined;
+      });
+    });
+  }
+}
+
+function percentDecode(text: string): Buffer {
+  if (/[^!-~]|%(?![0-9a-f]{2})/i.test(text)) {
+    throw new MainzError('INVALID', 'the path is not percent-encoded; write % as %25, and other bytes likewise');
+  }
+  const latin1 = text.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+  return Buffer.from(latin1, 'latin1');
+}
+
+function databaseName(encoded: string): string {
+  const bytes = percentDecode(encoded);
+  const name = isUtf8(bytes) ? bytes.toString() : '';
+  checkDatabaseName(name);
+  return name;
+}
+
+function waitOptions({ head, signal }: Call): WaitOptions {
+  let timeoutMs: number | undefined;
+  for (const [name, value] of new URLSearchParams(head.query)) {
+    if (name !== 'timeoutMs') {
+      throw new MainzError('INVALID', `unknown parameter ${JSON.stringify(name)}; the only one is timeoutMs`);
+    }
+    timeoutMs = /^\d+$/.test(value) ? Number(value) : NaN;
+  }
+  return checkOptions({ timeoutMs, signal });
+}

@@ -1,0 +1,68 @@
+import type { Grant } from '../../api/backend.js';
+import { MainzError } from '../../api/errors.js';
+import { Answer } from './protocol.js';
+import type { Replies } from './replies.js';
+
+interface LeasedLock {
+  grant: Grant;
+  leaseMs: number;
+  /** No earlier than the grant. The first sweep sets it, which saves reading the clock for each lock. */
+  seenAtMs: number;
+}
+
+/** Unlocks for a holder who will not hear of the outcome. A lock that fails to unlock was lost already. */
+export function release(grant: Grant): void {
+  if (grant.lost !== undefined) return;
+  try {
+    const unlocking = grant.unlock();
+    if (unlocking !== undefined) unlocking.catch(() => undefined);
+  } catch (error) {
+    if (!(error instanceof MainzError)) throw error;
+  }
+}
+
+/** The locks that one client holds, by id. */
+export class LeasedLocks {
+  private readonly held = new Map<number, LeasedLock>();
+
+  constructor(private readonly replies: Replies) {}
+
+  get size(): number {
+    return this.held.size;
+  }
+
+  get(id: number): Grant | undefined {
+    return this.held.get(id)?.grant;
+  }
+
+  add(id: number, grant: Grant, leaseMs: number): void {
+    this.held.set(id, { grant, leaseMs, seenAtMs: 0 });
+    grant.onLost = (error) => this.get(id) === grant && this.lose(id, error.message);
+  }
+
+  forget(id: number): void {
+    this.held.delete(id);
+  }
+
+  /** Frees each lock whose lease has run out. */
+  sweep(nowMs: number): void {
+    const { heardAtMs } = this.replies;
+    for (const [id, lock] of this.held) {
+      if (lock.seenAtMs === 0) lock.seenAtMs = performance.now();
+      if (nowMs < Math.max(lock.seenAtMs, heardAtMs) + lock.leaseMs) continue;
+      this.lose(id, `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`);
+      release(lock.grant);
+    }
+  }
+
+  releaseAll(): void {
+    const locks = [...this.held.values()];
+    this.held.clear();
+    for (const { grant } of locks) release(grant);
+  }
+
+  private lose(id: number, reason: string): void {
+    this.held.delete(id);
+    this.replies.notice(Answer.lost, id, reason);
+  }
+}

@@ -1,0 +1,62 @@
+import { setMaxListeners } from 'node:events';
+import type { WaitOptions } from '../../api/types.js';
+import type { Frame } from '../../engine/wire/frame.js';
+import { AskFlag, NO_TIMEOUT } from './protocol.js';
+
+/** The options of a request that the client may cancel. A signal is dear, so it is made only if the backend waits. */
+class CancellableOptions implements WaitOptions {
+  private controller: AbortController | undefined = undefined;
+
+  constructor(readonly timeoutMs: number | undefined) {}
+
+  get signal(): AbortSignal {
+    return (this.controller ??= new AbortController()).signal;
+  }
+
+  cancel(): void {
+    this.controller?.abort();
+  }
+}
+
+/** One client's requests that wait for a record. */
+export class Waits {
+  private readonly open = new Map<number, WaitOptions>();
+  private readonly connection = new AbortController();
+  private readonly patient: WaitOptions = { timeoutMs: undefined, signal: this.connection.signal };
+
+  constructor() {
+    setMaxListeners(0, this.connection.signal);
+  }
+
+  get size(): number {
+    return this.open.size;
+  }
+
+  has(id: number): boolean {
+    return this.open.has(id);
+  }
+
+  optionsFor({ flags, b }: Frame): WaitOptions {
+    const timeoutMs = b === NO_TIMEOUT ? undefined : b;
+    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs);
+    return timeoutMs === undefined ? this.patient : { timeoutMs, signal: this.patient.signal };
+  }
+
+  add(id: number, options: WaitOptions): void {
+    this.open.set(id, options);
+  }
+
+  remove(id: number): void {
+    this.open.delete(id);
+  }
+
+  cancel(id: number): void {
+    const options = this.open.get(id);
+    if (options instanceof CancellableOptions) options.cancel();
+  }
+
+  cancelAll(): void {
+    this.connection.abort();
+    for (const id of this.open.keys()) this.cancel(id);
+  }
+}
