@@ -1,6 +1,7 @@
 import { MessageChannel, type Worker } from 'node:worker_threads';
 import type { MainzNode, NodeOptions } from '../api/embedded-types.js';
 import { fromPlainError, MainzError, messageOf } from '../api/errors.js';
+import { closeGatewaysOnExit } from '../net/gateway/exit-guard.js';
 import type { CoordinatorData, FromCoordinator, ToCoordinatorThread } from './coordinator/protocol.js';
 import { ThreadConnection } from './embedded-connection.js';
 import { checkNodeOptions } from './node-options.js';
@@ -32,6 +33,7 @@ export async function startNode(options: NodeOptions = {}): Promise<MainzNode> {
   const settings = checkNodeOptions(options);
   const { signal } = options;
   signal?.throwIfAborted();
+  if (settings.serve !== undefined) closeGatewaysOnExit();
   const { port1, port2 } = new MessageChannel();
   const data: CoordinatorData = { settings, sessionPort: port2 };
   // Even a daemon's coordinator has its own thread: nothing that the main thread does can then cost the node its lease.
