@@ -1,0 +1,77 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { ClusterStatus } from '../../api/types.js';
+import { freePorts } from '../../net/free-ports.js';
+import { driveService } from '../generator-pool.js';
+import { Latencies } from '../latency.js';
+import type { Scope } from '../scope.js';
+import { type Cluster, LEASE_MS, NODE_COUNT, type Service } from '../systems.js';
+import { nowUs } from '../time.js';
+import { NodeProcess } from './node-process.js';
+
+const HOST = '127.0.0.1';
+const FORMING_TIMEOUT_MS = 30_000;
+const POLL_MS = 20;
+
+export async function startMainzCluster(scope: Scope): Promise<Cluster> {
+  const peers = (await freePorts(NODE_COUNT, HOST)).map((port) => `${HOST}:${port}`);
+  const nodes = peers.map(() => new NodeProcess(scope));
+  await Promise.all(nodes.map((node, index) => node.call('start', { listen: peers[index], peers, leaseMs: LEASE_MS })));
+  await waitUntilWhole(nodes);
+  const startedAtMs = performance.now();
+
+  return {
+    prepare: async (node, job) => async () => {
+      const result = await nodes[node].call('run', job);
+      return { ...result, waits: new Latencies(result.waits) };
+    },
+
+    async fill(node, records) {
+      await nodes[node].call('run', { ...records, mode: 'fill' });
+    },
+
+    async leader() {
+      const statuses = await waitUntilWhole(nodes);
+      return statuses.findIndex((status) => status.self === status.leader);
+    },
+
+    // A node that has just started helps to exclude nobody for one lease.
+    settle: () => sleep(Math.max(0, startedAtMs + LEASE_MS - performance.now())),
+
+    async recover() {
+      const finishes = Promise.all(nodes.map((node) => node.call('nextRecoveryUs')));
+      // Calls arrive in order, so after this one every node is listening.
+      const askedUs = waitUntilWhole(nodes).then(async () => {
+        const atUs = nowUs();
+        await nodes[0].call('recover');
+        return atUs;
+      });
+      const [finishedUs, startedUs] = await Promise.all([finishes, askedUs]);
+      return (Math.max(...finishedUs) - startedUs) / 1000;
+    },
+
+    signal: (node, signal) => nodes[node].signal(signal),
+  };
+}
+
+export async function startMainzService(scope: Scope): Promise<Service> {
+  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0` });
+  return driveService(scope, new URL('./client-generator.js', import.meta.url), `ws://${gateway}`);
+}
+
+/** A majority serves before the last node has joined. */
+async function waitUntilWhole(nodes: NodeProcess[]): Promise<ClusterStatus[]> {
+  const endsAtMs = performance.now() + FORMING_TIMEOUT_MS;
+  while (performance.now() < endsAtMs) {
+    const statuses = await Promise.all(nodes.map((node) => node.call('status')));
+    const whole = statuses.every(
+      (status) =>
+        status.serving &&
+        !status.recovering &&
+        status.leader !== null &&
+        status.nodes.filter((node) => node.active).length === nodes.length,
+    );
+    if (whole) return statuses;
+    await sleep(POLL_MS);
+  }
+  throw new Error('the nodes did not form a cluster');
+}

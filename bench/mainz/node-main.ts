@@ -1,0 +1,60 @@
+// The program of one node. It answers the calls of node-process.ts.
+import type { MainzNode, NodeOptions } from '../../api/embedded-types.js';
+import { messageOf } from '../../api/errors.js';
+import type { ClusterStatus } from '../../api/types.js';
+import { startNode } from '../../index.js';
+import { generatorPool } from '../generator-pool.js';
+import type { Encoded, JobResult } from '../systems.js';
+import { nowUs } from '../time.js';
+import type { EmbeddedJob, EmbeddedResult } from './embedded-generator.js';
+
+const pool = generatorPool(new URL('./embedded-generator.js', import.meta.url));
+let node: MainzNode;
+
+const calls = {
+  /** Returns the gateway's address. */
+  async start(options: NodeOptions): Promise<string | undefined> {
+    node = await startNode(options);
+    return node.gatewayAddress;
+  },
+
+  status: (): Promise<ClusterStatus> => node.status(),
+
+  async run(job: EmbeddedJob): Promise<Encoded<JobResult>> {
+    const before = await node.status();
+    const port = node.threadPort();
+    const result: EmbeddedResult = await pool.run({ port, job }, { transferList: [port] });
+    const after = await node.status();
+    return { ...result, migrations: after.local.migrationsIn - before.local.migrationsIn };
+  },
+
+  recover: (): Promise<void> => node.administer({ action: 'recover' }),
+
+  /** Returns the time at which this node next finishes a recovery. */
+  nextRecoveryUs: (): Promise<number> =>
+    new Promise((resolve) => node.once('recoveryFinished', () => resolve(nowUs()))),
+};
+
+export type NodeCalls = typeof calls;
+export interface NodeRequest {
+  id: number;
+  name: keyof NodeCalls;
+  args: unknown[];
+}
+export interface NodeReply {
+  id: number;
+  result?: unknown;
+  failure?: string;
+}
+
+async function answer({ id, name, args }: NodeRequest): Promise<NodeReply> {
+  try {
+    return { id, result: await Reflect.apply(calls[name], undefined, args) };
+  } catch (error) {
+    return { id, failure: messageOf(error) };
+  }
+}
+
+process.on('message', async (request: NodeRequest) => process.send?.(await answer(request)));
+// An exit would wait for the threads, and nothing here is worth keeping.
+process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));

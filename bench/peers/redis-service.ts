@@ -1,0 +1,26 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { join } from 'node:path';
+import { freePorts } from '../../net/free-ports.js';
+import { driveService } from '../generator-pool.js';
+import type { Scope } from '../scope.js';
+import type { Service } from '../systems.js';
+import { Daemon } from './daemon.js';
+import { requirePrograms } from './programs.js';
+
+const HOST = '127.0.0.1';
+
+export async function startRedisService(scope: Scope): Promise<Service> {
+  requirePrograms('redis-server');
+  const folder = scope.temporaryFolder();
+  const [port] = await freePorts(1, HOST);
+  // Nothing goes to disk, as with our volatile databases.
+  const options = ['--bind', HOST, '--port', String(port), '--dir', folder, '--save', '', '--appendonly', 'no'];
+  const daemon = new Daemon(scope, ['redis-server', ...options], join(folder, 'redis.log'));
+  await daemon.waitUntil('listening', async () => {
+    const socket = connect(port, HOST);
+    await once(socket, 'connect');
+    socket.destroy();
+  });
+  return driveService(scope, new URL('./redis-generator.js', import.meta.url), `redis://${HOST}:${port}`);
+}

@@ -1,0 +1,93 @@
+import { MainzError } from '../api/errors.js';
+import { startMainzCluster, startMainzService } from './mainz/mainz-systems.js';
+import { startCtdbCluster } from './peers/ctdb-cluster.js';
+import { startRedisService } from './peers/redis-service.js';
+import type { Settings } from './settings.js';
+import type { Stage, Start } from './stage.js';
+import type { Cluster, Service } from './systems.js';
+import { failover, recovery } from './workloads/failures.js';
+import { hot, local, migrate } from './workloads/records.js';
+import { service } from './workloads/service.js';
+import type { Run, Workload } from './workloads/workload.js';
+
+/** A ratio of our figure to the peer's, or a figure of our own. A rate must reach it; a time must not pass it. */
+export type Goal = { ratio: number } | { value: number };
+
+export type SetUp = (stage: Stage, database: string, settings: Settings) => Promise<Run>;
+
+export interface Row {
+  name: string;
+  /** Rows of one group share their systems. */
+  group: 'records' | 'gateway' | 'recovery' | 'failover';
+  unit: 'perSecond' | 'microseconds';
+  peerName: string;
+  first?: Goal;
+  target: Goal;
+  /** The goals count only at no less than the peer's rate. */
+  atPeerRate?: boolean;
+  ours: SetUp;
+  peer: SetUp;
+}
+
+type Sides = Pick<Row, 'peerName' | 'ours' | 'peer'>;
+
+function on<System>(start: Start<System>, workload: Workload<System>): SetUp {
+  return async (stage, database, settings) => workload(await stage.shared(start), database, settings);
+}
+
+function againstCtdb(workload: Workload<Cluster>): Sides {
+  return { peerName: 'ctdbd', ours: on(startMainzCluster, workload), peer: on(startCtdbCluster, workload) };
+}
+
+function againstRedis(workload: Workload<Service>): Sides {
+  return { peerName: 'Redis', ours: on(startMainzService, workload), peer: on(startRedisService, workload) };
+}
+
+function ratios(first: number, target: number): Pick<Row, 'first' | 'target'> {
+  return { first: { ratio: first }, target: { ratio: target } };
+}
+
+function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): Row {
+  const workload = failover(role, fault === 'killed' ? 'SIGKILL' : 'SIGSTOP');
+  const goal = { value: 1_500_000 };
+  return {
+    name: `${role}-${fault}`,
+    group: 'failover',
+    unit: 'microseconds',
+    first: goal,
+    target: goal,
+    peerName: 'ctdbd',
+    ours: (_, database, settings) => workload(startMainzCluster, database, settings),
+    peer: (_, database, settings) => workload(startCtdbCluster, database, settings),
+  };
+}
+
+// prettier-ignore
+const ROWS: readonly Row[] = [
+  { name: 'local', group: 'records', unit: 'perSecond', ...ratios(0.7, 1.5), ...againstCtdb(local), peerName: 'libtdb' },
+  { name: 'migrate', group: 'records', unit: 'microseconds', ...ratios(1, 0.7), ...againstCtdb(migrate(1, 'median')) },
+  { name: 'migrate-many', group: 'records', unit: 'perSecond', ...ratios(5, 15), ...againstCtdb(migrate(64, 'rate')) },
+  { name: 'hot', group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
+  { name: 'service', group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
+  { name: 'service-one', group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
+  { name: 'recovery', group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
+  failoverRow('follower', 'killed'),
+  failoverRow('leader', 'killed'),
+  failoverRow('follower', 'frozen'),
+  failoverRow('leader', 'frozen'),
+];
+
+/** The named rows, in the table's order. Without a name, those that take seconds and not minutes. */
+export function selectRows(names: readonly string[]): Row[] {
+  if (names.length === 0) return ROWS.filter((row) => row.group === 'records' || row.group === 'gateway');
+  const wanted = new Set(names.map((name) => name.toLowerCase()));
+  const known = [...ROWS.map((row) => row.name), 'failover', 'all'];
+  for (const name of wanted) {
+    if (!known.includes(name)) {
+      throw new MainzError('INVALID', `there is no row ${JSON.stringify(name)}; choose from ${known.join(', ')}`);
+    }
+  }
+  return ROWS.filter(
+    (row) => wanted.has('all') || wanted.has(row.name) || (wanted.has('failover') && row.group === 'failover'),
+  );
+}

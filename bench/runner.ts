@@ -1,0 +1,96 @@
+import { messageOf } from '../api/errors.js';
+import { MissingPeer } from './peers/programs.js';
+import { formatFigure } from './report.js';
+import { judge, measured, type Outcome, type RowResult } from './results.js';
+import type { Row, SetUp } from './rows.js';
+import type { Settings } from './settings.js';
+import { Stage } from './stage.js';
+import { within } from './time.js';
+import type { Run, Sample } from './workloads/workload.js';
+
+const STEP_TIMEOUT_MS = 600_000;
+
+type Progress = (line: string) => void;
+
+/** mainz or the peer, in one row. After its first failure it sits the row out. */
+class Side {
+  readonly #samples: Sample[] = [];
+  #run: Run | undefined;
+  #ended: Outcome | undefined;
+
+  constructor(
+    private readonly row: Row,
+    private readonly progress: Progress,
+  ) {}
+
+  get outcome(): Outcome {
+    return this.#ended ?? measured(this.#samples);
+  }
+
+  skip(reason: string): void {
+    this.#ended = { state: 'skipped', reason };
+  }
+
+  async setUp(setUp: SetUp, stage: Stage, settings: Settings): Promise<void> {
+    this.#run = await this.#attempt(() => setUp(stage, this.row.name, settings));
+  }
+
+  async run(label: string, counts: boolean): Promise<void> {
+    const sample = this.#run && (await this.#attempt(this.#run));
+    if (sample === undefined) return;
+    if (counts) this.#samples.push(sample);
+    this.progress(`${label}: ${formatFigure(sample.value, this.row.unit)}`);
+  }
+
+  async #attempt<T>(step: () => Promise<T>): Promise<T | undefined> {
+    if (this.#ended !== undefined) return undefined;
+    try {
+      const result = await within(STEP_TIMEOUT_MS, step());
+      if (result === undefined) throw new Error(`no result within ${STEP_TIMEOUT_MS / 1000} s`);
+      return result;
+    } catch (error) {
+      const state = error instanceof MissingPeer ? 'missing' : 'failed';
+      this.#ended = { state, reason: messageOf(error) };
+      this.progress(`${state}: ${messageOf(error)}`);
+      return undefined;
+    }
+  }
+}
+
+async function runRow(row: Row, stage: Stage, settings: Settings, progress: Progress): Promise<RowResult> {
+  const ours = new Side(row, (line) => progress(`${row.name}: mainz ${line}`));
+  const peer = new Side(row, (line) => progress(`${row.name}: ${row.peerName} ${line}`));
+  const isFailover = row.group === 'failover';
+  if (isFailover && !settings.peerFailover) peer.skip('it takes minutes; ask for it with --peer-failover');
+  progress(`${row.name}: setting up`);
+  await Promise.all([ours.setUp(row.ours, stage, settings), peer.setUp(row.peer, stage, settings)]);
+  // Each failover has a new cluster, which an earlier run cannot warm.
+  for (let run = settings.warmUp && !isFailover ? 0 : 1; run <= settings.runs; run++) {
+    const label = run === 0 ? 'warm-up' : `run ${run} of ${settings.runs}`;
+    for (const side of [ours, peer]) await side.run(label, run > 0);
+  }
+  return judge(row, ours.outcome, peer.outcome);
+}
+
+export function hasFailed(row: RowResult): boolean {
+  return row.ours.state === 'failed' || row.peer.state === 'failed';
+}
+
+export async function runRows(rows: readonly Row[], settings: Settings, progress: Progress): Promise<RowResult[]> {
+  const results: RowResult[] = [];
+  let stage: Stage | undefined;
+  try {
+    for (const [index, row] of rows.entries()) {
+      stage ??= new Stage();
+      const result = await runRow(row, stage, settings, progress);
+      results.push(result);
+      // A system that has failed may still be busy, and would spoil the next row.
+      if (rows[index + 1]?.group === row.group && !hasFailed(result)) continue;
+      stage.close();
+      stage = undefined;
+    }
+  } finally {
+    stage?.close();
+  }
+  return results;
+}

@@ -1,0 +1,82 @@
+import { appendFile, writeFile } from 'node:fs/promises';
+import { type Command, InvalidArgumentError } from 'commander';
+import { MainzError, messageOf } from '../api/errors.js';
+import { FULL_SETTINGS, QUICK_SETTINGS } from '../bench/settings.js';
+
+const RUNS_MAX = 1000;
+
+interface BenchFlags {
+  runs?: number;
+  quick?: boolean;
+  peerFailover?: boolean;
+  micro?: boolean;
+  json?: string;
+}
+
+const ROWS_HELP = `
+Rows:
+  local, migrate, migrate-many, hot, service, service-one   the default
+  recovery                                                  of a million records
+  follower-killed, leader-killed,
+  follower-frozen, leader-frozen                            together: failover
+  all`;
+
+export function addBenchCommand(program: Command): void {
+  program
+    .command('bench')
+    .description('measure a local cluster beside ctdbd and Redis')
+    .argument('[rows...]', 'the rows to measure')
+    .option('--runs <count>', `measured runs of each side (default: ${FULL_SETTINGS.runs})`, parseRuns)
+    .option('--quick', 'one small run without a warm-up, to see that it works')
+    .option('--peer-failover', 'measure ctdbd in the failover rows too, which takes minutes')
+    .option('--micro', 'measure the table, the ring and the codec instead')
+    .option('--json <file>', 'also write the results to this file')
+    .addHelpText('after', ROWS_HELP)
+    .action((names: string[], flags: BenchFlags) => (flags.micro ? benchMicro(names, flags) : benchRows(names, flags)));
+}
+
+function parseRuns(text: string): number {
+  const runs = /^\d+$/.test(text) ? Number(text) : 0;
+  if (runs < 1 || runs > RUNS_MAX) throw new InvalidArgumentError(`Give a whole number from 1 to ${RUNS_MAX}.`);
+  return runs;
+}
+
+function showProgress(line: string): void {
+  process.stderr.write(`${line}\n`);
+}
+
+/** Fails before the measuring and not after it, and keeps what the file holds until there are new results. */
+async function checkWritable(path: string | undefined): Promise<void> {
+  try {
+    if (path !== undefined) await appendFile(path, '');
+  } catch (cause) {
+    throw new MainzError('INVALID', `cannot write the results: ${messageOf(cause)}`, { cause });
+  }
+}
+
+async function benchRows(names: string[], flags: BenchFlags): Promise<void> {
+  const { selectRows } = await import('../bench/rows.js');
+  const { hasFailed, runRows } = await import('../bench/runner.js');
+  const { formatReport } = await import('../bench/report.js');
+  const { resultFile } = await import('../bench/results.js');
+  const selected = selectRows(names);
+  await checkWritable(flags.json);
+  const defaults = flags.quick ? QUICK_SETTINGS : FULL_SETTINGS;
+  const settings = { ...defaults, runs: flags.runs ?? defaults.runs, peerFailover: flags.peerFailover === true };
+  const rows = await runRows(selected, settings, showProgress);
+  process.stdout.write(formatReport(rows));
+  if (flags.json !== undefined) await writeFile(flags.json, resultFile({ settings, rows }));
+  if (rows.some(hasFailed)) process.exitCode = 1;
+}
+
+async function benchMicro(names: string[], flags: BenchFlags): Promise<void> {
+  if (names.length > 0 || flags.runs !== undefined || flags.peerFailover) {
+    throw new MainzError('INVALID', '--micro takes no rows, --runs or --peer-failover');
+  }
+  const { formatMicro, runMicro } = await import('../bench/micro/runner.js');
+  const { resultFile } = await import('../bench/results.js');
+  await checkWritable(flags.json);
+  const micro = runMicro(flags.quick === true, showProgress);
+  process.stdout.write(formatMicro(micro));
+  if (flags.json !== undefined) await writeFile(flags.json, resultFile({ micro }));
+}

@@ -1,0 +1,65 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { startMainzCluster, startMainzService } from '../../dist/bench/mainz/mainz-systems.js';
+import { judge, measured } from '../../dist/bench/results.js';
+import { selectRows } from '../../dist/bench/rows.js';
+import { hasFailed, runRows } from '../../dist/bench/runner.js';
+import { withScope } from '../../dist/bench/scope.js';
+import { QUICK_SETTINGS } from '../../dist/bench/settings.js';
+import { runJob } from '../../dist/bench/systems.js';
+import { hot, local, migrate } from '../../dist/bench/workloads/records.js';
+import { service } from '../../dist/bench/workloads/service.js';
+
+const { keys } = QUICK_SETTINGS;
+
+test('a run fails if a counter is off by one, or a record did not have to move', { timeout: 60_000 }, () =>
+  withScope(async (scope) => {
+    const cluster = await startMainzCluster(scope);
+    for (const [database, workload] of Object.entries({ local, hot, migrate: migrate(64, 'rate') })) {
+      const run = await workload(cluster, database, QUICK_SETTINGS);
+      await runJob(cluster, 0, { database, keys: 1, mode: 'add', rounds: 1 });
+      await assert.rejects(run, /check failed: .*counter/);
+    }
+    const run = await migrate(1, 'median')(cluster, 'moved', QUICK_SETTINGS);
+    await runJob(cluster, 1, { database: 'moved', keys: 1, mode: 'pull', inFlight: 1 });
+    await assert.rejects(run, { message: `check failed: migrations: found ${keys - 1}, expected ${keys}` });
+  }),
+);
+
+test('a service run fails if updates were lost', { timeout: 60_000 }, () =>
+  withScope(async (scope) => {
+    const server = await startMainzService(scope);
+    const run = await service(4)(server, 'lost', QUICK_SETTINGS);
+    await run();
+    await server.fill({ database: 'lost', keys: 1 });
+    await assert.rejects(run, /check failed: the sum of the counters/);
+  }),
+);
+
+test('the sides alternate, the warm-up does not count, and a failed side has no figure', async () => {
+  const order = [];
+  const side = (name, values) => async () => async () => {
+    order.push(name);
+    if (values.length === 0) throw new Error('check failed');
+    return { value: values.shift(), details: {} };
+  };
+  const row = { ...selectRows(['local'])[0], ours: side('ours', [1000, 9, 1, 2]), peer: side('peer', [5, 5]) };
+  const [result] = await runRows([row], { ...QUICK_SETTINGS, warmUp: true, runs: 3 }, () => {});
+  assert.deepEqual(order, ['ours', 'peer', 'ours', 'peer', 'ours', 'peer', 'ours']);
+  assert.equal(result.ours.value, 2);
+  assert.deepEqual(result.peer, { state: 'failed', reason: 'check failed' });
+  assert.equal(result.target.met, null);
+  assert.ok(hasFailed(result));
+});
+
+test('a rate must reach its goal, a time must not pass it, and hot must keep up with the peer', () => {
+  const figure = (value, perSecond = 1) => measured([{ value, details: { perSecond } }]);
+  const meets = (name, ours, peer) => judge(selectRows([name])[0], ours, peer).target.met;
+  assert.equal(meets('local', figure(150), figure(100)), true);
+  assert.equal(meets('local', figure(149), figure(100)), false);
+  assert.equal(meets('migrate', figure(70), figure(100)), true);
+  assert.equal(meets('migrate', figure(71), figure(100)), false);
+  assert.equal(meets('hot', figure(1, 10), figure(100, 10)), true);
+  assert.equal(meets('hot', figure(1, 9), figure(100, 10)), false);
+  assert.equal(meets('leader-frozen', figure(1.6e6), { state: 'skipped', reason: '' }), false);
+});

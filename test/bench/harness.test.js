@@ -1,0 +1,97 @@
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { fileURLToPath } from 'node:url';
+import { needs, temporaryDirectory } from '../support/environment.js';
+import { waitFor } from '../support/wait.js';
+
+const COMMAND = fileURLToPath(new URL('bench-command.js', import.meta.url));
+const withPeers = { skip: needs({ programs: ['ctdbd', 'ctdb', 'cc', 'redis-server'], root: true }), timeout: 120_000 };
+
+/** Each benchmark has its own TMPDIR, which marks its processes and holds its folders. */
+function startBench(t, args, env = {}) {
+  const folder = temporaryDirectory();
+  const child = spawn(process.execPath, [COMMAND, ...args], { env: { ...process.env, ...env, TMPDIR: folder } });
+  t.after(() => child.kill());
+  const bench = { child, folder, stdout: '', stderr: '', ended: once(child, 'close').then(([code]) => code) };
+  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (bench[name] += text));
+  return bench;
+}
+
+async function runBench(t, args, env) {
+  const path = join(temporaryDirectory(), 'result.json');
+  const bench = startBench(t, ['--quick', '--json', path, ...args], env);
+  assert.equal(await bench.ended, 0, bench.stderr);
+  return { ...bench, result: JSON.parse(readFileSync(path, 'utf8')) };
+}
+
+function programsOf({ folder }) {
+  return readdirSync('/proc').flatMap((pid) => {
+    try {
+      const marked = readFileSync(`/proc/${pid}/environ`, 'latin1').includes(`TMPDIR=${folder}\0`);
+      return marked ? [readFileSync(`/proc/${pid}/comm`, 'latin1').trim()] : [];
+    } catch {
+      return []; // Not a process, not ours, or gone.
+    }
+  });
+}
+
+const waitUntilAllHaveEnded = (bench) => waitFor('its processes to end', () => programsOf(bench).length === 0);
+
+test('the default rows measure both sides and leave nothing behind', withPeers, async (t) => {
+  const bench = await runBench(t, []);
+  const { format, version, rows } = bench.result;
+  assert.deepEqual({ format, version }, { format: 'mainz-bench', version: 1 });
+  const names = rows.map((row) => row.name);
+  assert.deepEqual(names, ['local', 'migrate', 'migrate-many', 'hot', 'service', 'service-one']);
+  for (const row of rows) {
+    assert.ok(row.ours.value > 0 && row.peer.value > 0, JSON.stringify(row));
+    assert.equal(row.ratio, row.ours.value / row.peer.value);
+    assert.match(bench.stdout, new RegExp(`^${row.name} +\\d.* ${row.peerName} +\\d.*×.* met$`, 'm'));
+  }
+  await waitUntilAllHaveEnded(bench);
+  assert.deepEqual(readdirSync(bench.folder), []);
+});
+
+test('a missing peer is reported beside our own figure', { timeout: 120_000 }, async (t) => {
+  const rows = ['local', 'service-one', 'recovery', 'leader-killed'];
+  const { stdout, result } = await runBench(t, rows, { PATH: temporaryDirectory() });
+  const states = result.rows.map((row) => row.peer.state);
+  assert.deepEqual(states, ['missing', 'missing', 'missing', 'skipped']);
+  for (const row of result.rows) assert.ok(row.ours.value > 0 && row.ratio === null, JSON.stringify(row));
+  assert.match(stdout, /^local +\d.* libtdb +missing/m);
+  assert.match(stdout, /service-one: Redis missing: needs redis-server/);
+});
+
+test('Ctrl-C stops the nodes and the peers', withPeers, async (t) => {
+  const bench = startBench(t, ['local']);
+  await waitFor('ctdbd', () => programsOf(bench).filter((name) => name === 'ctdbd').length >= 3);
+  bench.child.kill('SIGINT');
+  assert.equal(await bench.ended, 130);
+  await waitUntilAllHaveEnded(bench);
+  assert.deepEqual(readdirSync(bench.folder), []);
+});
+
+test('the microbenchmarks cover table, ring and codec', async (t) => {
+  const { result } = await runBench(t, ['--micro']);
+  assert.deepEqual([...new Set(result.micro.map(({ name }) => name.split(':')[0]))], ['table', 'ring', 'codec']);
+  for (const { nanoseconds } of result.micro) assert.ok(nanoseconds > 0);
+});
+
+test('bad arguments are refused before anything is measured', async (t) => {
+  const cases = [
+    [['locale'], /no row "locale"; choose from local,/],
+    [['--runs', '0'], /whole number from 1/],
+    [['--json', join(temporaryDirectory(), 'absent', 'result.json')], /cannot write the results/],
+    [['--micro', 'local'], /--micro takes no rows/],
+  ];
+  for (const [args, complaint] of cases) {
+    const bench = startBench(t, args);
+    assert.equal(await bench.ended, 1);
+    assert.match(bench.stderr, complaint);
+    assert.doesNotMatch(bench.stderr, /setting up/);
+  }
+});
