@@ -129,7 +129,7 @@ export class Requests {
   answer(frame: Frame): void {
     const request = this.open.get(frame.a);
     if (request === undefined) return;
-    const ended = frame.type === Answer.failed ? request.refused(errorOf(frame)) : request.succeed(frame);
+    const ended = frame.type === Answer.failed ? request.refused(errorOf(frame, request)) : request.succeed(frame);
     if (ended) this.remove(request);
   }
 
@@ -146,7 +146,11 @@ export class Requests {
   }
 }
 
-function errorOf(frame: Frame): MainzError {
+/** No caller sees it, so it spares each cancelled request a stack trace. */
+const CANCELLED = errorFor('TIMEOUT');
+
+function errorOf(frame: Frame, request: Request): MainzError {
   const code = ERROR_CODES[frame.b];
+  if (code === 'TIMEOUT' && request.cancelled !== undefined) return CANCELLED;
   return frame.value.length > 0 ? new MainzError(code, Buffer.from(frame.value.view()).toString()) : errorFor(code);
 }
