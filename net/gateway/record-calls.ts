@@ -7,8 +7,8 @@ import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT } from './protocol.js';
 import type { Replies } from './replies.js';
 import { Waits } from './waits.js';
 
-/** Held locks and unanswered requests together. */
-const OPEN_MAX = 100_000;
+/** Held locks and unanswered requests together. Ending them all must not stall the shard for long. */
+const OPEN_MAX = 50_000;
 /** The values of puts that wait for their lock. Past this, a put is deferred at once. */
 const PARKED_BYTES_MAX = 32 * 1024 * 1024;
 const WRITING_BYTES_MAX = 256 * 1024 * 1024;

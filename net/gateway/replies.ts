@@ -87,7 +87,7 @@ export class Replies {
   }
 
   private addFailure(id: number, error: unknown, hadNoEffect: boolean): void {
-    if (id === NO_ID) return;
+    if (id === NO_ID || !this.isOpen) return;
     const { code, message } = toPlainError(error);
     // To a client, CLOSED means that it closed the connection itself.
     const sent = code === 'CLOSED' ? 'UNAVAILABLE' : code;

@@ -1,7 +1,11 @@
 import { setMaxListeners } from 'node:events';
+import { MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { Frame } from '../../engine/wire/frame.js';
 import { AskFlag, NO_TIMEOUT } from './protocol.js';
+
+/** Shared, since a stack trace costs more than the rest of a request. */
+const CANCELLED = new MainzError('TIMEOUT', 'the client gave up waiting');
 
 /** The options of a request that the client may cancel. A signal is dear, so it is made only if the backend waits. */
 class CancellableOptions implements WaitOptions {
@@ -14,7 +18,7 @@ class CancellableOptions implements WaitOptions {
   }
 
   cancel(): void {
-    this.controller?.abort();
+    this.controller?.abort(CANCELLED);
   }
 }
 
@@ -56,7 +60,7 @@ export class Waits {
   }
 
   cancelAll(): void {
-    this.connection.abort();
+    this.connection.abort(CANCELLED);
     for (const id of this.open.keys()) this.cancel(id);
   }
 }
