@@ -76,7 +76,7 @@ export class RecordHandle implements LockedRecord {
       bytes = valueBytes(value);
     } catch (error) {
       const refuse = (): Promise<void> => Promise.reject(error);
-      return quiet(this.unlock().then(refuse, refuse));
+      return (this.#unlocking = watch(this.unlock().then(refuse, refuse)));
     }
     return this.#finish(true, bytes);
   }

@@ -45,9 +45,11 @@ export class RingWriter extends FrameWriter {
     return (this.backlog.wordCount + this.draining.wordCount - this.drainedWords) * 4;
   }
 
-  /** Whether `flush` would get any of the backlog into the ring. */
+  /** Whether `flush` would get any of the backlog into the ring. If not, the reader rings when it has made room. */
   get canDrain(): boolean {
-    return this.backlogBytes > 0 && this.room(1) > 0;
+    if (this.backlogBytes === 0) return false;
+    Atomics.store(this.counters, WRITER_WAITS, 1);
+    return this.room(1) > 0;
   }
 
   /** The reader's counter is read only when the last look at it shows less room than is wanted. */

@@ -62,7 +62,14 @@ export class ShardCore {
     return this.records.work(this.slotsPerTurn);
   }
 
-  flushSessions(): void {
-    for (const session of this.sessions) session.writer.flush();
+  /** Returns whether a backlog has gone, for which reads may have waited. */
+  flushSessions(): boolean {
+    let madeRoom = false;
+    for (const { writer } of this.sessions) {
+      const hadBacklog = writer.backlogBytes > 0;
+      writer.flush();
+      madeRoom ||= hadBacklog && writer.backlogBytes === 0;
+    }
+    return madeRoom;
   }
 }

@@ -29,6 +29,8 @@ export interface ClusterLock {
   readonly description: string;
   /** How long a node may go on believing that it holds a lock that another has taken. */
   readonly delayMs: number;
+  /** False if `record` keeps nothing for the next holder. */
+  readonly keepsGeneration: boolean;
   /** The same object for as long as one hold lasts. */
   readonly hold: LockHold | undefined;
   /** Starts an attempt, unless one is under way or the lock is held. */

@@ -39,6 +39,7 @@ export class LockKeeper {
   /** News of a lost lock may be waiting behind the messages that piled up during a stall. */
   distrustUntil(timeMs: number): void {
     this.trustedFromMs = timeMs;
+    this.rivalSinceMs = undefined;
   }
 
   noteProposal(hold: LockHold, generation: number): void {

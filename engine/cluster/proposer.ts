@@ -2,6 +2,7 @@ import type { LockHold } from './host.js';
 import type { Message, MessageOf, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
 import { type Attendee, Planner } from './planner.js';
+import { DRIFT_FACTOR } from './timing.js';
 import { findNode, isQuorum, newerView, type View } from './view.js';
 
 /** Generations keep up with the calendar, so that fences still rise after a restart without a data directory. */
@@ -29,7 +30,10 @@ export class Proposer {
   obstacle: string | undefined = undefined;
   private round: Round | undefined = undefined;
   private notBeforeMs = 0;
+  private paceUntilMs = 0;
   private leaderlessSinceMs: number | undefined = undefined;
+  /** What a new holder of the cluster lock waits for: a time, or these nodes. */
+  private takeover: { hold: LockHold; atMs: number; missing: string[] } | undefined = undefined;
   private highestSeen = 0;
   private readonly planner: Planner;
 
@@ -50,7 +54,8 @@ export class Proposer {
   consider(): void {
     const { node } = this;
     const { committed, voter } = node;
-    if (this.round !== undefined || node.host.now() < this.notBeforeMs || !this.isMyTurn()) return;
+    if (this.round !== undefined || node.host.now() < Math.max(this.notBeforeMs, this.paceUntilMs) || !this.isMyTurn())
+      return;
     const calendar = Math.min(CALENDAR_FLOOR_MAX, Math.floor((node.host.wallClockMs() - CALENDAR_ORIGIN_MS) / 1000));
     const hold = node.keeper?.hold;
     const used = Math.max(voter.promised, node.newest.generation, this.highestSeen, hold?.generation ?? 0);
@@ -68,6 +73,8 @@ export class Proposer {
       if (reasons.length === 0) return;
     }
     const startedAtMs = node.host.now();
+    // With a lock that keeps no generation, only the calendar tells a new holder how far the last one can have got.
+    if (node.keeper?.lock.keepsGeneration === false) this.paceUntilMs = startedAtMs + 1000 * DRIFT_FACTOR;
     this.round = { generation, startedAtMs, hold, promises: new Map(), view: undefined, confirmed: new Set() };
     this.repeat(this.round);
   }
@@ -76,7 +83,13 @@ export class Proposer {
     const { node } = this;
     const now = node.host.now();
     const isCandidate = node.settled && node.listing !== undefined && node.quorate;
-    if (node.keeper !== undefined) return isCandidate && node.keeper.hold !== undefined && !node.keeper.rival;
+    if (node.keeper !== undefined) {
+      const { takeover } = this;
+      const isAbsent = (name: string): boolean => node.contacts.reachable(name)?.beat.settled !== true;
+      if (takeover?.hold === node.keeper.hold && takeover && now < takeover.atMs && takeover.missing.some(isAbsent))
+        return false;
+      return isCandidate && node.keeper.hold !== undefined && node.keeper.rival === undefined;
+    }
     if (node.leading) return true;
     if (!isCandidate || node.liveLeader !== undefined) {
       this.leaderlessSinceMs = undefined;
@@ -121,10 +134,10 @@ export class Proposer {
     if (this.round !== undefined && generation >= this.round.generation) this.abandon(this.node.leading ? 0 : 3);
   }
 
-  private abandon(pauseBeats: number): false {
+  private abandon(pauseBeats: number, pauseMs = 0): false {
     const { host, timing } = this.node;
     this.round = undefined;
-    this.notBeforeMs = host.now() + host.random() * pauseBeats * timing.beatMs;
+    this.notBeforeMs = host.now() + pauseMs + host.random() * pauseBeats * timing.beatMs;
     return false;
   }
 
@@ -133,7 +146,7 @@ export class Proposer {
     const { node } = this;
     if (node.committed.generation >= round.generation || node.keeper?.hold !== round.hold) return this.abandon(0);
     const ageMs = node.host.now() - round.startedAtMs;
-    if (ageMs > 4 * node.timing.leaseMs + (node.keeper?.takeoverMs ?? 0)) return this.abandon(3);
+    if (ageMs > 4 * node.timing.leaseMs) return this.abandon(3);
     return round.view === undefined ? this.finishPreparing(round, ageMs) : this.finishAccepting(round, round.view);
   }
 
@@ -150,8 +163,12 @@ export class Proposer {
     const base = [...promises.values()].map((promise) => promise.view).reduce(newerView);
     const remembers = (name: string): boolean => promises.get(name)?.blank === false;
     if (findNode(base, node.self.name) === undefined) return this.abandon(10);
-    if (hold === undefined ? !isQuorum(base, (name) => promises.has(name)) : !this.mayTakeOver(hold, base, attendees)) {
-      return hold === undefined ? this.abandon(3) : true;
+    if (
+      hold === undefined
+        ? !isQuorum(base, (name) => promises.has(name))
+        : !this.mayTakeOver(round, hold, base, attendees)
+    ) {
+      return this.abandon(3, hold === undefined ? 0 : node.timing.beatMs * 3);
     }
     const baseCommitted = base.generation > 0 && base.generation === node.committed.generation;
     const { view } = this.planner.plan({ base, baseCommitted, generation, attendees });
@@ -164,8 +181,8 @@ export class Proposer {
     return false;
   }
 
-  private mayTakeOver(hold: LockHold, base: View, attendees: ReadonlyMap<string, Attendee>): boolean {
-    const { keeper, options, host } = this.node;
+  private mayTakeOver(round: Round, hold: LockHold, base: View, attendees: ReadonlyMap<string, Attendee>): boolean {
+    const { keeper, options } = this.node;
     this.obstacle = undefined;
     const missing = base.nodes.filter(({ name }) => !attendees.has(name));
     // If every node is here, so is each earlier holder, and it confirms only once its leases have run out.
@@ -178,7 +195,9 @@ export class Proposer {
       this.obstacle = `waiting for ${awaited.join(', ')}, since ${why}; start with --force to go on without them`;
       return false;
     }
-    return host.now() - hold.sinceMs >= keeper.takeoverMs;
+    if (round.startedAtMs >= hold.sinceMs + keeper.takeoverMs) return true;
+    this.takeover = { hold, atMs: hold.sinceMs + keeper.takeoverMs, missing: missing.map(({ name }) => name) };
+    return false;
   }
 
   private finishAccepting(round: Round, view: View): boolean {

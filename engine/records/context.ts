@@ -1,7 +1,9 @@
 import type { LeaseBoard } from '../lease-board.js';
-import { LISTED_IN, MARKS, TRAIL, VACUUM_LISTED } from './notes.js';
+import { LISTED_IN, MARKS, VACUUM_LISTED } from './notes.js';
 import { QUEUE } from '../store/layout.js';
 import type { Table } from '../store/table.js';
+import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
+import { expect, Peer } from './messages.js';
 import { Queues } from './queue.js';
 import { Routes } from './routes.js';
 
@@ -25,6 +27,7 @@ export class ShardContext {
   routes: Routes;
   migrationsIn = 0;
   migrationsOut = 0;
+  private flushCount = 0;
 
   constructor(
     readonly table: Table,
@@ -50,6 +53,21 @@ export class ShardContext {
     return false;
   }
 
+  /** Calls back once all that this shard has sent so far has been handled, unless the generation ends first. */
+  flushLinks(onFlushed: () => void): void {
+    const { links, flushes } = this.routes;
+    flushes.set(++this.flushCount, { answersDue: links.length, onFlushed });
+    for (const link of links) link.write(head(Peer.flush), this.flushCount, 0, 0, EMPTY_SLICE, NO_SLICE);
+  }
+
+  onFlushed(id: number): void {
+    const flush = this.routes.flushes.get(id);
+    expect(flush !== undefined, 'an answer to no flush');
+    if (--flush.answersDue > 0) return;
+    this.routes.flushes.delete(id);
+    flush.onFlushed();
+  }
+
   /** Whether this shard is the record's lmaster and knows where it is. */
   isListed(slot: number): boolean {
     const generation = this.routes.generation;
@@ -68,6 +86,6 @@ export class ShardContext {
   freeIfUnused(slot: number): void {
     const table = this.table;
     if (table.hasCopy(slot) || table.index[slot + QUEUE] !== 0 || this.isListed(slot)) return;
-    if (!this.isMarked(slot, TRAIL | VACUUM_LISTED)) table.remove(slot);
+    if (!this.isMarked(slot, VACUUM_LISTED)) table.remove(slot);
   }
 }

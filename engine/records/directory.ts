@@ -43,10 +43,10 @@ export class Directory {
     return slot !== 0 && this.context.isListed(slot) ? slot : 0;
   }
 
-  onRequest(key: Key, asker: number, tries: boolean): void {
+  onRequest(key: Key, asker: number, tries: boolean, flags = 0): void {
     const { routes, queues } = this.context;
     const slot = this.lookUp(key);
-    if (slot === 0) return this.create(key, asker, tries ? Flag.tried : 0);
+    if (slot === 0) return this.create(key, asker, (tries ? Flag.tried : 0) | (flags & Flag.forced));
     const parked = queues.peek(slot)?.parked;
     if (parked !== undefined) return void parked.push(tries ? ~asker : asker);
     const tail = this.tailOf(slot);
@@ -65,7 +65,7 @@ export class Directory {
   private create(key: Key, asker: number, flags: number): void {
     const routes = this.context.routes;
     const link = routes.to(asker, key.partition);
-    const slot = this.table.findOrInsert(key, false);
+    const slot = this.table.findOrInsert(key, (flags & Flag.forced) !== 0);
     if (slot === 0) return link.write(head(Peer.refuse, flags | Flag.full), 0, 0, 0, key, NO_SLICE);
     this.list(slot, asker, asker);
     link.write(head(Peer.grant, flags | Flag.created), 0, routes.generation, this.countFloor + 1, key, NO_SLICE);

@@ -1,7 +1,7 @@
 import { SLOT_WORDS } from '../store/layout.js';
-import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
+import { head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { expect, Peer } from './messages.js';
+import { Peer } from './messages.js';
 
 /** Records that are offered and not yet gone. It bounds what the heirs queue and what the links buffer. */
 const OFFERS_MAX = 4096;
@@ -9,26 +9,25 @@ const OFFER_BYTES_MAX = 32 * 1024 * 1024;
 
 /** A leaving shard offers each of its records to the record's lmaster, which asks for it like any other node. */
 export class Handover {
-  private stage: 'none' | 'offering' | 'flushing' = 'none';
+  private isOffering = false;
   private cursor = 0;
   private offered: number[] = [];
-  private flushesDue = 0;
 
   constructor(private readonly context: ShardContext) {}
 
   start(): void {
-    this.stage = 'offering';
+    this.isOffering = true;
     this.cursor = this.context.table.firstSlot;
     this.offered = [];
   }
 
   abandon(): void {
-    this.stage = 'none';
+    this.isOffering = false;
   }
 
   /** Visits up to `slotsMax` slots. Returns whether there is more to do without waiting for anyone. */
   work(slotsMax: number): boolean {
-    if (this.stage !== 'offering') return false;
+    if (!this.isOffering) return false;
     const { table, routes } = this.context;
     if (routes.links.some((link) => link.congested)) return false;
     this.offered = this.offered.filter((slot) => table.isOwned(slot));
@@ -43,16 +42,8 @@ export class Handover {
       bytes += table.valueLength(slot);
     }
     if (this.offered.length > 0) return false;
-    this.stage = 'flushing';
-    this.flushesDue = routes.links.length;
-    for (const link of routes.links) link.write(head(Peer.flush), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
+    this.isOffering = false;
+    this.context.flushLinks(() => this.context.host.handedOver(routes.generation));
     return false;
-  }
-
-  onFlushed(): void {
-    expect(this.stage === 'flushing', 'an answer to no flush');
-    if (--this.flushesDue > 0) return;
-    this.stage = 'none';
-    this.context.host.handedOver(this.context.routes.generation);
   }
 }

@@ -38,7 +38,7 @@ export const Peer = {
   promote: 16,
   /** No key. As lmaster I take requests from now on. */
   open: 17,
-  /** No key. Answered with `flushed`, which shows that all before it has arrived. */
+  /** No key. a: an id. Answered with `flushed`, which shows that all before it has arrived. */
   flush: 18,
   flushed: 19,
   /** No key. Shows that the link works. */
@@ -52,6 +52,8 @@ export const Flag = {
   created: 2,
   /** refuse */
   full: 2,
+  /** request, try, and their refusal: the lmaster may go past its memory limit. */
+  forced: 4,
   /** probed */
   moved: 1,
   /** read, probe: for the lmaster to send to the last node in the queue. */

@@ -20,6 +20,8 @@ export const VACUUM_LISTED = 1 << 17;
 /** During a recovery: the flags of the best report. */
 export const BEST_OWNED = 1 << 18;
 export const BEST_INTACT = 1 << 19;
+/** A stale copy whose value has been evicted. */
+export const HOLLOW = 1 << 24;
 /** How many arrivals are left before the record may linger again, after it lingered for nothing. */
 export const COOLING_SHIFT = 20;
 export const COOLING = 0xf << COOLING_SHIFT;

@@ -14,7 +14,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Flag, Peer } from './messages.js';
-import { COOLING, COOLING_SHIFT, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
+import { COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { type Link, NO_NODE } from './routes.js';
 
@@ -37,8 +37,7 @@ export class Ownership {
     this.table = context.table;
   }
 
-  /** With `force`, the waiter gets a place even if the table is full, since it will free more than it takes. */
-  enqueue(key: Key, waiter: Waiter, force: boolean): void {
+  enqueue(key: Key, waiter: Waiter, force = waiter.deletes): void {
     const slot = this.table.findOrInsert(key, force);
     if (slot === 0) return waiter.refuse('FULL');
     const queue = this.context.queues.open(slot);
@@ -159,8 +158,6 @@ export class Ownership {
     const generation = index[slot + RSN_GENERATION];
     const count = index[slot + RSN_COUNT] + 1;
     link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
-    // A value that never fitted here is unchanged, so the node that sent it still has it.
-    if (table.has(slot, SPILLED)) table.dropCopy(slot);
     context.setMarks(slot, SENT_TO | TRAIL, node | TRAIL);
     index[slot + STAMP] = context.lease.now();
     context.migrationsOut++;
@@ -174,13 +171,14 @@ export class Ownership {
     if ((first === undefined && !queue.invited) || queue.trying !== undefined) return;
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
     if (!lmaster.open || context.routes.leaving) return;
+    const flags = first?.deletes === true ? Flag.forced : 0;
     if (first?.impatient === true) {
       queue.trying = first;
-      lmaster.write(head(Peer.try), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+      lmaster.write(head(Peer.try, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
     } else if (!queue.requested) {
       queue.requested = true;
       queue.lingers = first !== undefined && this.isHot(slot);
-      lmaster.write(head(Peer.request), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+      lmaster.write(head(Peer.request, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
     }
   }
 
@@ -238,7 +236,7 @@ export class Ownership {
   becomeOwner(slot: number): void {
     // Waiters that are queued go before any thread that comes by.
     if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, QUEUED);
-    this.context.setMarks(slot, TRAIL, 0);
+    this.context.setMarks(slot, TRAIL | HOLLOW, 0);
     this.table.clearFlag(slot, AWAY);
     if (this.table.isEmpty(slot)) this.onEmpty(slot);
   }
@@ -249,7 +247,9 @@ export class Ownership {
     const full = (frame.flags & Flag.full) !== 0;
     if (tried !== undefined) queue.trying = undefined;
     else queue.requested = queue.invited = queue.lingers = false;
-    for (let waiter = queue.first; waiter !== undefined && (full || waiter === tried); waiter = queue.first) {
+    const asksAgain = (waiter: Waiter): boolean =>
+      full ? waiter.deletes && (frame.flags & Flag.forced) === 0 : waiter !== tried;
+    for (let waiter = queue.first; waiter !== undefined && !asksAgain(waiter); waiter = queue.first) {
       queue.remove(waiter);
       waiter.refuse(full ? 'FULL' : 'BUSY');
     }

@@ -14,6 +14,8 @@ export abstract class Waiter {
     readonly impatient: boolean,
     /** It replaces the value unseen, so it needs no room for the old one. */
     readonly overwrites: boolean,
+    /** It frees more than it takes, so a full table does not turn it away. */
+    readonly deletes: boolean,
   ) {}
 
   /** The record is seized and has a new fence. The waiter changes it now, or hands it to its session. */

@@ -3,10 +3,13 @@ import type { Table } from '../store/table.js';
 import { Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { Flag, Peer } from './messages.js';
+import { HOLLOW } from './notes.js';
 import { NO_NODE } from './routes.js';
 import type { Seeking } from './seeking.js';
 
 export interface Reader {
+  /** False while it has more unread answers than it should be given. */
+  readonly hasRoom: boolean;
   /** The value is lent for the call. */
   answer(value: Slice): void;
 }
@@ -23,7 +26,9 @@ export class Reads {
   private readonly pending = new Map<number, PendingRead>();
   private lastId = 0;
   private hasUnsent = false;
-  /** Other nodes' reads that wait for this node's lease. */
+  /** Some read waits for a link or a reader to get rid of earlier answers. Many reads of a large value would not fit. */
+  private waitsForRoom = false;
+  /** Other nodes' reads that wait for this node's lease, or for room. */
   private stalled: Frame[] = [];
   private readonly frame = new Frame();
 
@@ -38,7 +43,7 @@ export class Reads {
   /** Returns an id for `withdraw`, or 0 if the reader has had its answer. */
   read(key: Key, reader: Reader): number {
     const slot = this.table.find(key);
-    if (slot !== 0 && this.table.isOwned(slot) && this.context.lease.runs()) {
+    if (slot !== 0 && this.table.isOwned(slot) && reader.hasRoom && this.context.lease.runs()) {
       reader.answer(this.table.snapshot(slot));
       return 0;
     }
@@ -56,7 +61,8 @@ export class Reads {
   private send(id: number, read: PendingRead, key: Key, slot: number): void {
     const { routes } = this.context;
     const lmaster = routes.toLmaster(key.partition);
-    read.sent = lmaster.open && this.context.leaseRunsOrRetry();
+    this.waitsForRoom ||= !read.reader.hasRoom;
+    read.sent = read.reader.hasRoom && lmaster.open && this.context.leaseRunsOrRetry();
     if (!read.sent) return void (this.hasUnsent = true);
     if (!this.seeking.hasTrail(slot)) {
       return lmaster.write(head(Peer.read, Flag.toTail, routes.self), id, 0, NO_NODE, key, NO_SLICE);
@@ -75,7 +81,7 @@ export class Reads {
     const self = this.context.routes.self;
     const slot = table.find(key);
     // A trail leads back to a node only if that node has owned the record in between, so during this read.
-    const cameRound = frame.c === self && slot !== 0 && table.hasCopy(slot);
+    const cameRound = frame.c === self && slot !== 0 && table.hasCopy(slot) && !this.context.isMarked(slot, HOLLOW);
     if (slot !== 0 && (cameRound || table.isOwned(slot))) return this.reply(frame, key, slot);
     // Moving the mark at each power of two catches a loop of any length (Brent).
     if (!seeking.hasTrail(slot)) frame.c = NO_NODE;
@@ -86,7 +92,8 @@ export class Reads {
 
   private reply(frame: Frame, key: Key, slot: number): void {
     const link = this.context.routes.to(frame.node, key.partition);
-    if (this.context.leaseRunsOrRetry()) {
+    this.waitsForRoom ||= link.isBusy;
+    if (!link.isBusy && this.context.leaseRunsOrRetry()) {
       link.write(head(Peer.readReply), frame.a, 0, 0, EMPTY_SLICE, slot === 0 ? NO_SLICE : this.table.snapshot(slot));
     } else {
       this.stalled.push(frame.clone());
@@ -96,6 +103,11 @@ export class Reads {
   onReply(frame: Frame): void {
     const read = this.pending.get(frame.a);
     if (read === undefined) return;
+    if (!read.reader.hasRoom) {
+      read.sent = false;
+      this.hasUnsent = this.waitsForRoom = true;
+      return;
+    }
     this.pending.delete(frame.a);
     read.reader.answer(frame.value);
   }
@@ -106,7 +118,15 @@ export class Reads {
     this.hasUnsent = true;
   }
 
-  /** Tries again what waited for an lmaster or for the lease. */
+  /** Returns whether there is more to do once the links have been flushed. */
+  work(): boolean {
+    if (!this.waitsForRoom) return false;
+    this.waitsForRoom = false;
+    this.resume();
+    return this.context.routes.links.some((link) => link.isBusy && !link.congested);
+  }
+
+  /** Tries again what waited for an lmaster, for the lease or for room. */
   resume(): void {
     if (this.stalled.length > 0) {
       for (const frame of this.stalled.splice(0)) this.onRead(frame, this.key.load(frame.key));

@@ -16,6 +16,7 @@ import { readWholeFrames } from '../wire/frame-reader.js';
 import { FrameBuffer } from '../wire/frame-writer.js';
 import { ShardContext, type ShardHost } from './context.js';
 import { Directory } from './directory.js';
+import { Eviction } from './eviction.js';
 import { Handover } from './handover.js';
 import { expect, Peer } from './messages.js';
 import { Ownership } from './ownership.js';
@@ -44,9 +45,11 @@ export class RecordShard {
   readonly directory: Directory;
   private readonly seeking: Seeking;
   private readonly handover: Handover;
+  private readonly eviction: Eviction;
   private readonly key: Key;
   private readonly ownFrames = new FrameBuffer();
   private readonly ownFrame = new Frame();
+  private loopbackIsBroken = false;
 
   constructor(
     readonly identity: ShardIdentity,
@@ -63,6 +66,7 @@ export class RecordShard {
     this.recovery = new Recovery(context, this.directory, this.ownership);
     this.vacuum = new Vacuum(context, this.directory, this.ownership);
     this.handover = new Handover(context);
+    this.eviction = new Eviction(context);
   }
 
   newKey(): Key {
@@ -106,6 +110,8 @@ export class RecordShard {
     this.reads.forgetGeneration();
     this.recovery.abandon();
     this.handover.abandon();
+    this.eviction.forgetGeneration();
+    this.loopbackIsBroken = false;
   }
 
   /** Writes for the holder of a record. Returns false, with nothing changed, if there is no room. */
@@ -134,12 +140,24 @@ export class RecordShard {
       }
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
-      if (this.vacuum.work(slotsMax) || recovering || leaving) return true;
+      const evicting = this.eviction.work(slotsMax);
+      const reading = this.reads.work();
+      if (this.vacuum.work(slotsMax) || recovering || leaving || evicting || reading) return true;
       if (loopback.wordCount === 0) return false;
     }
   }
 
-  private readonly receiveOwn = (frame: Frame): void => this.receive(frame, this.context.routes.loopback);
+  /** A frame to itself may pass on a peer's mistake. Then the loopback breaks, as any other link would. */
+  private readonly receiveOwn = (frame: Frame): void => {
+    const { routes, host } = this.context;
+    try {
+      if (!this.loopbackIsBroken) this.receive(frame, routes.loopback);
+    } catch (error) {
+      if (!(error instanceof MalformedFrameError)) throw error;
+      this.loopbackIsBroken = true;
+      host.wantGeneration(routes.generation, `the record protocol was broken by ${error.message}`);
+    }
+  };
 
   /** Throws `MalformedFrameError` for a frame that breaks the protocol. */
   receive(frame: Frame, from: Link): void {
@@ -147,15 +165,16 @@ export class RecordShard {
     const key = this.key.load(frame.key);
     const { shardIndex, shardCount } = this.identity;
     expect(key.length >= DATABASE_ID_BYTES && key.partition % shardCount === shardIndex, 'a key of another shard');
+    if (frame.node !== 0) this.context.routes.to(frame.node, key.partition);
     switch (frame.type) {
       case Peer.request:
-        return this.directory.onRequest(key, from.node, false);
+        return this.directory.onRequest(key, from.node, false, frame.flags);
       case Peer.forward:
         return this.ownership.onForward(frame, key);
       case Peer.grant:
         return this.ownership.onGrant(frame, key, from);
       case Peer.try:
-        return this.directory.onRequest(key, from.node, true);
+        return this.directory.onRequest(key, from.node, true, frame.flags);
       case Peer.probe:
         return this.seeking.onProbe(frame, key);
       case Peer.probed:
@@ -190,9 +209,9 @@ export class RecordShard {
       case Peer.open:
         return this.onOpen(from);
       case Peer.flush:
-        return from.write(head(Peer.flushed), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
+        return from.write(head(Peer.flushed), frame.a, 0, 0, EMPTY_SLICE, NO_SLICE);
       case Peer.flushed:
-        return this.handover.onFlushed();
+        return this.context.onFlushed(frame.a);
       case Peer.keepAlive:
         return;
       default:

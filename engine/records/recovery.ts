@@ -1,4 +1,4 @@
-import { assert } from '../assert.js';
+import { MainzError } from '../../api/errors.js';
 import type { Key } from '../store/key.js';
 import { RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../store/layout.js';
 import type { Table } from '../store/table.js';
@@ -109,7 +109,8 @@ export class Recovery {
     const { routes } = this.context;
     expect(!from.reported && routes.lmasterOf(key.partition) === routes.self, 'a report out of turn');
     const slot = this.table.findOrInsert(key, true);
-    assert(slot !== 0, "the survivors' directory fits into the memory limit and its headroom");
+    if (slot === 0)
+      throw new MainzError('FULL', "memoryLimitBytes is too low for this node's share of the cluster's keys");
     if (!this.context.isListed(slot)) {
       this.directory.list(slot, routes.self, routes.self);
       this.context.setMarks(slot, BEST_OWNED | BEST_INTACT, 0);
@@ -123,7 +124,7 @@ export class Recovery {
     const index = this.table.index;
     const owned = (frame.flags & Flag.owned) !== 0;
     // An owner's thread may be raising the RSN while it is read, so an owner wins by its word and not by its RSN.
-    if (this.context.isMarked(slot, BEST_OWNED)) return assert(!owned, 'a record has one owner');
+    if (this.context.isMarked(slot, BEST_OWNED)) return expect(!owned, 'a second owner of one record');
     const best = index[slot + BEST_GENERATION];
     if (!owned && (frame.b < best || (frame.b === best && frame.c <= index[slot + BEST_COUNT]))) return;
     index[slot + BEST_GENERATION] = frame.b;

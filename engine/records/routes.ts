@@ -2,6 +2,7 @@ import { FrameBuffer } from '../wire/frame-writer.js';
 import { expect } from './messages.js';
 
 export const NO_NODE = -1;
+const BUSY_WORDS = 256 * 1024;
 
 export interface RosterEntry {
   id: number;
@@ -32,6 +33,11 @@ export class Link extends FrameBuffer {
   ) {
     super();
   }
+
+  /** Whether work that can wait should. */
+  get isBusy(): boolean {
+    return this.congested || this.wordCount > BUSY_WORDS;
+  }
 }
 
 function greatestCommonDivisor(a: number, b: number): number {
@@ -44,6 +50,7 @@ function greatestCommonDivisor(a: number, b: number): number {
  */
 export class Routes {
   readonly links: Link[] = [];
+  readonly flushes = new Map<number, { answersDue: number; onFlushed: () => void }>();
   readonly loopback: Link;
   readonly self: number;
   readonly generation: number;

@@ -69,12 +69,14 @@ const SMALLEST_ENTRY_BYTES = SLOT_WORDS * 4 + 16;
 /** Reserved beyond the limit: for fragmentation, and for entries that a recovery or a handover must make. */
 const HEADROOM = 1.75;
 
-export function createTableMemory(limitBytes: number): TableMemory {
-  const slotCount = Math.ceil((limitBytes * HEADROOM) / SMALLEST_ENTRY_BYTES / SLOT_WORDS) * SLOT_WORDS;
+/** `reservedBytesMin` lets a small node be lmaster in a cluster of large ones. */
+export function createTableMemory(limitBytes: number, reservedBytesMin = 0): TableMemory {
+  const reservedBytes = Math.max(limitBytes * HEADROOM, reservedBytesMin);
+  const slotCount = Math.ceil(reservedBytes / SMALLEST_ENTRY_BYTES / SLOT_WORDS) * SLOT_WORDS;
   const slotsAt = BUCKETS + slotCount;
   return {
     index: new SharedArrayBuffer((slotsAt + slotCount * SLOT_WORDS) * 4),
-    heap: new SharedArrayBuffer(Math.ceil((limitBytes * HEADROOM) / 8) * 8),
+    heap: new SharedArrayBuffer(Math.ceil(reservedBytes / 8) * 8),
     slotsAt,
     limitBytes,
   };

@@ -58,6 +58,14 @@ export class Table extends TableView {
     return this.usedWords * 4;
   }
 
+  isFullerThan(share: number): boolean {
+    return this.usedWords > this.limitWords * share;
+  }
+
+  get hasSpills(): boolean {
+    return this.spills.size > 0;
+  }
+
   private get usedWords(): number {
     return this.blocks.usedWords + this.entryCount * ENTRY_WORDS;
   }

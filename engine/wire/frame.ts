@@ -44,7 +44,7 @@ export class Memory {
   readonly bytes: Uint8Array;
 
   constructor(buffer: ArrayBufferLike, byteOffset = 0, byteLength = buffer.byteLength - byteOffset) {
-    this.words = new Int32Array(buffer, byteOffset, byteLength >> 2);
+    this.words = new Int32Array(buffer, byteOffset, Math.floor(byteLength / 4));
     this.bytes = new Uint8Array(buffer, byteOffset, byteLength);
   }
 

@@ -104,3 +104,21 @@ for (const [name, host, options] of [
     for (const key of keys) await dbs[1].withLock(key, (record) => assert.ok(value.equals(record.value)));
   });
 }
+
+test('stale copies give way when memory is short', async (t) => {
+  const small = { shards: 1, memoryLimitBytes: 4 * 2 ** 20 };
+  const { nodes, dbs } = await cluster(t, [small, small]);
+  for (let i = 0; i < 200; i++) {
+    await waitFor('room', async () => (await nodes[0].status()).local.memoryUsedBytes < 3 * 2 ** 20);
+    await dbs[0].store(`job ${i}`, Buffer.alloc(60_000));
+    await dbs[1].withLock(`job ${i}`, (record) => record.store(String(record.value.length)));
+  }
+  assert.equal(text(await dbs[0].fetch('job 0')), '60000');
+});
+
+test('many reads of a large value wait their turn instead of filling memory', async (t) => {
+  const { dbs } = await cluster(t, [{ shards: 1, memoryLimitBytes: 2 ** 31 }, {}]);
+  await dbs[0].store('large', Buffer.alloc(16 * 2 ** 20));
+  const lengths = await Promise.all(Array.from({ length: 70 }, async () => (await dbs[1].fetch('large')).length));
+  assert.deepEqual(new Set(lengths), new Set([16 * 2 ** 20]));
+});

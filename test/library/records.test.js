@@ -104,6 +104,10 @@ for (const [way, open] of Object.entries(ways)) {
       await db.withLock('k', (record) => assert.rejects(record.store(huge), code('TOO_LARGE')));
       await db.withLock('k', (record) => ['a', 'b'.repeat(999), 'c'].forEach((value) => record.store(value)));
       await assert.rejects((await db.fetchLocked('k')).storeUnlock(huge), code('TOO_LARGE'));
+      await assert.rejects(
+        db.withLock('k', (record) => void record.storeUnlock(huge)),
+        code('TOO_LARGE'),
+      );
       assert.equal(await db.withLock('k', (record) => text(record.value), { timeoutMs: 0 }), 'c');
     });
 
@@ -156,7 +160,7 @@ for (const [way, open] of Object.entries(ways)) {
       const record = await db.fetchLocked('k');
       const aborted = once(record.signal, 'abort');
       const waiting = assert.rejects(db.fetchLocked('k'), code('CLOSED'));
-      await connection.close();
+      await Promise.all([connection.close(), connection.close()]);
       await Promise.all([aborted, waiting]);
       await assert.rejects(record.store('x'));
       await assert.rejects(db.fetch('k'), code('CLOSED'));

@@ -1,4 +1,5 @@
 import { randomInt } from 'node:crypto';
+import { totalmem } from 'node:os';
 import type { TransferListItem, Worker } from 'node:worker_threads';
 import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
 import type { ClusterStatus } from '../../api/types.js';
@@ -11,6 +12,7 @@ import { spawnThread } from '../spawn.js';
 
 /** How long a shard gets to end by itself. */
 const STOP_TIMEOUT_MS = 3000;
+const RESERVED_BYTES_MIN = 512 * 1024 ** 2;
 
 export interface ShardsHandlers {
   /** Every shard has reached it. */
@@ -110,7 +112,7 @@ export class Shards {
 
 function reserveTable(limitBytes: number): ShardData['table'] {
   try {
-    return createTableMemory(limitBytes);
+    return createTableMemory(limitBytes, Math.min(RESERVED_BYTES_MIN, totalmem() / 4));
   } catch (cause) {
     throw new MainzError('FULL', 'the system will not reserve enough address space; lower memoryLimitBytes', { cause });
   }

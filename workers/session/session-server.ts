@@ -10,6 +10,8 @@ import type { Doorbell } from '../doorbell.js';
 import { RingReader, RingWriter } from '../ring.js';
 import { Answer, Ask, AskFlag, type ChannelMemory } from './protocol.js';
 
+const BACKLOG_BYTES_MAX = 32 * 1024 * 1024;
+
 /** A request that the shard has not answered yet. */
 interface OpenRequest {
   /** Returns false if it is too late for that. */
@@ -22,7 +24,8 @@ abstract class SessionWaiter extends Waiter implements OpenRequest {
     protected readonly id: number,
     frame: Frame,
   ) {
-    super((frame.flags & AskFlag.impatient) !== 0, frame.type === Ask.put);
+    const puts = frame.type === Ask.put;
+    super((frame.flags & AskFlag.impatient) !== 0, puts, puts && frame.value.length === NO_VALUE);
   }
 
   refuse(code: ErrorCode): void {
@@ -58,6 +61,10 @@ class SessionReader implements Reader, OpenRequest {
     private readonly server: SessionServer,
     private readonly id: number,
   ) {}
+
+  get hasRoom(): boolean {
+    return this.server.writer.backlogBytes < BACKLOG_BYTES_MAX;
+  }
 
   answer(value: Slice): void {
     this.server.answer(Answer.done, this.id, 0, 0, value);
@@ -98,11 +105,11 @@ export class SessionServer {
     const id = frame.a;
     switch (frame.type) {
       case Ask.lock:
-        return this.enqueue(frame, new LockWaiter(this, id, frame), false);
+        return this.enqueue(frame, new LockWaiter(this, id, frame));
       case Ask.put: {
         const waiter = new PutWaiter(this, id, frame);
         waiter.value = frame.value;
-        this.enqueue(frame, waiter, frame.value.length === NO_VALUE);
+        this.enqueue(frame, waiter);
         if (waiter.queue !== undefined) waiter.value = frame.value.clone();
         return;
       }
@@ -133,8 +140,8 @@ export class SessionServer {
     }
   }
 
-  private enqueue(frame: Frame, waiter: SessionWaiter, force: boolean): void {
-    this.shard.ownership.enqueue(this.key.load(frame.key), waiter, force);
+  private enqueue(frame: Frame, waiter: SessionWaiter): void {
+    this.shard.ownership.enqueue(this.key.load(frame.key), waiter);
     if (waiter.queue !== undefined) this.open.set(frame.a, waiter);
   }
 

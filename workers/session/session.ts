@@ -16,6 +16,8 @@ import { errorFor, Requests, ValueRequest } from './requests.js';
 export interface SessionHost {
   /** Calls `Session.flush` once the caller has had the chance to add more requests. */
   flushSoon(): void;
+  /** Calls `action` in a later turn of the event loop. */
+  later(action: () => void): void;
   /** Blocks until `Session.hasWork` may hold. */
   block(): void;
 }
@@ -35,6 +37,7 @@ export class Session {
   private ended: MainzError | undefined = undefined;
   /** The shards may have given this session's locks to others, so it must not touch a lock word again. */
   private detached = false;
+  private closing: Promise<void> | undefined = undefined;
   private readonly held: HeldLock[] = [];
   /** How many requests wait at a shard, by their key's hash. Later calls must not overtake them. */
   private readonly inLine = new Map<number, number>();
@@ -86,7 +89,7 @@ export class Session {
     const era = this.lease.era;
     const slot = this.tryLock(channel);
     if (slot !== 0) return this.hold(channel, slot, era);
-    this.checkAvailable();
+    if (this.isUnavailable) return this.refuse();
     const flags = options.timeoutMs === 0 ? AskFlag.impatient : 0;
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
@@ -99,7 +102,7 @@ export class Session {
     const channel = this.select(database, key);
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
     if (value !== null) return value;
-    this.checkAvailable();
+    if (this.isUnavailable) return this.refuse();
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
       channel.writer.write(head(Ask.fetch), id, 0, 0, this.key, NO_SLICE);
@@ -119,7 +122,7 @@ export class Session {
       channel.release(slot);
       if (stored) return undefined;
     }
-    this.checkAvailable();
+    if (this.isUnavailable) return this.refuse();
     const first = head(Ask.put, options.timeoutMs === 0 ? AskFlag.impatient : 0);
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
@@ -142,9 +145,14 @@ export class Session {
     });
   }
 
-  checkAvailable(): void {
-    const reason = this.requests.unavailable;
-    if (reason !== undefined && !this.lease.runs()) throw new MainzError('UNAVAILABLE', reason);
+  get isUnavailable(): boolean {
+    return this.requests.unavailable !== undefined && !this.lease.runs();
+  }
+
+  /** A turn later, or a caller that retries at once would keep the thread from ever hearing of a change. */
+  refuse(): Promise<never> {
+    const error = new MainzError('UNAVAILABLE', this.requests.unavailable as string);
+    return new Promise((_, reject) => this.host.later(() => reject(error)));
   }
 
   private joinLine(): number {
@@ -221,7 +229,11 @@ export class Session {
   }
 
   /** Refuses new calls and ends every wait. Writes that are under way finish; then the locks are given up. */
-  async close(): Promise<void> {
+  close(): Promise<void> {
+    return (this.closing ??= this.finishRequests());
+  }
+
+  private async finishRequests(): Promise<void> {
     this.ended ??= errorFor('CLOSED');
     this.requests.cancelAll(this.ended);
     while (this.requests.size > 0) {

@@ -51,7 +51,7 @@ export class ThreadSession implements NodeBackend {
   ) {
     this.bell = new Doorbell(memory.bell);
     const shardBells = memory.shards.map(({ bell }, i) => (i === ownShard?.index ? ownShard.bell : new Doorbell(bell)));
-    const host = { flushSoon: () => this.flushSoon(), block: () => this.block() };
+    const host = { flushSoon: () => this.flushSoon(), block: () => this.block(), later: setImmediate };
     this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease), shardBells, host);
     port.on('message', (message: ToSession) => this.receive(message));
     port.once('close', () => this.end(new MainzError('UNAVAILABLE', 'the node has stopped')));

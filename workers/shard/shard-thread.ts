@@ -51,8 +51,8 @@ export class ShardThread implements ShardHost {
     figures[Figure.memoryUsedBytes] = context.table.usedBytes;
     figures[Figure.migrationsIn] = context.migrationsIn;
     figures[Figure.migrationsOut] = context.migrationsOut;
-    core.flushSessions();
-    if (hasMore || !this.bell.sleep(core.hasRingWork, this.turn)) this.turnSoon();
+    const madeRoom = core.flushSessions();
+    if (hasMore || madeRoom || !this.bell.sleep(core.hasRingWork, this.turn)) this.turnSoon();
   };
 
   turnSoon(): void {

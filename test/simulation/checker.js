@@ -1,0 +1,209 @@
+import assert from 'node:assert/strict';
+import { Key } from '../../dist/engine/store/key.js';
+import { RSN_COUNT, RSN_GENERATION } from '../../dist/engine/store/layout.js';
+
+export const DATABASE = [7, 7];
+
+const decoder = new TextDecoder();
+export const textOf = (bytes) => (bytes === undefined ? undefined : decoder.decode(bytes.slice()));
+
+/** What should be true of one record. */
+class Model {
+  value = undefined;
+  /** Its newest copy went with a lost node, so it may fall back (record invariant 7). */
+  mayFallBack = false;
+  fence = 0n;
+  holder = undefined;
+  writes = new Set();
+  reads = new Set();
+
+  constructor(name) {
+    this.name = name;
+    this.bytes = new TextEncoder().encode(name);
+    this.key = new Key(1, 2).compose(DATABASE, this.bytes);
+  }
+
+  become(value) {
+    this.value = value;
+    for (const read of this.reads) read.allowed.add(value);
+  }
+}
+
+/** Checks the design's invariants: on the tables after every step, and on all that the applications see. */
+export class Checker {
+  isDue = false;
+  models = new Map();
+  latestView = undefined;
+  #views = new Map();
+
+  constructor(sim) {
+    this.sim = sim;
+  }
+
+  model(name) {
+    if (!this.models.has(name)) this.models.set(name, new Model(name));
+    return this.models.get(name);
+  }
+
+  copyOn(run, { key }) {
+    const shard = run.shards[key.partition % run.shards.length];
+    const { table } = shard;
+    const slot = table.find(key);
+    if (slot === 0 || !table.hasCopy(slot)) return undefined;
+    const rsn = (BigInt(table.index[slot + RSN_GENERATION]) << 32n) + BigInt(table.index[slot + RSN_COUNT]);
+    return { run, shard, table, slot, rsn, isOwned: table.isOwned(slot) };
+  }
+
+  checkTables() {
+    this.isDue = false;
+    const serving = this.sim.liveRuns().filter((run) => run.isServing);
+    for (const model of this.models.values()) {
+      const copies = serving.map((run) => this.copyOn(run, model)).filter(Boolean);
+      const owner = copies.find((copy) => copy.isOwned);
+      if (owner === undefined) continue;
+      for (const other of copies) {
+        if (other === owner) continue;
+        if (other.isOwned) assert.fail(`${owner.run.name} and ${other.run.name} both own ${model.name}`);
+        if (other.rsn >= owner.rsn) assert.fail(`the owner of ${model.name} lacks the highest RSN`);
+      }
+      const value = textOf(owner.table.storedValue(owner.slot).toBytes());
+      if (model.mayFallBack) model.become(value);
+      model.mayFallBack = false;
+      if (value !== model.value)
+        assert.fail(`${owner.run.name} owns ${model.name} with ${value} in place of ${model.value}`);
+    }
+  }
+
+  /** These runs, or one shard of one, lose their records. */
+  onLoss(lost, onlyShard) {
+    const others = this.sim.liveRuns().filter((run) => !lost.includes(run) && this.#hasSeat(run));
+    for (const model of this.models.values()) {
+      const best = (runs) => runs.map((run) => this.copyOn(run, model)).filter(Boolean);
+      const kept = best(others).reduce((highest, { rsn }) => (rsn > highest ? rsn : highest), 0n);
+      const goes = ({ rsn, shard }) => rsn > kept && (onlyShard ?? shard) === shard;
+      if (!best(lost).some(goes)) continue;
+      model.mayFallBack = true;
+      for (const read of model.reads) read.allowsAny = true;
+    }
+  }
+
+  #hasSeat(run) {
+    const seat = this.latestView?.nodes.find(({ name }) => name === run.name)?.seat;
+    return seat?.incarnation === run.sender.incarnation && seat.since === run.membership.node.tenure.since;
+  }
+
+  onCommit(view) {
+    const known = this.#views.get(view.generation);
+    if (known !== undefined) return known === view || assert.deepEqual(view, known, 'one view for each generation');
+    this.#views.set(view.generation, view);
+    if (view.generation < this.latestView?.generation) return;
+    const before = this.latestView;
+    this.latestView = view;
+    const seatsOf = (each) => (each?.nodes ?? []).filter(({ seat }) => seat !== null).map(({ seat }) => seat);
+    const dropped = seatsOf(before).filter(
+      (seat) => !seatsOf(view).some((kept) => kept.since === seat.since && kept.incarnation === seat.incarnation),
+    );
+    const lost = dropped
+      .map(({ incarnation }) => this.sim.runs.get(incarnation))
+      .filter((run) => !run.coordinator.dead);
+    for (const run of lost) assert.ok(!run.isServing, `${run.name} is excluded while its lease runs`);
+    this.onLoss(lost);
+  }
+
+  /** Every write to a table, by a thread or by its shard, passes through `#onWrite`. */
+  watchApplication({ run, session }) {
+    session.channels.forEach(({ table }, i) => {
+      const tryStore = table.tryStore.bind(table);
+      table.tryStore = (slot, spares, value, length) =>
+        tryStore(slot, spares, value, length) && this.#onWrite(run.shards[i], slot, textOf(value));
+    });
+  }
+
+  watchShard(shard) {
+    const { records } = shard.core;
+    const store = records.store.bind(records);
+    records.store = (slot, value) => {
+      const text = textOf(value.toBytes());
+      // A record that has only just been promoted or created must be seen before it is overwritten.
+      this.checkTables();
+      return store(slot, value) && this.#onWrite(shard, slot, text);
+    };
+  }
+
+  #onWrite({ run, table }, slot, value) {
+    const model = this.model(textOf(table.keyOf(slot).toBytes().subarray(8)));
+    this.sim.trace(run, `writes ${value} to ${model.name}`);
+    assert.ok(run.board.runs(), `${run.name} writes ${model.name} without a lease`);
+    const holder = table.holderOf(slot);
+    const isThis = (write) =>
+      write.run === run &&
+      write.value === value &&
+      !write.applied &&
+      (value !== undefined || (write.holder?.sessionId ?? 0) === holder);
+    const write = [...model.writes].find(isThis);
+    assert.ok(write, `${value} is written to ${model.name} twice, or unasked`);
+    if (write.holder !== undefined) assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name}`);
+    else this.#expectNoHolder(model);
+    write.applied = true;
+    model.become(value);
+    return true;
+  }
+
+  #expectNoHolder({ holder, name }) {
+    if (holder === undefined || holder.isUnlocking || holder.application.thread.dead) return;
+    const { run } = holder.application;
+    assert.ok(!run.isServing || run.board.era !== holder.era, `two holders of ${name}`);
+  }
+
+  onGrant(application, model, grant) {
+    this.checkTables();
+    const { run, session } = application;
+    const fence = (BigInt(grant.fenceGeneration) << 32n) + BigInt(grant.fenceCount);
+    this.sim.trace(run, `locks ${model.name} with fence ${grant.fenceGeneration}.${grant.fenceCount}`);
+    assert.ok(run.isServing, `${run.name} grants ${model.name} without a lease`);
+    this.#expectNoHolder(model);
+    assert.ok(fence > model.fence, `the fence of ${model.name} does not rise`);
+    assert.equal(textOf(grant.value), model.value, `${model.name} is granted with an old value`);
+    model.fence = fence;
+    return (model.holder = { application, sessionId: session.id, era: run.board.era, isUnlocking: false });
+  }
+
+  /** A write that succeeds has been applied once, and one that fails has not. `holder` is absent for a plain store. */
+  async write({ run }, model, value, holder, action) {
+    const write = { run, value, holder, applied: false };
+    model.writes.add(write);
+    // Deletions by one node cannot be told apart, so any of them may stand for this one.
+    const takeOutcome = (applied) => {
+      const isAlike = (other) =>
+        other.run === run && other.value === value && other.holder === holder && other.applied === applied;
+      const twin = write.applied === applied ? write : [...model.writes].find(isAlike);
+      assert.ok(twin, `${value} was ${applied ? 'not written to' : 'refused but written to'} ${model.name}`);
+      twin.applied = write.applied;
+      model.writes.delete(write);
+    };
+    try {
+      await action();
+    } catch (error) {
+      if (error.code === 'ERR_ASSERTION') throw error;
+      takeOutcome(false);
+      throw error;
+    }
+    takeOutcome(true);
+  }
+
+  /** A read returns a value that the record had at some moment during the read. */
+  async read(model, action) {
+    const read = { allowed: new Set([model.value]), allowsAny: model.mayFallBack };
+    model.reads.add(read);
+    try {
+      const value = textOf(await action());
+      assert.ok(
+        read.allowsAny || read.allowed.has(value),
+        `a read of ${model.name} gives ${value}, not ${[...read.allowed]}`,
+      );
+      return value;
+    } finally {
+      model.reads.delete(read);
+    }
+  }
+}

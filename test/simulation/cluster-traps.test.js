@@ -1,0 +1,139 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { clusterStatus } from '../../dist/engine/cluster/status.js';
+import { scenario } from './scenario.js';
+
+const ALL = ['n0', 'n1', 'n2'];
+const statusOf = (sim, name) => clusterStatus(sim.run(name).membership);
+const leaderOf = (sim) => sim.checker.latestView.leader.name;
+const seated = (sim) => sim.checker.latestView.nodes.filter(({ seat }) => seat).map(({ name }) => name);
+const without = (name) => ALL.filter((other) => other !== name);
+const LOCK = { nodeCount: 2, lock: { delayMs: 3000, keepsGeneration: true } };
+
+scenario(test, 'survivors keep their locks through the loss of the leader', async (sim, clients) => {
+  const leader = leaderOf(sim);
+  const held = await sim.finish(clients[ALL.indexOf(without(leader)[0])].lock('x'));
+  sim.run(leader).end();
+  await sim.settle(without(leader), 1500);
+  await sim.finish(held.storeUnlock('still mine'));
+});
+
+scenario(test, 'a minority loses its locks first, says why, and rejoins empty', async (sim, [a, b]) => {
+  const held = await sim.finish(a.lock('x'));
+  await sim.finish(held.store('only on n0'));
+  sim.isolate('n0');
+  const next = await sim.finish(b.lock('x'));
+  assert.equal(held.grant.lost?.code, 'LOCK_LOST');
+  await assert.rejects(sim.finish(held.store('late')), { code: 'LOCK_LOST' });
+  await assert.rejects(sim.finish(a.fetch('x')), { code: 'UNAVAILABLE', message: /no majority: it reaches 1 of 3/ });
+  await sim.finish(next.unlock());
+  sim.mend();
+  await sim.settle();
+  assert.equal(await sim.finish(a.fetch('x')), undefined);
+});
+
+scenario(test, 'a lapsed lease is not an exclusion, and a stalled node blames nobody', async (sim, [a]) => {
+  const held = await sim.finish(a.lock('x'));
+  const view = sim.checker.latestView;
+  for (const name of ALL) sim.pause(name, 10_000);
+  await sim.runFor(10_000);
+  await sim.finish(held.storeUnlock('after the pause'));
+  await sim.runFor(3000);
+  assert.equal(sim.checker.latestView, view);
+});
+
+for (const [from, to] of [
+  ['n0', 'n1'],
+  ['n1', 'n0'],
+  ['n1', 'n2'],
+]) {
+  scenario(test, `a link that fails from ${from} to ${to} only settles into two members`, async (sim) => {
+    sim.cut(from, to, false);
+    await sim.runFor(4000);
+    const view = sim.checker.latestView;
+    assert.equal(seated(sim).length, 2);
+    await sim.runFor(15_000);
+    assert.equal(sim.checker.latestView, view);
+    assert.ok(sim.isSettled(seated(sim)));
+  });
+}
+
+scenario(test, 'a restarted node helps to exclude nobody until a lease has passed', async (sim) => {
+  // n0 lives on n1's renewals alone. n1 then forgets them, and can reach only n2.
+  sim.cut('n0', 'n2');
+  await sim.runFor(900);
+  sim.run('n1').end();
+  sim.isolate('n0');
+  sim.start('n1');
+  await sim.settle(['n1', 'n2']);
+});
+
+scenario(test, 'a node that keeps breaking recoveries is banned for a time', async (sim) => {
+  sim.network.holds = (_frame, pipe) =>
+    [pipe.source, pipe.target].some(({ run }) => run.name === 'n1') && !sim.network.breakLink(pipe);
+  void sim.administer('n0', { action: 'recover' });
+  await sim.settle(['n0', 'n2']);
+  assert.match(statusOf(sim, 'n0').nodes[1].reason, /kept breaking recoveries/);
+  assert.equal(statusOf(sim, 'n0').nodes[1].state, 'banned');
+  sim.network.holds = undefined;
+  await sim.finish(sim.administer('n2', { action: 'ban', node: 1, durationMs: 2000 }));
+  await sim.settle(ALL, 3000);
+});
+
+scenario(
+  test,
+  'a rolling upgrade raises the version only at its end, and an older node is then refused',
+  async (sim, [a]) => {
+    await sim.finish(a.put('x', 'kept'));
+    const restart = async (name, protocolMinor) => {
+      sim.run(name).membership.leave();
+      await sim.runUntil(`${name} to leave`, () => sim.run(name) === undefined);
+      sim.machines.get(name).options.protocolMinor = protocolMinor;
+      return sim.start(name);
+    };
+    for (const name of ALL) {
+      assert.equal(statusOf(sim, 'n2').protocol, '1.0');
+      await restart(name, 1);
+      await sim.settle();
+    }
+    assert.equal(statusOf(sim, 'n0').protocol, '1.1');
+    assert.equal(await sim.finish(sim.client('n1').fetch('x')), 'kept');
+    sim.expectsFailures = true;
+    const old = await restart('n0', 0);
+    await sim.runUntil('the refusal', () => old.failure);
+    assert.match(old.failure.message, /cluster speaks protocol 1\.1, and this node only 1\.0/);
+  },
+);
+
+scenario(
+  test,
+  'under a cluster lock, a stale node does not start alone unless it is forced',
+  async (sim) => {
+    sim.run('n0').end();
+    await sim.settle(['n1']);
+    sim.run('n1').end();
+    sim.start('n0');
+    await sim.runFor(15_000);
+    assert.match(statusOf(sim, 'n0').reason, /waiting for n1.*--force/);
+    sim.run('n0').end();
+    sim.machines.get('n0').options.force = true;
+    sim.start('n0');
+    await sim.settle(['n0']);
+  },
+  LOCK,
+);
+
+scenario(
+  test,
+  'a new holder of the cluster lock waits out one that notices its loss late',
+  async (sim, clients) => {
+    const [holder, other] = leaderOf(sim) === 'n0' ? [0, 1] : [1, 0];
+    const held = await sim.finish(clients[holder].lock('x'));
+    sim.isolate(`n${holder}`);
+    sim.lock.takeAway();
+    await sim.settle([`n${other}`]);
+    await sim.finish(clients[other].lock('x'));
+    assert.equal(held.grant.lost?.code, 'LOCK_LOST');
+  },
+  LOCK,
+);

@@ -1,0 +1,269 @@
+import { Membership } from '../../dist/engine/cluster/membership.js';
+import { whyUnavailable } from '../../dist/engine/cluster/status.js';
+import { LeaseBoard } from '../../dist/engine/lease-board.js';
+import { createTableMemory } from '../../dist/engine/store/layout.js';
+import { createChannelMemory } from '../../dist/workers/session/protocol.js';
+import { Session } from '../../dist/workers/session/session.js';
+import { ShardCore } from '../../dist/workers/shard-core.js';
+import { Thread } from './scheduler.js';
+
+// Small, so that rings wrap and overflow, and scans take several turns.
+const RING_BYTES = 256;
+const SLOTS_PER_TURN = 2;
+const HASH_SECRET = [1, 2];
+
+/** A bell that plans one call of `action` on the thread. */
+function bell(thread, action) {
+  let isPlanned = false;
+  const answer = () => ((isPlanned = false), action());
+  return {
+    ring: () => void (isPlanned || ((isPlanned = true), thread.after(thread.sim.random.delayMs(0.05), answer))),
+  };
+}
+
+class SimulatedShard {
+  pipes = [];
+  #lastGeneration = 0;
+  #wakeAtMs = Infinity;
+
+  constructor(run, index, shardCount, memoryBytes) {
+    Object.assign(this, { run, index, thread: new Thread(run.sim), memory: createTableMemory(memoryBytes) });
+    const identity = { shardIndex: index, shardCount, hashSecret: HASH_SECRET };
+    this.core = new ShardCore(identity, this.memory, run.board, this, SLOTS_PER_TURN);
+    this.table = this.core.records.context.table;
+    this.bell = bell(this.thread, () => this.turn());
+  }
+
+  get routes() {
+    return this.core.records.context.routes;
+  }
+
+  leftGeneration(generation) {
+    return this.#lastGeneration >= generation && this.routes.generation !== generation;
+  }
+
+  post(action) {
+    this.thread.post(() => (action(), this.turn()));
+  }
+
+  turn() {
+    const { network, checker } = this.run.sim;
+    const hasMore = this.core.turn();
+    for (const pipe of this.pipes) network.flush(pipe);
+    if (this.core.flushSessions() || hasMore || this.core.hasRingWork()) this.bell.ring();
+    checker.isDue = true;
+  }
+
+  install(roster, view) {
+    const { network, runs } = this.run.sim;
+    this.#disconnect();
+    this.core.install(roster);
+    this.#lastGeneration = roster.generation;
+    this.pipes = this.routes.links
+      .filter((link) => link !== this.routes.loopback)
+      .map((link) => {
+        const { incarnation } = view.nodes.find(({ id }) => id === link.node).seat;
+        return network.openPipe(this, link, runs.get(incarnation).shards[link.shard]);
+      });
+    this.run.reach('installed', roster.generation);
+  }
+
+  discard() {
+    this.run.sim.checker.onLoss([this.run], this);
+    this.#disconnect();
+    this.core.records.discard();
+  }
+
+  #disconnect() {
+    for (const pipe of this.pipes.splice(0)) this.run.sim.network.pipes.delete(pipe);
+  }
+
+  wakeAt(timeMs) {
+    if (timeMs >= this.#wakeAtMs) return;
+    this.#wakeAtMs = timeMs;
+    // Timers are late. Much later while the lease has lapsed, or polling for it would be most of a run.
+    const lateMs = this.run.board.runs() ? 0.5 : 40;
+    this.thread.after(Math.max(0, timeMs - this.run.now()) + this.run.sim.random.between(0.01, lateMs), () => {
+      if (this.#wakeAtMs !== timeMs) return;
+      this.#wakeAtMs = Infinity;
+      this.core.tick();
+      this.turn();
+    });
+  }
+
+  wantGeneration(generation, reason) {
+    if (/broken/.test(reason)) throw new Error(reason);
+    this.run.coordinator.post(() => this.run.membership.complain(generation, reason));
+  }
+
+  recovered = (generation) => this.run.reach('recovered', generation);
+  handedOver = (generation) => this.run.reach('handedOver', generation);
+}
+
+/** An application's thread, with a real session. */
+class SimulatedApplication {
+  constructor(run, id) {
+    const { sim, shards, board } = run;
+    Object.assign(this, { run, thread: new Thread(sim) });
+    this.bell = bell(this.thread, () => this.#pump());
+    const channels = shards.map((shard) => ({ table: shard.memory, channel: createChannelMemory(RING_BYTES) }));
+    const memory = { id, hashSecret: HASH_SECRET, shards: channels };
+    const host = { flushSoon: () => this.bell.ring(), later: (action) => this.post(action) };
+    this.session = new Session(
+      memory,
+      board,
+      shards.map((shard) => shard.bell),
+      host,
+    );
+    shards.forEach((shard, i) => shard.post(() => shard.core.openSession(id, channels[i].channel, this.bell)));
+    sim.checker.watchApplication(this);
+  }
+
+  #pump() {
+    const { session } = this;
+    session.pump();
+    if (session.pieces.areDue) this.thread.post(() => session.pieces.supply());
+    if (session.hasWork()) this.bell.ring();
+    this.run.sim.hasMicrotasks = true;
+  }
+
+  post(action) {
+    this.thread.post(() => (action(this.session), (this.run.sim.hasMicrotasks = true)));
+  }
+
+  sleep(durationMs) {
+    return new Promise((resolve) =>
+      this.thread.after(durationMs, () => (resolve(), (this.run.sim.hasMicrotasks = true))),
+    );
+  }
+
+  /** The thread ends without closing anything. */
+  kill() {
+    const { run, session } = this;
+    this.thread.dead = true;
+    run.applications = run.applications.filter((other) => other !== this);
+    run.coordinator.post(() => run.shards.forEach((shard) => shard.post(() => shard.core.closeSession(session.id))));
+  }
+}
+
+/** One run of a node, from its start to its end: the real protocols on simulated threads. It is the membership's host. */
+export class NodeRun {
+  applications = [];
+  latestRuns = new Map();
+  events = [];
+  #reached = new Map();
+  #lastSessionId = 0;
+
+  constructor(sim, machine, number) {
+    const { name, shardCount, rate, memoryBytes } = machine;
+    Object.assign(this, { sim, machine, name, number, coordinator: new Thread(sim) });
+    this.sender = { name, incarnation: `${name}#${number}` };
+    this.now = () => 1000 + sim.scheduler.nowMs * rate;
+    this.board = new LeaseBoard(this.now);
+    this.shards = Array.from({ length: shardCount }, (_, i) => new SimulatedShard(this, i, shardCount, memoryBytes));
+    const options = {
+      ...this.sender,
+      address: name,
+      shards: shardCount,
+      leaseMs: 1000,
+      protocolMinor: 0,
+      alone: false,
+    };
+    Object.assign(options, {
+      force: false,
+      durable: sim.durable,
+      remembered: machine.disk,
+      lock: sim.lock?.handleFor(this),
+    });
+    this.membership = new Membership({ ...options, ...machine.options }, this);
+    this.coordinator.after(sim.random.between(0, 50), () => this.#tick());
+  }
+
+  get threads() {
+    return [
+      this.coordinator,
+      ...this.shards.map(({ thread }) => thread),
+      ...this.applications.map(({ thread }) => thread),
+    ];
+  }
+
+  get isServing() {
+    return !this.coordinator.dead && this.board.runs();
+  }
+
+  #tick() {
+    const { membership } = this;
+    membership.tick();
+    const reason = whyUnavailable(membership);
+    if (reason !== this.unavailable)
+      this.applications.forEach((each) => each.post((session) => session.setUnavailable(reason)));
+    this.unavailable = reason;
+    if (membership.progress.hasLeft) return this.end();
+    this.coordinator.after(membership.node.timing.tickMs * this.sim.random.between(1, 1.1), () => this.#tick());
+  }
+
+  startApplication() {
+    const application = new SimulatedApplication(this, ++this.#lastSessionId);
+    this.applications.push(application);
+    return application;
+  }
+
+  reach(kind, generation) {
+    const count = (this.#reached.get(kind + generation) ?? 0) + 1;
+    this.#reached.set(kind + generation, count);
+    if (count === this.shards.length) this.coordinator.post(() => this.membership[kind](generation));
+  }
+
+  end() {
+    const { sim } = this;
+    if (this.coordinator.dead) return;
+    sim.trace(this, 'ends');
+    sim.checker.onLoss([this]);
+    for (const thread of this.threads) thread.dead = true;
+    this.machine.run = undefined;
+    sim.lock?.release(this);
+    for (const pipe of this.shards.flatMap(({ pipes }) => pipes)) {
+      // The far end sees the connection close, unless the machine has lost power.
+      if (sim.random.chance(0.7)) sim.scheduler.after(sim.random.delayMs(1), () => sim.network.breakLink(pipe));
+    }
+  }
+
+  wallClockMs = () => Date.UTC(2027, 0, 1) + this.sim.scheduler.nowMs + this.machine.calendarSkewMs;
+  random = () => this.sim.random.next();
+  recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
+  emit = (event) => this.events.push(event);
+  log = (_level, message) => this.sim.trace(this, message);
+  discardRecords = () => this.shards.forEach((shard) => shard.post(() => shard.discard()));
+
+  send(name, message) {
+    if (message.kind === 'accept') this.sim.onProposal(message.view);
+    if (message.kind === 'commit') this.sim.checker.onCommit(message.view);
+    this.sim.network.sendControl(this, name, message);
+  }
+
+  remember(memory) {
+    if (this.sim.durable) this.machine.disk = memory;
+  }
+
+  setLease(endsAtMs) {
+    this.board.endsAtMs = endsAtMs;
+    this.sim.checker.isDue = true;
+  }
+
+  loseLocks() {
+    this.sim.trace(this, 'loses its locks');
+    this.board.endEra();
+    for (const application of this.applications) application.post((session) => session.checkLocks());
+  }
+
+  install(roster, view) {
+    this.sim.checker.onCommit(view);
+    for (const shard of this.shards) shard.post(() => shard.install(roster, view));
+  }
+
+  fail(error) {
+    this.failure = error;
+    this.board.stop();
+    this.sim.onFailure(this, error);
+  }
+}

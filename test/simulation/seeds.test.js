@@ -1,0 +1,65 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { Voter } from '../../dist/engine/cluster/voter.js';
+import { Recovery } from '../../dist/engine/records/recovery.js';
+import { Vacuum } from '../../dist/engine/records/vacuum.js';
+import { RecordShard } from '../../dist/engine/records/record-shard.js';
+import { testSeed } from '../support/environment.js';
+import { runSeed } from './random-run.js';
+
+const SEEDS = 600;
+const SEEDS_TO_CATCH_A_BUG = 2000;
+
+test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
+  const first = testSeed(t);
+  for (let seed = first; seed < first + SEEDS; seed++) {
+    await runSeed(seed).catch((cause) => {
+      throw new Error(`npm run simulate -- --replay ${seed}`, { cause });
+    });
+    await new Promise(setImmediate);
+  }
+});
+
+const PLANTED_BUGS = {
+  'a voter confirms an exclusion before its lease to that node has run out': {
+    plant: (mock) => mock.getter(Voter.prototype, 'hasOutlastedOthers', () => true),
+    shows: /excluded while its lease runs/,
+  },
+  'a recovery promotes the last copy reported, not the newest': {
+    plant(mock) {
+      const { onReport } = Recovery.prototype;
+      mock.method(Recovery.prototype, 'onReport', function (frame, ...rest) {
+        frame.b = this.context.routes.generation - 1;
+        frame.c = this.reportCount = (this.reportCount ?? 0) + 1;
+        return onReport.call(this, frame, ...rest);
+      });
+    },
+    shows: /in place of|old value/,
+  },
+  'an excluded node keeps its records': {
+    plant: (mock) => mock.method(RecordShard.prototype, 'discard', () => {}),
+    shows: /both own|second owner|in place of/,
+  },
+  'vacuuming forgets the fence': {
+    plant(mock) {
+      const { drop } = Vacuum.prototype;
+      mock.method(Vacuum.prototype, 'drop', function (queue) {
+        drop.call(this, queue);
+        this.directory.countFloor = 0;
+      });
+    },
+    shows: /does not rise/,
+  },
+};
+
+for (const [bug, { plant, shows }] of Object.entries(PLANTED_BUGS)) {
+  test(`the simulator catches it when ${bug}`, async (t) => {
+    plant(t.mock);
+    for (let seed = 0; seed < SEEDS_TO_CATCH_A_BUG; seed++) {
+      const error = await runSeed(seed).catch((failure) => failure);
+      if (shows.test(error?.message))
+        return t.diagnostic(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 100)}`);
+    }
+    assert.fail('no seed showed the bug');
+  });
+}

@@ -1,0 +1,168 @@
+import assert from 'node:assert/strict';
+import { Checker } from './checker.js';
+import { Client } from './client.js';
+import { SimulatedLock } from './cluster-lock.js';
+import { Network } from './network.js';
+import { NodeRun } from './node-run.js';
+import { Random, Scheduler } from './scheduler.js';
+
+const microtasksDone = () => new Promise((resolve) => process.nextTick(resolve));
+
+/** A whole cluster in one thread, on simulated time. The seed decides everything. */
+export class Simulation {
+  scheduler = new Scheduler();
+  machines = new Map();
+  /** Every run there has been, by incarnation. */
+  runs = new Map();
+  hasMicrotasks = false;
+  onProposal = () => {};
+  #failure = undefined;
+
+  constructor(seed, { nodeCount = 3, durable = true, lock, verbose = false, machine = () => ({}) } = {}) {
+    Object.assign(this, { random: new Random(seed), durable, verbose });
+    this.network = new Network(this);
+    this.checker = new Checker(this);
+    this.lock = lock && new SimulatedLock(this, lock);
+    const founders = Array.from({ length: nodeCount }, (_, i) => `n${i}`);
+    for (const name of founders) this.addMachine(name, { founders, joining: false }, machine(name));
+  }
+
+  addMachine(name, options, overrides) {
+    const { random } = this;
+    const clock = { rate: random.between(0.98, 1.02), calendarSkewMs: random.between(-200, 200) };
+    const machine = { name, options, ...clock, shardCount: 1 + random.below(2), memoryBytes: 4096, ...overrides };
+    this.machines.set(name, machine);
+    return machine;
+  }
+
+  start(name) {
+    const machine = this.machines.get(name);
+    const run = new NodeRun(this, machine, this.runs.size + 1);
+    this.trace(run, 'starts');
+    this.runs.set(run.sender.incarnation, (machine.run = run));
+    for (const shard of run.shards) this.checker.watchShard(shard);
+    // As the transport does for a joining node, until the cluster knows it.
+    const introduce = () => {
+      if (run.membership.node.listing === undefined)
+        run.membership.introduceTo(this.random.pick([...this.machines.keys()].filter((other) => other !== name)));
+      run.coordinator.after(200, introduce);
+    };
+    if (machine.options.joining) run.coordinator.after(100, introduce);
+    return run;
+  }
+
+  run(name) {
+    return this.machines.get(name).run;
+  }
+
+  liveRuns() {
+    const runs = [];
+    for (const { run } of this.machines.values()) if (run !== undefined) runs.push(run);
+    return runs;
+  }
+
+  client(name) {
+    return new Client(this.run(name).startApplication());
+  }
+
+  pause(name, durationMs) {
+    this.trace(this.run(name), `is paused for ${Math.round(durationMs)} ms`);
+    for (const thread of this.run(name).threads) thread.pause(durationMs);
+  }
+
+  cut(from, to, bothWays = true) {
+    this.trace({ name: from }, `is cut off from ${to}${bothWays ? '' : ', one way'}`);
+    this.network.cuts.add(`${from}>${to}`);
+    if (bothWays) this.network.cuts.add(`${to}>${from}`);
+  }
+
+  isolate(name) {
+    for (const other of this.machines.keys()) if (other !== name) this.cut(name, other);
+  }
+
+  mend() {
+    this.trace({ name: 'the network' }, 'is mended');
+    this.network.cuts.clear();
+  }
+
+  administer(name, command) {
+    const run = this.run(name);
+    this.trace(run, `is told ${JSON.stringify(command)}`);
+    return new Promise((resolve) =>
+      run.coordinator.post(() => {
+        const settle = (error) => (resolve(error), (this.hasMicrotasks = true));
+        try {
+          run.membership.administer(command, settle);
+        } catch (error) {
+          if (error.name !== 'MainzError') throw error;
+          settle(error);
+        }
+      }),
+    );
+  }
+
+  onFailure(run, error) {
+    this.trace(run, `fails: ${error.message}`);
+    if (!/has been removed/.test(error.message) && !this.expectsFailures) this.#failure ??= error;
+    run.machine.isRetired = true;
+    this.scheduler.after(0, () => run.end());
+  }
+
+  /** Runs an async function beside the simulation. If it throws, so does the simulation. */
+  spawn(task) {
+    task().catch((error) => (this.#failure ??= error));
+    this.hasMicrotasks = true;
+  }
+
+  /** Returns whether `isDone` came true in time. */
+  async runFor(durationMs, isDone = () => false) {
+    const { scheduler, checker } = this;
+    const limitMs = scheduler.nowMs + durationMs;
+    this.hasMicrotasks = true;
+    do {
+      if (this.hasMicrotasks) await microtasksDone();
+      this.hasMicrotasks = false;
+      if (this.#failure !== undefined) throw this.#failure;
+      if (checker.isDue) checker.checkTables();
+      if (isDone()) return true;
+    } while (scheduler.step(limitMs));
+    return false;
+  }
+
+  async runUntil(what, isDone, limitMs = 20_000) {
+    assert.ok(await this.runFor(limitMs, isDone), `gave up waiting for ${what}`);
+  }
+
+  /** Runs until the promise has settled, and returns its outcome. */
+  async finish(promise, limitMs) {
+    let isSettled = false;
+    const settle = () => (isSettled = true);
+    promise.then(settle, settle);
+    await this.runUntil('a call to end', () => isSettled, limitMs);
+    return promise;
+  }
+
+  /** Whether exactly these nodes are serving in one recovered generation. */
+  isSettled(names) {
+    const view = this.checker.latestView;
+    const isReady = (run) =>
+      run?.isServing && run.membership.node.committed === view && run.membership.progress.finished;
+    return (
+      names.every((name) => isReady(this.run(name))) && view.nodes.filter(({ seat }) => seat).length === names.length
+    );
+  }
+
+  settle(names = [...this.machines.keys()], limitMs) {
+    return this.runUntil(`${names} to settle`, () => this.isSettled(names), limitMs);
+  }
+
+  async startAll() {
+    for (const name of this.machines.keys()) this.start(name);
+    await this.settle();
+    return this;
+  }
+
+  trace({ name }, what) {
+    if (this.verbose) console.log(`${this.scheduler.nowMs.toFixed(2).padStart(10)} ${name} ${what}`);
+  }
+}

@@ -1,0 +1,91 @@
+const KEYS = ['a', 'b', 'c'];
+/** What a caller can get while nodes fail and fill up. */
+const EXPECTED = new Set(['BUSY', 'LOCK_LOST', 'UNAVAILABLE', 'FULL', 'gave up']);
+
+/** Random calls on a few keys, in bursts, so that they collide with each other and with whatever caused the burst. */
+export class Workload {
+  isOver = false;
+  /** Applications that are in the middle of a burst, with how many of their tasks are. */
+  busy = new Map();
+  #valueCount = 0;
+
+  constructor(sim) {
+    this.sim = sim;
+    this.clients = new WeakMap();
+  }
+
+  burst() {
+    const { sim } = this;
+    if (this.isOver) return;
+    for (const run of sim.liveRuns()) {
+      if (!sim.random.chance(0.7)) continue;
+      const clients = (this.clients.get(run) ?? []).filter(({ application }) => !application.thread.dead);
+      if (clients.length < 2) clients.push(sim.client(run.name));
+      this.clients.set(run, clients);
+      const client = sim.random.pick(clients);
+      if ((this.busy.get(client) ?? 0) < 3) sim.spawn(() => this.#task(client));
+    }
+  }
+
+  get isIdle() {
+    return [...this.busy].every(([client, count]) => count === 0 || client.application.thread.dead);
+  }
+
+  async #task(client) {
+    const { random } = this.sim;
+    this.busy.set(client, (this.busy.get(client) ?? 0) + 1);
+    for (let count = 1 + random.below(3); count > 0; count--) {
+      await client.application.sleep(random.delayMs(0.5));
+      await this.#call(client, random.pick(KEYS)).catch((error) => {
+        if (!EXPECTED.has(error.code)) throw error;
+      });
+    }
+    this.busy.set(client, this.busy.get(client) - 1);
+  }
+
+  #value() {
+    const { random } = this.sim;
+    if (random.chance(0.25)) return undefined;
+    return `v${++this.#valueCount}`.padEnd(random.chance(0.15) ? 400 : 0, '.');
+  }
+
+  #options({ application }) {
+    const { random } = this.sim;
+    if (random.chance(0.2)) return { timeoutMs: 0 };
+    if (random.chance(0.85)) return {};
+    const controller = new AbortController();
+    application.thread.after(random.delayMs(1), () => controller.abort({ code: 'gave up' }));
+    return { signal: controller.signal };
+  }
+
+  async #call(client, key) {
+    const { random } = this.sim;
+    const choice = random.next();
+    if (choice < 0.25) return client.fetch(key);
+    if (choice < 0.45) return client.put(key, this.#value(), this.#options(client));
+    const record = await client.lock(key, this.#options(client));
+    try {
+      await client.application.sleep(random.chance(0.08) ? random.between(0, 2000) : random.delayMs(0.5));
+      if (random.chance(0.2)) await client.fetch(random.pick(KEYS));
+      if (random.chance(0.3)) await record.store(this.#value());
+    } finally {
+      await (random.chance(0.7) ? record.storeUnlock(this.#value()) : record.unlock());
+    }
+  }
+
+  /** Every node must be able to take and read every record at once, and deleting them must leave nothing behind. */
+  async demandProgress() {
+    const { sim } = this;
+    for (const { name } of sim.liveRuns()) {
+      const client = sim.client(name);
+      for (const key of KEYS) {
+        await sim.finish(client.fetch(key));
+        await sim.finish(client.put(key, undefined, { timeoutMs: 0 }));
+      }
+    }
+    // Vacuuming takes a few seconds of simulated time, so only some runs wait for it.
+    if (!sim.random.chance(0.15)) return;
+    const isEmpty = () => sim.liveRuns().every(({ shards }) => shards.every(({ table }) => table.entryCount === 0));
+    await sim.runUntil('the tables to be empty', isEmpty);
+  }
+}
