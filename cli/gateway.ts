@@ -1,0 +1,72 @@
+import { type Command, Option } from 'commander';
+import { MainzError } from '../api/errors.js';
+import type { Connection } from '../api/types.js';
+import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
+import { parseDurationMs, parseList } from './parse.js';
+
+export const DEFAULT_GATEWAY = `127.0.0.1:${GATEWAY_PORT}`;
+const CONNECT_TIMEOUT_MS = 5000;
+
+export interface GatewayFlags {
+  gateway: string[];
+  secret?: string;
+}
+
+export interface TimedFlags extends GatewayFlags {
+  /** In milliseconds. */
+  timeout: number;
+}
+
+/** Adds a command that talks to a running node. */
+export function clientCommand(program: Command, name: string, description: string): Command {
+  return program
+    .command(name)
+    .description(description)
+    .addOption(
+      new Option('-g, --gateway <a,b>', 'gateways, tried in turn')
+        .argParser(parseList)
+        .env('MAINZ_GATEWAY')
+        .default([DEFAULT_GATEWAY], DEFAULT_GATEWAY),
+    )
+    .addOption(new Option('--secret <secret>', "the cluster's secret").env('MAINZ_SECRET'));
+}
+
+export function databaseOption(): Option {
+  return new Option('--db <name>', 'the database').default('default');
+}
+
+export function timeoutOption(defaultSeconds?: number): Option {
+  const option = new Option('-w, --timeout <seconds>', 'how long to wait').argParser(parseDurationMs);
+  return defaultSeconds === undefined ? option : option.default(defaultSeconds * 1000, String(defaultSeconds));
+}
+
+function gatewayUrl(gateway: string): string {
+  if (gateway.includes('://')) return gateway;
+  return `ws://${formatAddress(parseAddress(gateway, GATEWAY_PORT, '--gateway'))}`;
+}
+
+export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
+  const urls = flags.gateway.map(gatewayUrl);
+  const { connect } = await import('../index.js');
+  const connection = await connect(urls, { secret: flags.secret || undefined, timeoutMs: CONNECT_TIMEOUT_MS });
+  try {
+    return await body(connection);
+  } finally {
+    await connection.close();
+  }
+}
+
+/** Bounds a call that takes no timeout of its own. A time of zero would allow no answer, so it gets the default. */
+export async function within<T>(timeoutMs: number, call: Promise<T>): Promise<T> {
+  const limitMs = timeoutMs || CONNECT_TIMEOUT_MS;
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<never>((_, reject) => {
+    const message = `no answer within ${limitMs / 1000} s; the request may still take effect`;
+    timer = setTimeout(() => reject(new MainzError('TIMEOUT', message)), limitMs);
+  });
+  try {
+    return await Promise.race([call, late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}

@@ -1,0 +1,59 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError } from 'commander';
+import { addAdminCommands } from './admin.js';
+import { addDemoCommand } from './demo.js';
+import { EXIT, exitCodeOf } from './exit-codes.js';
+import { addLockCommand } from './lock.js';
+import { addRecordCommands } from './records.js';
+import { addServeCommand } from './serve.js';
+import { addStatusCommand } from './status.js';
+import { complain } from './terminal.js';
+
+// Every command's file is loaded on every run, so each imports the engine or the client only inside its action.
+
+const manifest = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
+  version: string;
+  description: string;
+};
+
+const program = new Command('mainz')
+  .description(manifest.description)
+  .version(manifest.version)
+  .enablePositionalOptions()
+  .configureOutput({
+    outputError: (text) =>
+      complain(
+        text
+          .replace(/^error: /, '')
+          .trim()
+          .replaceAll('\n', ' '),
+      ),
+  })
+  .exitOverride();
+
+addServeCommand(program);
+addDemoCommand(program);
+addStatusCommand(program);
+addRecordCommands(program);
+addLockCommand(program);
+addAdminCommands(program);
+
+// A reader that has gone, as in `mainz get KEY | head`, must not take a node or a lock down with it.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code === 'EPIPE') return;
+  complain(`cannot write to standard output: ${error.message}`);
+  process.exitCode = EXIT.failed;
+});
+process.stderr.on('error', () => undefined);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
+  } else {
+    complain(error);
+    process.exitCode = exitCodeOf(error);
+  }
+}

@@ -1,0 +1,104 @@
+import { type Command, Option } from 'commander';
+import type { NodeOptions } from '../api/embedded-types.js';
+import { MainzError } from '../api/errors.js';
+import { DEFAULT_GATEWAY } from './gateway.js';
+import { parseInteger, parseList, parseSizeBytes } from './parse.js';
+
+type Settings = Required<Omit<NodeOptions, 'signal'>>;
+
+interface Setting<T> {
+  flag: string;
+  /** The value's name in the help. A switch has none. */
+  value?: string;
+  help: string;
+  parse?: (text: string) => T;
+  choices?: readonly (T & string)[];
+  default?: T;
+  variable?: string;
+}
+
+/** Every option of a node. This table only reads the text; `startNode` judges the values. */
+const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
+  serve: { flag: '--serve', value: 'address', help: 'the gateway; port 0 picks a free one', default: DEFAULT_GATEWAY },
+  listen: { flag: '--listen', value: 'address', help: 'the peer port; without it the node is a cluster of its own' },
+  advertise: { flag: '--advertise', value: 'address', help: 'the address that peers dial, where it is not --listen' },
+  peers: { flag: '--peers', value: 'a,b,c', help: 'the founding nodes, this one among them', parse: parseList },
+  join: { flag: '--join', value: 'a,b', help: 'members of a running cluster, tried in turn', parse: parseList },
+  name: { flag: '--name', value: 'name', help: 'the identity of a joining node (default: its first address)' },
+  dataDir: { flag: '--data-dir', value: 'path', help: 'where identity, membership and generation are remembered' },
+  shards: { flag: '--shards', value: 'count', help: 'shard threads (default: cores less one)', parse: parseInteger },
+  secret: {
+    flag: '--secret',
+    value: 'secret',
+    help: 'guards the peer links and the gateway',
+    variable: 'MAINZ_SECRET',
+  },
+  leaseMs: {
+    flag: '--lease-ms',
+    value: 'ms',
+    help: 'how long a silent node keeps its records (default: 1000)',
+    parse: parseInteger,
+  },
+  memoryLimitBytes: {
+    flag: '--memory-limit',
+    value: 'size',
+    help: 'room for records on this node, such as 512MiB (default: 1GiB)',
+    parse: parseSizeBytes,
+  },
+  clusterLock: {
+    flag: '--cluster-lock',
+    value: 'lock',
+    help: 'arbitrates in place of the majority: a file, !command or etcd://host:port/key',
+  },
+  clusterLockDelayMs: {
+    flag: '--cluster-lock-delay-ms',
+    value: 'ms',
+    help: 'how late a mutex helper may notice that its lock is gone (default: 5000)',
+    parse: parseInteger,
+  },
+  force: { flag: '--force', help: 'under a cluster lock, do not wait for the members of the last generation' },
+  logLevel: {
+    flag: '--log-level',
+    value: 'level',
+    help: 'JSON lines on standard error',
+    choices: ['silent', 'error', 'warn', 'info', 'debug'],
+    default: 'info',
+  },
+};
+
+const ENTRIES: [string, Setting<unknown>][] = Object.entries(SETTINGS);
+
+export function addNodeOptions(command: Command): Command {
+  for (const [, setting] of ENTRIES) {
+    const option = new Option(setting.value ? `${setting.flag} <${setting.value}>` : setting.flag, setting.help);
+    if (setting.parse) option.argParser(setting.parse);
+    if (setting.choices) option.choices(setting.choices);
+    if (setting.variable) option.env(setting.variable);
+    command.addOption(option.default(setting.default));
+  }
+  return command.option('--no-serve', 'open no gateway');
+}
+
+export function readNodeOptions(command: Command): NodeOptions {
+  const values = ENTRIES.map(([name, { flag }]) => [name, command.getOptionValue(new Option(flag).attributeName())]);
+  return Object.fromEntries(values.filter(([, value]) => value !== undefined && value !== false)) as NodeOptions;
+}
+
+const FLAGS = new Map(ENTRIES.map(([name, { flag }]) => [name, flag]));
+
+/** Rewrites an error of `startNode`, which names options, so that it names flags. */
+export function inTermsOfFlags(error: unknown): unknown {
+  if (!(error instanceof MainzError)) return error;
+  const port = /^cannot open the (gateway|peer)/.exec(error.message);
+  if (port !== null) {
+    return new MainzError(
+      error.code,
+      `${(port[1] === 'gateway' ? SETTINGS.serve : SETTINGS.listen).flag}: ${error.message}`,
+    );
+  }
+  // Quoted text is the user's. A name that is also an English word counts only at the start or in backquotes.
+  const message = error.message.replace(/"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*/g, (word) => {
+    return FLAGS.get(word.replaceAll('`', '')) ?? word;
+  });
+  return new MainzError(error.code, message);
+}

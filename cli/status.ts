@@ -1,0 +1,35 @@
+import type { Command } from 'commander';
+import type { ClusterStatus } from '../api/types.js';
+import { EXIT } from './exit-codes.js';
+import { clientCommand, type TimedFlags, timeoutOption, withConnection, within } from './gateway.js';
+import { formatSize, formatTable, printable } from './terminal.js';
+
+export function addStatusCommand(program: Command): void {
+  clientCommand(program, 'status', 'show the cluster; exit 1 if a node is not ok, 2 if this one is not serving')
+    .addOption(timeoutOption(10))
+    .option('--json', 'print JSON')
+    .action(async (flags: TimedFlags & { json?: true }) => {
+      const status = await withConnection(flags, (connection) => within(flags.timeout, connection.status()));
+      if (!status.serving) process.exitCode = EXIT.notServing;
+      else if (status.nodes.some((node) => node.state !== 'ok')) process.exitCode = EXIT.no;
+      console.log(flags.json ? printable(JSON.stringify(status)) : formatStatus(status));
+    });
+}
+
+export function formatStatus(status: ClusterStatus): string {
+  const { self, leader, local } = status;
+  const rows = status.nodes.map((node) => {
+    const roles = [node.id === self && 'this', node.id === leader && 'leader', node.voter && 'voter'].filter(Boolean);
+    return [`${node.id}`, node.name, node.address, node.state, roles.join(','), `${node.shards}`, node.reason ?? ''];
+  });
+  const who = self < 0 ? 'This node' : `Node ${self}`;
+  const summary = [
+    status.serving ? `${who} is serving` : `${who} is not serving: ${status.reason ?? 'it gave no reason'}`,
+    `Generation ${status.generation}${status.recovering ? ' (recovering)' : ''}, ` +
+      `${leader === null ? 'no leader' : `leader ${leader}`}, protocol ${status.protocol}`,
+    `Entries ${local.entries}, memory ${formatSize(local.memoryUsedBytes)} of ${formatSize(local.memoryLimitBytes)}, ` +
+      `migrations ${local.migrationsIn} in and ${local.migrationsOut} out`,
+  ];
+  const table = formatTable([['ID', 'NAME', 'ADDRESS', 'STATE', 'ROLE', 'SHARDS', 'REASON'], ...rows]);
+  return [...summary.map(printable), '', table].join('\n');
+}
