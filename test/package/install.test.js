@@ -1,0 +1,51 @@
+import assert from 'node:assert/strict';
+import { cpSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { pathToFileURL } from 'node:url';
+import { ROOT, succeed } from '../cli/command.js';
+import { fencedBlocks } from '../docs/blocks.js';
+import { needs, temporaryDirectory } from '../support/environment.js';
+import { freshCheckout, NPM_ENV } from './checkout.js';
+
+const skip = needs({ programs: ['git', 'npm'] });
+
+async function checkInstalled(source) {
+  const options = { cwd: temporaryDirectory(), env: NPM_ENV };
+  writeFileSync(join(options.cwd, 'package.json'), '{ "private": true, "type": "module" }');
+  await succeed('npm', ['install', source], options);
+
+  const demo = await succeed(join(options.cwd, 'node_modules/.bin/mainz'), ['demo'], options);
+  assert.match(demo.stdout, /All [\d,]+ increments/);
+
+  const blocks = fencedBlocks(join(ROOT, 'README.md'));
+  const at = blocks.findIndex(({ language }) => language === 'js');
+  for (const name of ['example.js', 'example.ts']) writeFileSync(join(options.cwd, name), blocks[at].code);
+  assert.equal((await succeed(process.execPath, ['example.js'], options)).stdout, blocks[at + 1].code);
+
+  const strict = ['--strict', '--noEmit', '--module', 'nodenext', '--target', 'es2022', '--skipDefaultLibCheck'];
+  await succeed(process.execPath, [join(ROOT, 'node_modules/typescript/bin/tsc'), ...strict, 'example.ts'], options);
+}
+
+test('installed from npm pack', { skip }, async () => {
+  const cwd = await freshCheckout();
+  symlinkSync(join(ROOT, 'node_modules'), join(cwd, 'node_modules'));
+  cpSync(join(ROOT, 'dist'), join(cwd, 'dist'), { recursive: true });
+  writeFileSync(join(cwd, 'dist/cli/deleted-source.js'), '');
+  const { stdout } = await succeed('npm', ['pack', '--json'], { cwd, env: NPM_ENV });
+  const [{ filename, files }] = Object.values(JSON.parse(stdout));
+  const strays = files.filter(({ path }) => /deleted-source|tsbuildinfo|^test\//.test(path));
+  assert.deepEqual(strays, []);
+  await checkInstalled(join(cwd, filename));
+});
+
+test('installed from a git URL', { skip }, async () => {
+  const repository = join(temporaryDirectory(), 'mainz.git');
+  const cwd = await freshCheckout();
+  const git = (...args) =>
+    succeed('git', ['-c', 'user.name=test', '-c', 'user.email=test@localhost', ...args], { cwd });
+  await git('init', '--separate-git-dir', repository);
+  await git('add', '.');
+  await git('commit', '--no-gpg-sign', '--no-verify', '-m', 'Snapshot');
+  await checkInstalled(`git+${pathToFileURL(repository)}`);
+});
