@@ -47,7 +47,7 @@ function gatewayUrl(gateway: string): string {
 
 export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
   const urls = flags.gateway.map(gatewayUrl);
-  const { connect } = await import('../index.js');
+  const { connect } = await import('../net/client/connect.js');
   const connection = await connect(urls, { secret: flags.secret || undefined, timeoutMs: CONNECT_TIMEOUT_MS });
   try {
     return await body(connection);

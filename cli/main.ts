@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { addAdminCommands } from './admin.js';
+import { addBenchCommand } from './bench.js';
 import { addDemoCommand } from './demo.js';
 import { EXIT, exitCodeOf } from './exit-codes.js';
 import { addLockCommand } from './lock.js';
@@ -37,6 +38,7 @@ addDemoCommand(program);
 addStatusCommand(program);
 addRecordCommands(program);
 addLockCommand(program);
+addBenchCommand(program);
 addAdminCommands(program);
 
 // A reader that has gone, as in `mainz get KEY | head`, must not take a node or a lock down with it.

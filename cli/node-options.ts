@@ -33,6 +33,7 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
     help: 'guards the peer links and the gateway',
     variable: 'MAINZ_SECRET',
   },
+  insecure: { flag: '--insecure', help: 'allow listening beyond loopback without a secret' },
   leaseMs: {
     flag: '--lease-ms',
     value: 'ms',
