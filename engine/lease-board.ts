@@ -1,6 +1,9 @@
 /** The monotonic time in milliseconds, the same in every thread of a node. */
 export type Clock = () => number;
 
+/** Whether the clock is still short of `times[at]`. */
+export type DeadlineCheck = (times: Float64Array, at: number) => boolean;
+
 // In 64-bit words.
 const LEASE_ENDS_AT_MS = 0;
 // In 32-bit words.
@@ -16,6 +19,7 @@ export class LeaseBoard {
   constructor(
     readonly now: Clock,
     readonly buffer = new SharedArrayBuffer(BYTES),
+    private readonly isAhead: DeadlineCheck = (times, at) => now() < times[at],
   ) {
     this.times = new Float64Array(buffer);
     this.words = new Int32Array(buffer);
@@ -30,7 +34,7 @@ export class LeaseBoard {
   }
 
   runs(): boolean {
-    return this.now() < this.times[LEASE_ENDS_AT_MS];
+    return this.isAhead(this.times, LEASE_ENDS_AT_MS);
   }
 
   /**

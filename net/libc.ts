@@ -7,7 +7,7 @@ type Native = (...parameters: unknown[]) => number;
 let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
 const functions = new Map<string, Native>();
 
-/** Loaded on first use, so a node without sockets or files needs no native code. */
+/** Loaded on first use, so that a client needs no native code. */
 export function ffi(): NonNullable<typeof loaded> {
   if (loaded !== undefined) return loaded;
   const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi;

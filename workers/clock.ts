@@ -1,4 +1,6 @@
 import { performance } from 'node:perf_hooks';
+import type { DeadlineCheck } from '../engine/lease-board.js';
+import { ffi, libc } from '../net/libc.js';
 
 /** `performance.now()` is the cheapest clock, but its origin may differ between threads. This is the system's less that. */
 export const CLOCK_OFFSET_MS = measureOffsetMs();
@@ -11,4 +13,22 @@ function measureOffsetMs(): number {
 
 export function monotonicMs(): number {
   return performance.now() + CLOCK_OFFSET_MS;
+}
+
+const CLOCK_MONOTONIC = 1;
+
+/**
+ * Compares `monotonicMs()` with a time in shared memory, for the fast path. Before Node.js 24 every clock of its own
+ * allocates its result, so on Linux this asks the C library, which fills in two integers.
+ */
+export function garbageFreeDeadlineCheck(): DeadlineCheck | undefined {
+  if (process.platform !== 'linux' || !process.arch.endsWith('64')) return undefined;
+  // Large enough to lie outside the heap, where it does not move.
+  const time = new Int32Array(new ArrayBuffer(128));
+  const address = ffi().koffi.address(time);
+  const clockGetTime = libc('int clock_gettime(int, void *)');
+  return (times, at) => {
+    clockGetTime(CLOCK_MONOTONIC, address);
+    return time[0] * 1e3 + time[2] * 1e-6 < times[at];
+  };
 }

@@ -27,8 +27,8 @@ export class LockKeeper {
   }
 
   /** How long after taking the lock a node can be sure that every lease from an earlier holder has run out. */
-  get takeoverMs(): number {
-    const longestMs = Math.max(this.timing.leaseMs, ...this.contacts.allReachable().map(({ beat }) => beat.leaseMs));
+  takeoverMs(view: View): number {
+    const longestMs = Math.max(this.timing.leaseMs, ...view.nodes.map(({ seat }) => seat?.leaseMs ?? 0));
     return (longestMs + this.lock.delayMs + this.timing.stallMs) * DRIFT_FACTOR;
   }
 
@@ -68,7 +68,8 @@ export class LockKeeper {
     const { rival, hold } = this;
     if (wantsLock && rival === undefined && now - this.triedAtMs >= this.timing.beatMs) this.tryLock();
     this.rivalSinceMs = rival !== undefined && hold !== undefined ? (this.rivalSinceMs ?? now) : undefined;
-    if (this.rivalSinceMs === undefined || now - this.rivalSinceMs < this.takeoverMs + this.timing.leaseMs) return;
+    if (this.rivalSinceMs === undefined || now - this.rivalSinceMs < this.takeoverMs(view) + this.timing.leaseMs)
+      return;
     if (this.isUnderThisHold(view)) return;
     const holders = `this node and ${rival} hold it at the same time`;
     this.host.fail(new MainzError('INVALID', `the cluster lock ${this.lock.description} is not shared: ${holders}`));

@@ -1,5 +1,6 @@
 import { MainzError } from '../../api/errors.js';
 import { Commands } from './commands.js';
+import { Gate } from './gate.js';
 import type { MembershipHost, MembershipOptions } from './host.js';
 import type { Beat, Complaint, Message, MessageOf, Sender } from './messages.js';
 import { NodeState } from './node-state.js';
@@ -18,6 +19,7 @@ export class Membership {
   /** Why the node is unhealthy, for its peers' status. */
   unhealthy: string | null = null;
   private readonly commands: Commands;
+  private readonly gate: Gate;
   private readonly ownMessages: Message[] = [];
   private isBusy = false;
   private complaints: Complaint[] = [];
@@ -35,6 +37,7 @@ export class Membership {
     this.node = new NodeState(options, host);
     this.proposer = new Proposer(this.node, (name, message) => this.send(name, message));
     this.progress = new Progress(this.node);
+    this.gate = new Gate(this.node);
     this.commands = new Commands(this.node);
     this.joining = options.joining;
     this.tickedAtMs = host.now();
@@ -56,7 +59,7 @@ export class Membership {
   }
 
   receive(from: Sender, message: Message): void {
-    this.run(() => this.handle(from, message));
+    this.run(() => this.gate.admits(from, message) && this.handle(from, message));
   }
 
   /** A link has come up, so a beat now saves a wait. */
@@ -171,6 +174,7 @@ export class Membership {
       address: options.address,
       shards: options.shards,
       protocolMinor: options.protocolMinor,
+      lineage: node.lineage,
       since: node.tenure.since,
       committed: node.committed.generation,
       accepted: node.voter.accepted.generation,

@@ -24,6 +24,7 @@ const beatSchema = z.object({
   address: textSchema,
   shards: shardsSchema,
   protocolMinor: z.int().min(0),
+  lineage: textSchema.nullable(),
   /** Of the sender's seat, or 0. */
   since: generationSchema,
   committed: generationSchema,

@@ -46,6 +46,12 @@ export class NodeState {
     return newerView(this.committed, this.voter.accepted);
   }
 
+  /** Null while the node cannot tell which founding took effect. */
+  get lineage(): string | null {
+    if (this.committed.generation > 0) return this.committed.lineage;
+    return this.voter.accepted.established ? this.voter.accepted.lineage : null;
+  }
+
   get listing(): ListedNode | undefined {
     return findNode(this.newest, this.self.name);
   }

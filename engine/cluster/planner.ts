@@ -41,6 +41,8 @@ export class Planner {
     const { base, generation, attendees } = input;
     const reasons: string[] = [];
     const view: View = { ...base, generation, nodes: base.nodes.map((node) => ({ ...node })) };
+    view.lineage ||= `${this.self.incarnation} ${generation}`;
+    view.established ||= input.baseCommitted;
     this.admit(view, attendees, reasons);
     for (const { contact } of attendees.values()) {
       for (const command of contact.beat.commands) carryOut(view, command, reasons);
@@ -129,7 +131,7 @@ export class Planner {
     }
     for (const node of newcomers.filter((newcomer) => members.includes(newcomer))) {
       const { incarnation, beat } = (attendees.get(node.name) as Attendee).contact;
-      node.seat = { incarnation, since: view.generation, shards: beat.shards, leaving: false };
+      node.seat = { incarnation, since: view.generation, shards: beat.shards, leaseMs: beat.leaseMs, leaving: false };
       node.leftInOrder = false;
       reasons.push(`${node.name} is up`);
     }
@@ -169,11 +171,13 @@ export class Planner {
     return members;
   }
 
-  /** A node votes once it has had a seat for a generation, and so renews the others' leases already. */
+  /** A node votes once it has come through a recovery, and so renews the others' leases already. */
   private changeVoters(view: View, attendees: PlanInput['attendees'], reasons: string[]): void {
     const before = votersOf(view);
     const votes = (node: ListedNode): boolean =>
-      node.removed ? node.voter && node.seat !== null : node.voter || (node.seat?.since ?? Infinity) < view.generation;
+      node.removed
+        ? node.voter && node.seat !== null
+        : node.voter || (node.seat?.since ?? Infinity) <= (attendees.get(node.name)?.contact.beat.recovered ?? 0);
     const after = view.nodes.filter(votes).map((node) => node.name);
     const workable = this.byLock || after.filter((name) => attendees.has(name)).length * 2 > after.length;
     const changes = workable && (after.length !== before.length || after.some((name) => !before.includes(name)));

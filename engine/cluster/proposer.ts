@@ -3,11 +3,11 @@ import type { Message, MessageOf, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
 import { type Attendee, Planner } from './planner.js';
 import { DRIFT_FACTOR } from './timing.js';
-import { findNode, isQuorum, newerView, type View } from './view.js';
+import { CALENDAR_GENERATION_MAX, findNode, isQuorum, newerView, type View } from './view.js';
 
-/** Generations keep up with the calendar, so that fences still rise after a restart without a data directory. */
 const CALENDAR_ORIGIN_MS = Date.UTC(2026, 0, 1);
-const CALENDAR_FLOOR_MAX = 2 ** 30;
+/** Generations to skip when voters have forgotten the past, since a missing node may have used the next few. */
+const UNVOUCHED_GAP = 1024;
 
 type Promised = MessageOf<'promise'> & { incarnation: string };
 
@@ -56,7 +56,10 @@ export class Proposer {
     const { committed, voter } = node;
     if (this.round !== undefined || node.host.now() < Math.max(this.notBeforeMs, this.paceUntilMs) || !this.isMyTurn())
       return;
-    const calendar = Math.min(CALENDAR_FLOOR_MAX, Math.floor((node.host.wallClockMs() - CALENDAR_ORIGIN_MS) / 1000));
+    const calendar = Math.min(
+      CALENDAR_GENERATION_MAX,
+      Math.floor((node.host.wallClockMs() - CALENDAR_ORIGIN_MS) / 1000),
+    );
     const hold = node.keeper?.hold;
     const used = Math.max(voter.promised, node.newest.generation, this.highestSeen, hold?.generation ?? 0);
     const generation = Math.max(used + 1, calendar);
@@ -153,6 +156,8 @@ export class Proposer {
   private finishPreparing(round: Round, ageMs: number): boolean {
     const { node } = this;
     const { promises, generation, hold } = round;
+    // Those who follow another leader will not answer, and going on without them would exclude them.
+    if (hold === undefined && (node.liveLeader ?? node.self.name) !== node.self.name) return this.abandon(0);
     const attendees = new Map<string, Attendee>();
     for (const contact of node.attending()) {
       const promise = promises.get(contact.name);
@@ -170,6 +175,21 @@ export class Proposer {
     ) {
       return this.abandon(3, hold === undefined ? 0 : node.timing.beatMs * 3);
     }
+    const isUnsure =
+      hold === undefined &&
+      (base.established || base.generation === node.committed.generation) &&
+      base.generation > 0 &&
+      !isQuorum(base, remembers);
+    if (
+      isUnsure &&
+      generation <= base.generation + UNVOUCHED_GAP &&
+      base.nodes.some(({ name }) => !promises.has(name))
+    ) {
+      this.highestSeen = base.generation + UNVOUCHED_GAP;
+      return this.abandon(0);
+    }
+    // The lock shows that these seats were left out of a later generation.
+    if (hold !== undefined && hold.generation > base.generation) for (const each of attendees.values()) each.since = 0;
     const baseCommitted = base.generation > 0 && base.generation === node.committed.generation;
     const { view } = this.planner.plan({ base, baseCommitted, generation, attendees });
     // Under a lock, a node that is missing may have led a generation that nobody here has heard of.
@@ -186,8 +206,8 @@ export class Proposer {
     this.obstacle = undefined;
     const missing = base.nodes.filter(({ name }) => !attendees.has(name));
     // If every node is here, so is each earlier holder, and it confirms only once its leases have run out.
-    if (keeper === undefined || this.node.leading || missing.length === 0) return true;
-    const isCold = [...attendees.values()].every(({ since }) => since === 0);
+    if (keeper === undefined || missing.length === 0) return true;
+    const isCold = !this.node.leading && [...attendees.values()].every(({ since }) => since === 0);
     const isStale = options.durable && hold.generation > base.generation;
     const awaited = missing.filter(({ seat }) => isStale || (isCold && seat !== null)).map(({ name }) => name);
     if (awaited.length > 0 && !options.force) {
@@ -195,8 +215,8 @@ export class Proposer {
       this.obstacle = `waiting for ${awaited.join(', ')}, since ${why}; start with --force to go on without them`;
       return false;
     }
-    if (round.startedAtMs >= hold.sinceMs + keeper.takeoverMs) return true;
-    this.takeover = { hold, atMs: hold.sinceMs + keeper.takeoverMs, missing: missing.map(({ name }) => name) };
+    if (round.startedAtMs >= hold.sinceMs + keeper.takeoverMs(base)) return true;
+    this.takeover = { hold, atMs: hold.sinceMs + keeper.takeoverMs(base), missing: missing.map(({ name }) => name) };
     return false;
   }
 

@@ -30,7 +30,8 @@ export function whyUnavailable(membership: Membership): string | undefined {
   const { tenure, listing, keeper, timing, host } = membership.node;
   if (tenure.serving) return undefined;
   const isOut = listing !== undefined && (listing.stopped || listing.removed || listing.ban !== null);
-  const hasWaited = host.now() - tenure.servedUntilMs > timing.patienceMs + (keeper?.takeoverMs ?? 0);
+  const hasWaited =
+    host.now() - tenure.servedUntilMs > timing.patienceMs + (keeper?.takeoverMs(membership.node.newest) ?? 0);
   return isOut || tenure.leaving || hasWaited ? `the node is not serving: ${whyNotServing(membership)}` : undefined;
 }
 

@@ -6,6 +6,8 @@ export const PROTOCOL = { major: 1, minor: 0 } as const;
 
 export const textSchema = z.string().max(1024);
 export const generationSchema = z.int32().min(0);
+/** Generations keep up with the calendar as far as this, so that fences rise even after a restart without a disk. */
+export const CALENDAR_GENERATION_MAX = 2 ** 30;
 export const shardsSchema = z.int().min(1).max(SHARDS_MAX);
 /** Ids are not reused, and frames have 16 bits for one. */
 export const NODE_ID_MAX = 0xfffe;
@@ -16,6 +18,7 @@ const seatSchema = z.object({
   /** The generation that gave it. A node keeps its records exactly as long as it keeps its seat. */
   since: generationSchema,
   shards: shardsSchema,
+  leaseMs: z.number().min(1),
   leaving: z.boolean(),
 });
 
@@ -39,6 +42,10 @@ const nodeSchema = z.object({
 /** What the cluster agrees on, once for each generation. */
 export const viewSchema = z.object({
   generation: generationSchema,
+  /** Names the founding that the view descends from. Founders that have lost their state may found a second time. */
+  lineage: textSchema,
+  /** It descends from a view that is known to have been committed. */
+  established: z.boolean(),
   leader: z.object({ name: textSchema, incarnation: textSchema }).nullable(),
   reason: textSchema,
   protocolMinor: z.int().min(0),
@@ -65,6 +72,8 @@ export function listedNode(id: number, name: string, address: string, voter: boo
 export function foundingView(founders: readonly (string | null)[]): View {
   return {
     generation: 0,
+    lineage: '',
+    established: false,
     leader: null,
     reason: 'founded',
     protocolMinor: 0,

@@ -62,9 +62,11 @@ export class Voter {
       (lease) => lease.untilMs > now && (lease.incarnation !== from.incarnation || lease.since === beat.since),
     );
     if (!mayGrant || seatOf(this.accepted, from.name, from.incarnation)?.since !== beat.since) return 0;
+    // A seat that is new to this voter may belong to another history than those that it still has leases out to.
+    const lease = this.given.find((candidate) => candidate.incarnation === from.incarnation);
+    if (lease === undefined && !this.hasOutlastedOthers) return 0;
     const leaseMs = Math.min(beat.leaseMs, this.memory.leaseMs);
     const untilMs = now + leaseMs * DRIFT_FACTOR;
-    const lease = this.given.find((candidate) => candidate.incarnation === from.incarnation);
     if (lease === undefined) this.given.push({ ...from, since: beat.since, untilMs });
     else lease.untilMs = Math.max(lease.untilMs, untilMs);
     return leaseMs;

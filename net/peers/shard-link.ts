@@ -13,7 +13,6 @@ import { ignoreErrors, readAtLeast } from './streams.js';
 
 /** One buffer serves all of a thread's links, since each read is handled before the next. */
 const readBuffer = Memory.ofWords(64 * 1024);
-const SILENT_CHECKS_MAX = 10;
 
 export interface ShardLinkHandlers {
   onFrame(frame: Frame, from: Link): void;
@@ -119,8 +118,8 @@ export class ShardLink {
   };
 
   /** Called at intervals. Counting calls, not time, keeps a stall of this thread from being blamed on the peer. */
-  check(): void {
-    if (++this.silentChecks > SILENT_CHECKS_MAX) return this.fail('it fell silent');
+  check(silentChecksMax: number): void {
+    if (++this.silentChecks > silentChecksMax) return this.fail('it fell silent');
     this.link.write(head(Peer.keepAlive), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
   }
 

@@ -4,7 +4,6 @@ import { decodePreamble, encodePreamble, type ShardAddress } from './preamble.js
 import { ShardLink, type ShardLinkHandlers } from './shard-link.js';
 
 const EARLY_CONNECTIONS_MAX = 4096;
-const EARLY_CHECKS_MAX = 10;
 
 /** Where a generation's members are. */
 export interface Directions {
@@ -70,9 +69,9 @@ export class ShardLinks {
   }
 
   /** Sends a sign of life on each link, and breaks those that have been silent for several calls. */
-  check(): void {
-    for (const connection of this.links) connection.check();
-    this.dropEarly(this.early.filter((connection) => ++connection.checks > EARLY_CHECKS_MAX).length);
+  check(silentChecksMax: number): void {
+    for (const connection of this.links) connection.check(silentChecksMax);
+    this.dropEarly(this.early.filter((connection) => ++connection.checks > silentChecksMax).length);
   }
 
   private dropEarly(count: number): void {

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { clusterStatus } from '../../dist/engine/cluster/status.js';
 import { scenario } from './scenario.js';
+import { Simulation } from './simulation.js';
 
 const ALL = ['n0', 'n1', 'n2'];
 const statusOf = (sim, name) => clusterStatus(sim.run(name).membership);
@@ -130,6 +131,7 @@ scenario(
     const [holder, other] = leaderOf(sim) === 'n0' ? [0, 1] : [1, 0];
     const held = await sim.finish(clients[holder].lock('x'));
     sim.isolate(`n${holder}`);
+    sim.lock.holder.tryAcquire = () => {};
     sim.lock.takeAway();
     await sim.settle([`n${other}`]);
     await sim.finish(clients[other].lock('x'));
@@ -137,3 +139,67 @@ scenario(
   },
   LOCK,
 );
+
+test('a contested first election excludes nobody', async () => {
+  for (let seed = 0; seed < 150; seed++) {
+    const sim = new Simulation(seed);
+    sim.network.latencyMs = 8;
+    for (const name of ALL) sim.start(name).coordinator.pause(sim.random.between(0, 1400));
+    await sim.runFor(6000);
+    const downs = sim.liveRuns().flatMap(({ events }) => events.filter(({ name }) => name === 'nodeDown'));
+    assert.deepEqual(downs, [], `seed ${seed}`);
+  }
+});
+
+scenario(
+  test,
+  'a voter that has lost its state neither takes the generation back nor renews two histories at once',
+  async (sim) => {
+    sim.isolate('n0');
+    await sim.settle(['n1', 'n2']);
+    for (let i = 0; i < 20; i++) await sim.finish(sim.administer('n2', { action: 'recover' }));
+    const { generation } = sim.checker.latestView;
+    sim.run('n1').end();
+    sim.mend();
+    sim.isolate('n2');
+    sim.start('n1');
+    await sim.settle(['n0', 'n1']);
+    assert.ok(sim.checker.latestView.generation > generation);
+    sim.mend();
+    await sim.settle();
+  },
+  { durable: false },
+);
+
+scenario(
+  test,
+  'a founder that has lost its state and founds again does not harm the cluster',
+  async (sim) => {
+    for (const name of ['n1', 'n2']) sim.start(sim.addMachine(name, { founders: [], joining: true }).name);
+    await sim.runUntil(
+      'three voters',
+      () => sim.isSettled(ALL) && sim.checker.latestView.nodes.every(({ voter }) => voter),
+    );
+    await sim.runFor(1000);
+    sim.run('n0').end();
+    sim.machines.get('n0').disk = undefined;
+    sim.isolate('n0');
+    await sim.settle(['n1', 'n2']);
+    const view = sim.checker.latestView;
+    sim.checker.onCommit = () => {};
+    sim.start('n0');
+    await sim.runFor(20_000);
+    sim.mend();
+    await sim.runFor(10_000);
+    assert.ok(
+      ['n1', 'n2'].every((name) => sim.run(name).isServing && sim.run(name).membership.node.committed === view),
+    );
+  },
+  { nodeCount: 1 },
+);
+
+scenario(test, 'an impossible generation is ignored', async (sim) => {
+  sim.run('n0').membership.receive(sim.run('n1').sender, { kind: 'outbid', generation: 2 ** 31 - 1 });
+  await sim.finish(sim.administer('n0', { action: 'recover' }));
+  assert.ok(sim.checker.latestView.generation < 2 ** 30);
+});

@@ -165,7 +165,7 @@ export class NodeRun {
       ...this.sender,
       address: name,
       shards: shardCount,
-      leaseMs: 1000,
+      leaseMs: machine.leaseMs ?? 1000,
       protocolMinor: 0,
       alone: false,
     };

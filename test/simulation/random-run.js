@@ -56,7 +56,7 @@ function mayForget(sim) {
   const accepted = [...sim.machines.values()].map(({ run }) => run?.membership.node.voter.accepted.generation);
   const isLeaving = sim.liveRuns().some(({ membership }) => membership.progress.wantsToLeave);
   return (
-    sim.machines.size >= 3 &&
+    sim.machines.get('n0').options.founders.length >= 3 &&
     !isLeaving &&
     accepted.every((generation) => generation === sim.checker.latestView?.generation)
   );
@@ -78,7 +78,7 @@ function randomSimulation(seed, verbose) {
     : undefined;
   const nodeCount = random.pick(lock === undefined ? [1, 2, 3, 3, 3, 3, 3, 3, 3, 4, 5] : [2, 2, 3]);
   // Some nodes have room for one large value only.
-  const machine = () => ({ memoryBytes: random.chance(0.2) ? 1000 : 4096 });
+  const machine = () => ({ memoryBytes: random.chance(0.2) ? 1000 : 4096, leaseMs: random.chance(0.1) ? 1800 : 1000 });
   const sim = new Simulation(seed, { nodeCount, lock, durable: random.chance(0.8), verbose, machine });
   sim.network.latencyMs = random.pick([0.1, 0.3, 2]);
   sim.trace({ name: 'cluster' }, JSON.stringify({ nodeCount, lock, durable: sim.durable }));

@@ -3,10 +3,13 @@ import { LeaseBoard } from '../../engine/lease-board.js';
 import type { ShardHost } from '../../engine/records/context.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
-import { monotonicMs } from '../clock.js';
+import { garbageFreeDeadlineCheck, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { ShardCore } from '../shard-core.js';
 import { Figure, type FromShard, type ShardData } from './protocol.js';
+
+/** The same on every node, whatever its lease, since peers count on the signs of life. */
+const LINK_CHECK_MS = 500;
 
 /** Runs a shard on an event loop: it takes a turn whenever a ring, a link or a timer has something for it. */
 export class ShardThread implements ShardHost {
@@ -30,15 +33,19 @@ export class ShardThread implements ShardHost {
     this.bell = new Doorbell(data.bell);
     this.figures = new Float64Array(data.figures);
     this.timing = new Timing(data.leaseMs);
-    this.core = new ShardCore(data.identity, data.table, new LeaseBoard(monotonicMs, data.lease), this);
+    this.core = new ShardCore(
+      data.identity,
+      data.table,
+      new LeaseBoard(monotonicMs, data.lease, garbageFreeDeadlineCheck()),
+      this,
+    );
     const { records } = this.core;
     this.links = new ShardLinks(data.links, {
       onFrame: (frame, from) => records.receive(frame, from),
       onActivity: this.turn,
       onBroken: (link, reason) => this.complain(`a link between shards broke: ${reason}`, link.node),
     });
-    // Ten silent checks break a link, which leaves the coordinator ample time to exclude a silent node first.
-    this.linkCheck = setInterval(() => this.checkLinks(), Math.max(data.leaseMs / 2, 500));
+    this.linkCheck = setInterval(() => this.checkLinks(), LINK_CHECK_MS);
   }
 
   readonly turn = (): void => {
@@ -79,7 +86,8 @@ export class ShardThread implements ShardHost {
   }
 
   private checkLinks(): void {
-    this.links.check();
+    // Long enough for the coordinator to exclude a silent node first.
+    this.links.check(Math.max(10, (5 * this.timing.leaseMs) / LINK_CHECK_MS));
     const { links, generation } = this.core.records.context.routes;
     const laggard = links.find((link) => !link.reported) ?? links.find((link) => !link.open);
     if (generation > 0 && laggard !== undefined && monotonicMs() - this.installedAtMs > this.timing.recoveryTimeoutMs) {
