@@ -5,7 +5,7 @@ import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
 import { parseDurationMs, parseList } from './parse.js';
 
 export const DEFAULT_GATEWAY = `127.0.0.1:${GATEWAY_PORT}`;
-const CONNECT_TIMEOUT_MS = 5000;
+const ANSWER_TIMEOUT_MS = 5000;
 
 export interface GatewayFlags {
   gateway: string[];
@@ -48,7 +48,7 @@ function gatewayUrl(gateway: string): string {
 export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
   const urls = flags.gateway.map(gatewayUrl);
   const { connect } = await import('../net/client/connect.js');
-  const connection = await connect(urls, { secret: flags.secret || undefined, timeoutMs: CONNECT_TIMEOUT_MS });
+  const connection = await connect(urls, { secret: flags.secret || undefined });
   try {
     return await body(connection);
   } finally {
@@ -56,9 +56,9 @@ export async function withConnection<T>(flags: GatewayFlags, body: (connection: 
   }
 }
 
-/** Bounds a call that takes no timeout of its own. A time of zero would allow no answer, so it gets the default. */
+/** Bounds a call that takes no timeout of its own. A time of zero would allow no answer, so it gets a short one. */
 export async function within<T>(timeoutMs: number, call: Promise<T>): Promise<T> {
-  const limitMs = timeoutMs || CONNECT_TIMEOUT_MS;
+  const limitMs = timeoutMs || ANSWER_TIMEOUT_MS;
   let timer: NodeJS.Timeout | undefined;
   const late = new Promise<never>((_, reject) => {
     const message = `no answer within ${limitMs / 1000} s; the request may still take effect`;

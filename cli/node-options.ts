@@ -43,7 +43,7 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   memoryLimitBytes: {
     flag: '--memory-limit',
     value: 'size',
-    help: 'room for records on this node, such as 512MiB (default: 1GiB)',
+    help: 'room for records on this node, such as 512MiB (default: 1GiB, or a quarter of the memory if less)',
     parse: parseSizeBytes,
   },
   clusterLock: {
@@ -87,6 +87,9 @@ export function readNodeOptions(command: Command): NodeOptions {
 
 const FLAGS = new Map(ENTRIES.map(([name, { flag }]) => [name, flag]));
 
+// Quoted text is the user's. A name that is also an English word counts only where it cannot be that word.
+const OPTION_NAME = /"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*|(?<=\b(?:give|needs|or|raise|set|uses) )\w+/g;
+
 /** Rewrites an error of `startNode`, which names options, so that it names flags. */
 export function inTermsOfFlags(error: unknown): unknown {
   if (!(error instanceof MainzError)) return error;
@@ -97,9 +100,6 @@ export function inTermsOfFlags(error: unknown): unknown {
       `${(port[1] === 'gateway' ? SETTINGS.serve : SETTINGS.listen).flag}: ${error.message}`,
     );
   }
-  // Quoted text is the user's. A name that is also an English word counts only at the start or in backquotes.
-  const message = error.message.replace(/"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*/g, (word) => {
-    return FLAGS.get(word.replaceAll('`', '')) ?? word;
-  });
+  const message = error.message.replace(OPTION_NAME, (word) => FLAGS.get(word.replaceAll('`', '')) ?? word);
   return new MainzError(error.code, message);
 }

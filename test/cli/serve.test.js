@@ -53,7 +53,7 @@ test('a wrong option gives one line that names the flag', async () => {
     [['--lease-ms', '0'], /--lease-ms/],
     [['--memory-limit', '1'], /--memory-limit/],
     [['--listen', 'no address'], /--listen/],
-    [['--peers', '127.0.0.1:1'], /--peers|--listen/],
+    [['--peers', '127.0.0.1:1'], /--peers needs --listen/],
     [['--log-level', 'loud'], /--log-level/],
   ]) {
     assertOneLine(await mainz(['serve', '--serve', '127.0.0.1:0', ...args]), 64, pattern);
