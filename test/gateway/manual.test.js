@@ -10,7 +10,7 @@ const root = new URL('../../', import.meta.url);
 const manual = readFileSync(new URL('docs/service.md', root), 'utf8');
 
 async function runExample(t, language, program, flags) {
-  const source = new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, 's').exec(manual)[1];
+  const source = new RegExp(`\`\`\`${language}\\b[^\n]*\n(.*?)\`\`\``, 's').exec(manual)[1];
   const example = source.replaceAll('127.0.0.1:4380', await gateway(t));
   const env = { ...process.env, no_proxy: '*' };
   return (await promisify(execFile)(program, [...flags, example], { cwd: root, env })).stdout;
