@@ -1,6 +1,7 @@
 import { ERROR_CODES, MainzError } from '../../api/errors.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
+import { IdTable } from '../gateway/id-table.js';
 import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, TRY_ELSEWHERE } from '../gateway/protocol.js';
 import type { Outbox } from './outbox.js';
 import type { Pulse } from './pulse.js';
@@ -19,7 +20,7 @@ export function textOf(frame: Frame): string {
 /** A client's requests and locks: what each answer means for them, and which of them outlive a connection. */
 export class Calls implements LockWriter {
   readonly requests = new Requests((request) => this.abort(request));
-  readonly held = new Map<number, RemoteLock>();
+  readonly held = new IdTable<RemoteLock>();
   /** Set once calls are refused. */
   closed: MainzError | undefined = undefined;
   /** Why the gateway cannot serve, once it has said so and there is another to try. */
@@ -94,7 +95,7 @@ export class Calls implements LockWriter {
       const request = this.requests.open.get(lock.id);
       if (request === undefined) this.giveBack(lock.id);
       else if (nowMs < pulse.safeUntilMs(lock.leaseMs) || (wasAsked && nowMs < pulse.safeUntilMs(Infinity))) {
-        this.held.set(lock.id, lock);
+        this.held.add(lock);
         this.requests.resolve(request, lock);
       } else doubtful.push(lock);
     }
@@ -108,9 +109,9 @@ export class Calls implements LockWriter {
     this.giveBack(lock.id);
   }
 
-  /** Whether the gateway may have made the request's change. */
+  /** Whether the gateway may have made the request's change, or will make it once the outbox is flushed. */
   isInDoubt(request: Request): boolean {
-    return request.changes && this.isConnected && request.batch < this.outbox.batch;
+    return request.changes && this.isConnected;
   }
 
   /** Fails a request that the gateway may still answer. A grant that comes for it is given back. */
@@ -121,17 +122,19 @@ export class Calls implements LockWriter {
 
   connected(): void {
     this.isConnected = true;
-    for (const request of this.requests.open.values()) this.sendAgain(request);
+    const age = ({ id }: Request): number => (this.lastId - id + ID_MAX) % ID_MAX;
+    const oldestFirst = this.requests.open.values().sort((a, b) => age(b) - age(a));
+    for (const request of oldestFirst) this.sendAgain(request);
   }
 
   /** The gateway frees the locks of a connection that has ended, those whose grant never arrived too. */
   disconnected(cause: string): void {
     const lost = new MainzError('LOCK_LOST', `the lock was lost: ${cause}`);
-    for (const lock of this.held.values()) lock.lose(lost);
-    this.held.clear();
+    for (const lock of this.held.clear()) lock.lose(lost);
     for (const request of this.requests.open.values()) {
       request.moves++;
-      if (this.isInDoubt(request)) this.requests.reject(request, unknownOutcome(cause));
+      const wasSent = request.batch < this.outbox.batch;
+      if (wasSent && this.isInDoubt(request)) this.requests.reject(request, unknownOutcome(cause));
       else if (request.type === Ask.write) this.requests.reject(request, lost);
       else if (request.isAborted) this.requests.reject(request, request.signal?.reason);
     }
@@ -191,7 +194,7 @@ export class Calls implements LockWriter {
 
   /** The caller of a put must learn whether it took effect, so there the gateway has the last word. */
   private abort(request: Request): void {
-    if (!request.changes || !this.isConnected) return this.abandon(request, request.signal?.reason);
+    if (!this.isInDoubt(request)) return this.abandon(request, request.signal?.reason);
     request.isAborted = true;
     this.cancel(request);
   }

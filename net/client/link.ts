@@ -75,7 +75,6 @@ export class Link implements OutboxHost, WatchdogHost {
     const { requests } = calls;
     calls.closed = new MainzError('CLOSED', 'the client is closed');
     this.ending.abort();
-    this.heartbeat();
     while (requests.open.size > 0) {
       for (const request of requests.open.values()) {
         const finishes = request.type === Ask.write || (request.type === Ask.put && calls.isInDoubt(request));

@@ -1,5 +1,6 @@
 import { MainzError } from '../../api/errors.js';
 import { type Memory, NO_MEMORY } from '../../engine/wire/frame.js';
+import { IdTable } from '../gateway/id-table.js';
 
 /** A call that awaits its answer. One class serves every type, which keeps the hot path monomorphic. */
 export class Request {
@@ -37,9 +38,9 @@ export function unknownOutcome(cause: string): MainzError {
   return new MainzError('UNAVAILABLE', `the outcome is unknown: the change may or may not have been made (${cause})`);
 }
 
-/** The open requests by id, in the order of the calls. */
+/** The open requests by id. */
 export class Requests {
-  readonly open = new Map<number, Request>();
+  readonly open = new IdTable<Request>();
   /** For a client that is closing: a request may have ended, or have come out of doubt. */
   onChange: (() => void) | undefined = undefined;
   /** One listener for each signal, however many requests share it. */
@@ -48,7 +49,7 @@ export class Requests {
   constructor(private readonly onAbort: (request: Request) => void) {}
 
   add(request: Request): void {
-    this.open.set(request.id, request);
+    this.open.add(request);
     const { signal } = request;
     if (signal === undefined) return;
     const sharers = this.bySignal.get(signal);

@@ -1,9 +1,11 @@
 import type { Grant } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
+import { IdTable } from './id-table.js';
 import { Answer } from './protocol.js';
 import type { Replies } from './replies.js';
 
 interface LeasedLock {
+  id: number;
   grant: Grant;
   leaseMs: number;
   /** No earlier than the grant. The first sweep sets it, which saves reading the clock for each lock. */
@@ -23,7 +25,8 @@ export function release(grant: Grant): void {
 
 /** The locks that one client holds, by id. */
 export class LeasedLocks {
-  private readonly held = new Map<number, LeasedLock>();
+  private readonly held = new IdTable<LeasedLock>();
+  private reportIsPlanned = false;
 
   constructor(private readonly replies: Replies) {}
 
@@ -36,8 +39,8 @@ export class LeasedLocks {
   }
 
   add(id: number, grant: Grant, leaseMs: number): void {
-    this.held.set(id, { grant, leaseMs, seenAtMs: 0 });
-    grant.onLost = (error) => this.get(id) === grant && this.lose(id, error.message);
+    this.held.add({ id, grant, leaseMs, seenAtMs: 0 });
+    grant.onLost = this.planReport;
   }
 
   forget(id: number): void {
@@ -47,19 +50,27 @@ export class LeasedLocks {
   /** Frees each lock whose lease has run out. */
   sweep(nowMs: number): void {
     const { heardAtMs } = this.replies;
-    for (const [id, lock] of this.held) {
+    for (const lock of this.held.values()) {
       if (lock.seenAtMs === 0) lock.seenAtMs = performance.now();
       if (nowMs < Math.max(lock.seenAtMs, heardAtMs) + lock.leaseMs) continue;
-      this.lose(id, `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`);
+      this.lose(lock.id, `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`);
       release(lock.grant);
     }
   }
 
   releaseAll(): void {
-    const locks = [...this.held.values()];
-    this.held.clear();
-    for (const { grant } of locks) release(grant);
+    for (const { grant } of this.held.clear()) release(grant);
   }
+
+  /** One listener serves all locks, and one search all those that are lost together. */
+  private readonly planReport = (): void => {
+    if (this.reportIsPlanned) return;
+    this.reportIsPlanned = true;
+    queueMicrotask(() => {
+      this.reportIsPlanned = false;
+      for (const { id, grant } of this.held.values()) if (grant.lost !== undefined) this.lose(id, grant.lost.message);
+    });
+  };
 
   private lose(id: number, reason: string): void {
     this.held.delete(id);
