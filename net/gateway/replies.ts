@@ -6,8 +6,8 @@ import { Answer, NO_ID, TRY_ELSEWHERE } from './protocol.js';
 import type { ClientSocket } from './transport.js';
 
 const BATCH_WORDS_MAX = 32 * 1024;
-/** With this much unread, requests that could fetch a value are handed back. */
-const CONGESTED_BYTES = 32 * 1024 * 1024;
+/** With this much unread, requests for values are handed back. The answers to heartbeats wait in the same queue. */
+const CONGESTED_BYTES = 8 * 1024 * 1024;
 const UNREAD_BYTES_MAX = 64 * 1024 * 1024;
 const LEASE_MS_MAX = 2 ** 30;
 

@@ -10,7 +10,7 @@ import { aborted, block, client, gateway, isBusy, SERVE, TRANSPORTS } from './su
 
 for (const [transport, start] of Object.entries(TRANSPORTS)) {
   test(`a client on ${transport}`, async (t) => {
-    const address = await start(t, { shards: 2 });
+    const address = await start(t, { shards: 2, leaseMs: 10_000 });
     const { connection, db } = await client(t, address);
     const { db: other } = await client(t, `http://${address}/`);
 

@@ -20,7 +20,7 @@ async function refusal(pending) {
 
 for (const [transport, start] of Object.entries(TRANSPORTS)) {
   test(`HTTP on ${transport}`, async (t) => {
-    const address = await start(t);
+    const address = await start(t, { leaseMs: 10_000 });
     const { db } = await client(t, address);
     const call = (method, path, body) => fetch(`http://${address}${path}`, { method, body, duplex: 'half' });
 
