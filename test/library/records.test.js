@@ -65,10 +65,10 @@ for (const [way, open] of Object.entries(ways)) {
       const db = await database(t);
       const holder = await db.fetchLocked('k');
       const controller = new AbortController();
-      const waiting = db.fetchLocked('k', { signal: controller.signal });
+      const waiting = assert.rejects(db.fetchLocked('k', { signal: controller.signal }), RangeError);
       controller.abort(new RangeError('enough'));
       await holder.unlock();
-      await assert.rejects(waiting, RangeError);
+      await waiting;
       await db.withLock('k', () => {}, { timeoutMs: 10_000 });
       await assert.rejects(db.fetch('k', { signal: controller.signal }), RangeError);
     });

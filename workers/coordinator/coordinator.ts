@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { MessageChannel } from 'node:worker_threads';
 import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
-import type { ClusterLock, ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
+import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message } from '../../engine/cluster/messages.js';
 import { clusterStatus, whyUnavailable } from '../../engine/cluster/status.js';
@@ -45,12 +45,10 @@ export class Coordinator implements MembershipHost {
     private readonly resources: Resources,
     private readonly handlers: CoordinatorHandlers,
   ) {
-    const { identity, links, peerPort, gateway, stored, directory, log } = resources;
+    const { identity, links, peerPort, gateway, stored, directory, log, lock } = resources;
     const { name, address, cluster, founders } = identity;
     const { leaseMs, shards, force, join, peers } = settings;
-    const lock: ClusterLock | undefined = undefined;
-    if (settings.clusterLock !== undefined) throw new MainzError('INVALID', 'clusterLock is not available yet');
-    this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: 'a majority' };
+    this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: lock?.kind ?? 'a majority' };
     this.membership = new Membership(
       {
         ...{ name, address, founders, leaseMs, shards, force, lock },

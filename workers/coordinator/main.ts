@@ -1,8 +1,11 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { MainzError, messageOf, toPlainError } from '../../api/errors.js';
 import { Coordinator } from './coordinator.js';
 import type { CoordinatorData, FromCoordinator } from './protocol.js';
 import { acquireResources } from './resources.js';
+
+const CLEAN_UP_TIMEOUT_MS = 5000;
 
 const starter = parentPort as MessagePort;
 const { settings, sessionPort } = workerData as CoordinatorData;
@@ -16,7 +19,8 @@ async function end(failure: MainzError | undefined): Promise<void> {
   hasEnded = true;
   if (failure !== undefined) tell({ kind: 'failed', error: toPlainError(failure) });
   await coordinator?.stop(failure);
-  await Promise.allSettled(cleanUps.map(async (cleanUp) => cleanUp()));
+  // A cluster lock's file system may hang.
+  await Promise.race([Promise.allSettled(cleanUps.map(async (cleanUp) => cleanUp())), sleep(CLEAN_UP_TIMEOUT_MS)]);
   // This ends the thread, not the process.
   process.exit(0);
 }

@@ -1,8 +1,11 @@
 import { isIP } from 'node:net';
 import { type Address, GATEWAY_PORT, parseAddress, PEER_PORT } from '../../net/address.js';
+import { openClusterLock } from '../../net/cluster-lock/open-cluster-lock.js';
+import type { OpenClusterLock } from '../../net/cluster-lock/polled-lock.js';
 import { derivePeerKey } from '../../net/peers/encryption.js';
 import { PeerPort } from '../../net/peers/peer-port.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
+import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
 import { DataDirectory, type StoredState } from './data-directory.js';
 import { checkExposure, findIdentity, type Identity, isWildcard } from './identity.js';
@@ -17,6 +20,7 @@ export interface Resources {
   identity: Identity;
   links: LinkSettings;
   log: Log;
+  lock: OpenClusterLock | undefined;
 }
 
 /** Adds to `cleanUps` as it goes, so that a failure half-way leaves nothing open. */
@@ -39,5 +43,13 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
     peerKey: settings.secret === undefined || listen === undefined ? undefined : derivePeerKey(settings.secret),
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
-  return { directory, stored, peerPort, gateway, identity, links, log: createLog(settings.logLevel, identity.name) };
+  const log = createLog(settings.logLevel, identity.name);
+  const { clusterLock, clusterLockDelayMs, leaseMs } = settings;
+  const context = { leaseMs, now: monotonicMs, warn: (message: string) => log.warn(message) };
+  const lock =
+    clusterLock === undefined
+      ? undefined
+      : await openClusterLock(clusterLock, clusterLockDelayMs, identity.name, context);
+  cleanUps.push(() => lock?.close());
+  return { directory, stored, peerPort, gateway, identity, links, log, lock };
 }
