@@ -46,5 +46,7 @@ export interface NodeBackend {
   administer(command: AdminCommand): Promise<void>;
   /** Until when no other node can be given this node's records, on the clock of `performance.now()` in this thread. */
   leaseEndsAtMs(): number;
+  /** A client's message has come, so the thread may want to stay awake for the next. */
+  expectMore(): void;
   onEvent: ((event: ClusterEvent) => void) | undefined;
 }

@@ -1,4 +1,4 @@
-import type { RecordBackend } from './backend.js';
+import type { Grant, RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
 import { RecordHandle } from './locked-record.js';
@@ -15,9 +15,13 @@ export class RecordDatabase implements Database {
     this.#backend = backend;
   }
 
-  async fetchLocked(key: Bytes, options?: LockOptions): Promise<LockedRecord> {
-    const grant = this.#backend.lock(keyBytes(key), checkOptions(options));
-    return new RecordHandle(grant instanceof Promise ? await grant : grant);
+  fetchLocked(key: Bytes, options?: LockOptions): Promise<LockedRecord> {
+    try {
+      const grant = this.#backend.lock(keyBytes(key), checkOptions(options));
+      return grant instanceof Promise ? grant.then(toHandle) : Promise.resolve(toHandle(grant));
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   async withLock<T>(key: Bytes, body: (record: LockedRecord) => T | Promise<T>, options?: LockOptions): Promise<T> {
@@ -74,6 +78,10 @@ export class RecordDatabase implements Database {
   async delete(key: Bytes, options?: WaitOptions): Promise<void> {
     return this.#backend.put(keyBytes(key), undefined, checkOptions(options));
   }
+}
+
+function toHandle(grant: Grant): LockedRecord {
+  return new RecordHandle(grant);
 }
 
 function checkBody(body: unknown): void {

@@ -21,6 +21,8 @@ export interface Row {
   group: 'records' | 'gateway' | 'recovery' | 'failover';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
+  /** Runs that do not count. Each node has several roles, and V8 takes about a second of each to compile it. */
+  warmUps: number;
   first?: Goal;
   target: Goal;
   /** The goals count only at no less than the peer's rate. */
@@ -53,6 +55,8 @@ function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): R
   return {
     name: `${role}-${fault}`,
     group: 'failover',
+    // Each run has a new cluster, which an earlier run cannot warm.
+    warmUps: 0,
     unit: 'microseconds',
     first: goal,
     target: goal,
@@ -64,13 +68,13 @@ function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): R
 
 // prettier-ignore
 const ROWS: readonly Row[] = [
-  { name: 'local', group: 'records', unit: 'perSecond', ...ratios(0.7, 1.5), ...againstCtdb(local), peerName: 'libtdb' },
-  { name: 'migrate', group: 'records', unit: 'microseconds', ...ratios(1, 0.7), ...againstCtdb(migrate(1, 'median')) },
-  { name: 'migrate-many', group: 'records', unit: 'perSecond', ...ratios(5, 15), ...againstCtdb(migrate(64, 'rate')) },
-  { name: 'hot', group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
-  { name: 'service', group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
-  { name: 'service-one', group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
-  { name: 'recovery', group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
+  { name: 'local', warmUps: 2, group: 'records', unit: 'perSecond', ...ratios(0.7, 1.5), ...againstCtdb(local), peerName: 'libtdb' },
+  { name: 'migrate', warmUps: 3, group: 'records', unit: 'microseconds', ...ratios(1, 0.7), ...againstCtdb(migrate(1, 'median')) },
+  { name: 'migrate-many', warmUps: 9, group: 'records', unit: 'perSecond', ...ratios(5, 15), ...againstCtdb(migrate(64, 'rate')) },
+  { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
+  { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
+  { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
+  { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
   failoverRow('leader', 'killed'),
   failoverRow('follower', 'frozen'),

@@ -14,6 +14,8 @@ const SLOTS_PER_TURN = 8192;
 /** A shard with its sessions, but no socket or timer. The shard's thread and the simulator both run this. */
 export class ShardCore {
   readonly records: RecordShard;
+  /** The last turn took a request from a thread that does nothing but wait for it. */
+  hadLoneRequest = false;
   private sessions: SessionServer[] = [];
 
   constructor(
@@ -54,8 +56,9 @@ export class ShardCore {
   /** Handles the sessions' frames and a slice of background work. Returns whether another turn is due at once. */
   turn(): boolean {
     let piecesDue = false;
+    this.hadLoneRequest = false;
     for (const session of this.sessions) {
-      session.reader.drain();
+      if (session.reader.drain()) this.hadLoneRequest = session.lastWasLone;
       piecesDue ||= session.piecesDueFor !== 0;
     }
     if (!piecesDue) this.records.recovery.piecesSupplied();

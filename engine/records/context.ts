@@ -25,6 +25,7 @@ export const LEASE_POLL_MS = 5;
 export class ShardContext {
   readonly queues: Queues;
   routes: Routes;
+  private turnTimeMs = -1;
   migrationsIn = 0;
   migrationsOut = 0;
   private flushCount = 0;
@@ -44,6 +45,16 @@ export class ShardContext {
   noRoutes(): Routes {
     const members = [{ id: 0, shards: this.shardCount, since: 0, leaving: false }];
     return new Routes({ generation: 0, self: 0, members }, this.shardIndex, this.shardCount);
+  }
+
+  /** The time, read once in a turn and cut to 31 bits, for hints. Reading the clock costs as much as a look-up. */
+  get stampMs(): number {
+    if (this.turnTimeMs < 0) this.turnTimeMs = this.lease.now() & 0x7fffffff;
+    return this.turnTimeMs;
+  }
+
+  endTurn(): void {
+    this.turnTimeMs = -1;
   }
 
   /** Checks the lease. If it has lapsed, the shard is woken soon to check again. */

@@ -100,7 +100,7 @@ export class Ownership {
         continue;
       }
       const mayServe = waiter !== undefined && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
-      const era = context.lease.era;
+      const era = mayServe ? context.lease.era : 0;
       if (!mayServe || !context.leaseRunsOrRetry()) {
         if (queue.next === NO_NODE) {
           this.sleeping.add(queue);
@@ -159,7 +159,7 @@ export class Ownership {
     const count = index[slot + RSN_COUNT] + 1;
     link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
     context.setMarks(slot, SENT_TO | TRAIL, node | TRAIL);
-    index[slot + STAMP] = context.lease.now();
+    index[slot + STAMP] = context.stampMs;
     context.migrationsOut++;
     queue.next = NO_NODE;
     queue.lingers = queue.owesTurn = false;
@@ -185,7 +185,8 @@ export class Ownership {
   private isHot(slot: number): boolean {
     const index = this.table.index;
     const marks = index[slot + MARKS];
-    if ((marks & TRAIL) === 0 || ((this.context.lease.now() - index[slot + STAMP]) | 0) > HOT_WITHIN_MS) return false;
+    if ((marks & TRAIL) === 0 || ((this.context.stampMs - index[slot + STAMP]) & 0x7fffffff) > HOT_WITHIN_MS)
+      return false;
     if ((marks & COOLING) === 0) return true;
     index[slot + MARKS] = marks - (1 << COOLING_SHIFT);
     return false;

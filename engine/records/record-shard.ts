@@ -138,6 +138,7 @@ export class RecordShard {
         readWholeFrames(frames.memory, frames.wordCount * 4, this.ownFrame, this.receiveOwn);
         frames.clear();
       }
+      this.context.endTurn();
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
       const evicting = this.eviction.work(slotsMax);

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import {
   copyWords,
   DATABASE_ID_BYTES,
@@ -11,6 +12,8 @@ import {
 /** At least the product of any two shard counts, so that every pair of shards that can share a partition does. */
 export const PARTITIONS = 4096;
 
+const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
+
 /** Two words taken from a digest of the name, so that nodes need not agree on a numbering. */
 export type DatabaseId = readonly [number, number];
 
@@ -21,12 +24,12 @@ export class Key extends Slice {
   /** The same on every node, and so part of the peer protocol. */
   partition = 0;
 
-  constructor(
-    private readonly secret0: number,
-    private readonly secret1: number,
-  ) {
+  private readonly factors: Int32Array;
+
+  constructor(secret0: number, secret1: number) {
     super();
-    this.memory = Memory.ofWords(wordsFor(FRAME_KEY_BYTES_MAX));
+    this.memory = Memory.ofWords(KEY_WORDS_MAX);
+    this.factors = factorsFor(secret0, secret1);
   }
 
   compose(database: DatabaseId, key: Uint8Array): this {
@@ -50,37 +53,42 @@ export class Key extends Slice {
     return this;
   }
 
-  /** One pass feeds both hashes: HalfSipHash-1-3 rounds over the words and the length, and a multiplicative mix. */
+  /**
+   * One pass feeds both hashes. The keyed one multiplies each half word by a secret factor of its own and adds the
+   * products up. That is a universal family: no choice of keys collides more often than by chance in 17 bits.
+   */
   private digest(): void {
+    const { factors } = this;
     const words = this.memory.words;
     const count = wordsFor(this.length);
     let mix = this.length;
-    let v0 = this.secret0;
-    let v1 = this.secret1;
-    let v2 = v0 ^ 0x6c796765;
-    let v3 = v1 ^ 0x74656462;
-    for (let i = 0; i < count + 4; i++) {
-      let word = 0;
-      if (i < count) {
-        word = words[i];
-        mix = Math.imul(mix ^ word, 0x9e3779b1);
-        mix ^= mix >>> 15;
-      } else if (i === count) word = this.length;
-      else if (i === count + 1) v2 ^= 0xff;
-      v3 ^= word;
-      v0 = (v0 + v1) | 0;
-      v1 = ((v1 << 5) | (v1 >>> 27)) ^ v0;
-      v0 = (v0 << 16) | (v0 >>> 16);
-      v2 = (v2 + v3) | 0;
-      v3 = ((v3 << 8) | (v3 >>> 24)) ^ v2;
-      v0 = (v0 + v3) | 0;
-      v3 = ((v3 << 7) | (v3 >>> 25)) ^ v0;
-      v2 = (v2 + v1) | 0;
-      v1 = ((v1 << 13) | (v1 >>> 19)) ^ v2;
-      v2 = (v2 << 16) | (v2 >>> 16);
-      v0 ^= word;
+    let sum = Math.imul(mix + 1, factors[2 * KEY_WORDS_MAX]);
+    for (let i = 0; i < count; i++) {
+      const word = words[i];
+      sum = (sum + Math.imul(word & 0xffff, factors[2 * i]) + Math.imul(word >>> 16, factors[2 * i + 1])) | 0;
+      mix = Math.imul(mix ^ word, 0x9e3779b1);
+      mix ^= mix >>> 15;
     }
-    this.hash = v1 ^ v3;
+    this.hash = avalanche(sum);
     this.partition = Math.imul(mix, 0x85ebca6b) >>> 20;
   }
+}
+
+function avalanche(word: number): number {
+  word = Math.imul(word ^ (word >>> 16), 0x7feb352d);
+  word = Math.imul(word ^ (word >>> 15), 0x846ca68b);
+  return word ^ (word >>> 16);
+}
+
+/** A thread deals with one node, as a rule, so its keys share the factors. */
+let lastFactors: { secret: string; factors: Int32Array } | undefined;
+
+function factorsFor(secret0: number, secret1: number): Int32Array {
+  const secret = `${secret0} ${secret1}`;
+  if (lastFactors?.secret === secret) return lastFactors.factors;
+  const factors = new Int32Array(2 * KEY_WORDS_MAX + 1);
+  new Uint8Array(factors.buffer).set(
+    createHash('shake256', { outputLength: factors.byteLength }).update(secret).digest(),
+  );
+  return (lastFactors = { secret, factors }).factors;
 }

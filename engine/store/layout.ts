@@ -13,6 +13,8 @@ export const BUCKET_COUNT = 0;
 /** The generation that new fences carry. */
 export const GENERATION = 1;
 export const BUCKETS = 32;
+/** Each further slot on a chain costs a cache miss. */
+export const BUCKETS_PER_SLOT = 2;
 
 // A slot: words that every thread reads.
 export const LOCK = 0;
@@ -73,7 +75,7 @@ const HEADROOM = 1.75;
 export function createTableMemory(limitBytes: number, reservedBytesMin = 0): TableMemory {
   const reservedBytes = Math.max(limitBytes * HEADROOM, reservedBytesMin);
   const slotCount = Math.ceil(reservedBytes / SMALLEST_ENTRY_BYTES / SLOT_WORDS) * SLOT_WORDS;
-  const slotsAt = BUCKETS + slotCount;
+  const slotsAt = BUCKETS + slotCount * BUCKETS_PER_SLOT;
   return {
     index: new SharedArrayBuffer((slotsAt + slotCount * SLOT_WORDS) * 4),
     heap: new SharedArrayBuffer(Math.ceil(reservedBytes / 8) * 8),

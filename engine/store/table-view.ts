@@ -62,6 +62,22 @@ export class TableView {
     return 0;
   }
 
+  /** As `find`, but it takes the end of a chain on its hash alone. `confirm` does the comparison that counts. */
+  findLikely(key: Key): number {
+    const index = this.index;
+    let slot = index[this.bucketOf(key.hash)];
+    for (let steps = 0; slot !== 0 && steps < CHAIN_STEPS_MAX; steps++) {
+      const next = index[slot + CHAIN];
+      if (index[slot + HASH] === key.hash && (next === 0 || this.hasKey(slot, key))) return slot;
+      slot = next;
+    }
+    return 0;
+  }
+
+  looksFree(slot: number): boolean {
+    return this.index[slot + LOCK] === 0;
+  }
+
   protected hasKey(slot: number, key: Key): boolean {
     const heap = this.heap.words;
     const block = this.index[slot + KEY_BLOCK];

@@ -7,6 +7,7 @@ import {
   BLOCK_LENGTH,
   BUCKET_COUNT,
   BUCKETS,
+  BUCKETS_PER_SLOT,
   CHAIN,
   HASH,
   HOLDER,
@@ -29,8 +30,7 @@ import { classFor, classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.j
 import { TableView } from './table-view.js';
 
 const FIRST_BUCKET_COUNT = 16;
-/** A slot and its bucket. */
-const ENTRY_WORDS = SLOT_WORDS + 1;
+const ENTRY_WORDS = SLOT_WORDS + BUCKETS_PER_SLOT;
 
 /** The shard's side of its table. Only it inserts, grows and frees. `force` lets a call use the headroom past the limit. */
 export class Table extends TableView {
@@ -100,7 +100,7 @@ export class Table extends TableView {
     index[slot + PARTITION] = key.partition;
     index[slot + CHAIN] = index[bucket];
     Atomics.store(index, bucket, slot);
-    if (++this.entryCount > index[BUCKET_COUNT]) this.splitBucket();
+    for (this.entryCount++; index[BUCKET_COUNT] < this.entryCount * BUCKETS_PER_SLOT;) this.splitBucket();
     return slot;
   }
 
@@ -164,7 +164,7 @@ export class Table extends TableView {
   }
 
   setFlag(slot: number, flag: number): void {
-    Atomics.or(this.index, slot + LOCK, flag);
+    if (!this.has(slot, flag)) Atomics.or(this.index, slot + LOCK, flag);
   }
 
   clearFlag(slot: number, flag: number): void {
@@ -194,7 +194,7 @@ export class Table extends TableView {
 
   /** Gives a seized record to a session. */
   handTo(slot: number, session: number): void {
-    this.setFlag(slot, session);
+    Atomics.or(this.index, slot + LOCK, session);
   }
 
   partitionOf(slot: number): number {
@@ -260,10 +260,21 @@ export class Table extends TableView {
 
   /** Takes the value of a record that has arrived, which must not be lost even if there is no room. */
   storeOrSpill(slot: number, value: Slice, force: boolean): void {
-    if (this.store(slot, value, force)) return;
+    if (this.overwriteStaleCopy(slot, value) || this.store(slot, value, force)) return;
     this.store(slot, NO_SLICE, true);
     this.spills.set(slot, value.clone());
     this.setFlag(slot, SPILLED);
+  }
+
+  /** Threads do not read a record that is away, so a value of the same size can take the old one's block. */
+  private overwriteStaleCopy(slot: number, value: Slice): boolean {
+    const block = this.index[slot + VALUE_BLOCK];
+    const heap = this.heap.words;
+    if (block === 0 || heap[block + BLOCK_LENGTH] !== value.length) return false;
+    // For a reader that began before the record left.
+    Atomics.add(this.index, slot + SEQUENCE, 1);
+    copyWords(value.memory.words, value.at, heap, block + BLOCK_BYTES, wordsFor(value.length));
+    return true;
   }
 
   /** Whether threads can get at the value, after one more try to make room for it. */

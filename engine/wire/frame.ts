@@ -57,20 +57,67 @@ export const NO_MEMORY = Memory.ofWords(0);
 
 /** Below this, a loop beats the view that a native copy needs. */
 const LOOP_COPY_BYTES_MAX = 192;
+/** From this on, a native copy wins if it needs no view. */
+const WHOLE_COPY_BYTES_MIN = 48;
 
 export function copyWords(from: Int32Array, fromAt: number, to: Int32Array, toAt: number, count: number): void {
   if (count * 4 > LOOP_COPY_BYTES_MAX) return to.set(from.subarray(fromAt, fromAt + count), toAt);
-  for (let i = 0; i < count; i++) to[toAt + i] = from[fromAt + i];
+  let i = 0;
+  // V8 loads an array's address and length afresh in each round, so fewer rounds are faster.
+  for (; i + 4 <= count; i += 4) {
+    to[toAt + i] = from[fromAt + i];
+    to[toAt + i + 1] = from[fromAt + i + 1];
+    to[toAt + i + 2] = from[fromAt + i + 2];
+    to[toAt + i + 3] = from[fromAt + i + 3];
+  }
+  for (; i < count; i++) to[toAt + i] = from[fromAt + i];
 }
+
+/**
+ * Gives word access to a caller's array that keeps coming back, as a cursor's buffers do. That is four times fewer
+ * loads, but the view costs an allocation, so an array gets one only when it is seen often.
+ */
+class WordViews {
+  private readonly arrays: (Uint8Array | undefined)[] = [undefined, undefined, undefined, undefined];
+  private readonly views: (DataView | undefined)[] = [undefined, undefined, undefined, undefined];
+  private candidate: Uint8Array | undefined = undefined;
+  private sightings = 0;
+  private next = 0;
+
+  of(array: Uint8Array): DataView | undefined {
+    const { arrays, views } = this;
+    for (let i = 0; i < 4; i++) if (arrays[i] === array) return views[i];
+    return this.notice(array);
+  }
+
+  /** The candidate gains when it is seen and loses when another is, so only a frequent one gets there. */
+  private notice(array: Uint8Array): undefined {
+    if (array !== this.candidate) {
+      if (--this.sightings >= 0 || array.length > LOOP_COPY_BYTES_MAX) return undefined;
+      this.candidate = array;
+      this.sightings = 2;
+    } else if ((this.sightings += 3) > 64 && !(array.buffer as { resizable?: boolean }).resizable) {
+      this.arrays[this.next] = array;
+      this.views[this.next] = new DataView(array.buffer, array.byteOffset, array.length);
+      this.next = (this.next + 1) & 3;
+      this.sightings = 0;
+    }
+    return undefined;
+  }
+}
+
+const wordViews = new WordViews();
 
 /** Copies the first `length` bytes of `from` to word `toAt`, and fills the last word with zeros. */
 export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
   const words = to.words;
-  if (length > LOOP_COPY_BYTES_MAX) {
+  if (length > LOOP_COPY_BYTES_MAX || (length >= WHOLE_COPY_BYTES_MIN && length === from.length)) {
     words[toAt + ((length - 1) >> 2)] = 0;
     return to.bytes.set(length === from.length ? from : from.subarray(0, length), toAt * 4);
   }
   let i = 0;
+  const view = wordViews.of(from);
+  if (view !== undefined) for (; i + 4 <= length; i += 4) words[toAt++] = view.getInt32(i, true);
   for (; i + 4 <= length; i += 4) {
     words[toAt++] = from[i] | (from[i + 1] << 8) | (from[i + 2] << 16) | (from[i + 3] << 24);
   }
@@ -85,6 +132,8 @@ export function unpackBytes(from: Memory, fromAt: number, length: number, to: Ui
   if (length > LOOP_COPY_BYTES_MAX) return to.set(from.bytes.subarray(fromAt * 4, fromAt * 4 + length));
   const words = from.words;
   let i = 0;
+  const view = wordViews.of(to);
+  if (view !== undefined) for (; i + 4 <= length; i += 4) view.setInt32(i, words[fromAt++], true);
   for (; i + 4 <= length; i += 4) {
     const word = words[fromAt++];
     to[i] = word;

@@ -13,6 +13,9 @@ const PROTOCOL_ERROR = 1002;
 const POLICY_VIOLATION = 1008;
 const CLOSE_REASON_CHARACTERS_MAX = 40;
 const NODE_CALLS_MAX = 1024;
+/** A client that sends this little at a time is waiting for each answer. */
+const LONE_REQUEST_BYTES_MAX = 256;
+
 /** A client that holds no lock is dropped after this much silence. */
 const SILENCE_MS_MAX = 120_000;
 
@@ -39,6 +42,7 @@ export class ClientConnection implements SocketHandler {
     if (!this.isOpen) return;
     if (!isBinary) return this.drop(PROTOCOL_ERROR, 'a text message');
     try {
+      if (message.length <= LONE_REQUEST_BYTES_MAX) this.node.expectMore();
       this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch));
     } catch (error) {
       this.drop(PROTOCOL_ERROR, messageOf(error));

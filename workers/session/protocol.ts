@@ -22,7 +22,8 @@ export const Ask = {
   supplied: 9,
 } as const;
 
-export const AskFlag = { impatient: 1, store: 2, unlock: 4 } as const;
+/** `lone`: the thread has no other request open. */
+export const AskFlag = { impatient: 1, store: 2, unlock: 4, lone: 8 } as const;
 
 /** A shard's frames to a session. */
 export const Answer = {

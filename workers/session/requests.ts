@@ -1,6 +1,7 @@
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
+import { Numbered } from '../../engine/numbered.js';
 import type { Channel } from './channel.js';
 import { Answer, Ask } from './protocol.js';
 
@@ -63,10 +64,9 @@ export class Requests {
   /** Why the node cannot serve, while it has been without a lease for too long. */
   unavailable: string | undefined = undefined;
   onEmpty: (() => void) | undefined = undefined;
-  private readonly open = new Map<number, Request>();
+  private readonly open = new Numbered<Request>();
   /** One listener for each signal, however many requests share it. */
   private readonly bySignal = new Map<AbortSignal, { count: number; listener: () => void }>();
-  private lastId = 0;
 
   constructor(
     private readonly leaseRuns: () => boolean,
@@ -79,10 +79,7 @@ export class Requests {
 
   /** Returns the id for the frame that the caller then writes. */
   add(request: Request, { timeoutMs, signal }: WaitOptions): number {
-    do this.lastId = (this.lastId % 0x3fffffff) + 1;
-    while (this.open.has(this.lastId));
-    request.id = this.lastId;
-    this.open.set(request.id, request);
+    request.id = this.open.add(request);
     if (timeoutMs) request.timer = setTimeout(this.expire, timeoutMs, request);
     if (signal !== undefined) this.listen(request, signal);
     this.flushSoon();

@@ -50,7 +50,7 @@ class PutWaiter extends SessionWaiter {
   value: Slice = NO_SLICE;
 
   serve(slot: number): void {
-    this.server.answerWrite(this.id, this.server.store(slot, this.value));
+    if (!this.server.isClosed) this.server.answerWrite(this.id, this.server.store(slot, this.value));
   }
 }
 
@@ -82,9 +82,12 @@ export class SessionServer {
   readonly writer: RingWriter;
   /** The generation whose recovery waits for this thread's pieces, or 0. */
   piecesDueFor = 0;
+  isClosed = false;
+  lastWasLone = false;
   private supplies = false;
   private readonly key: Key;
-  private readonly open = new Map<number, OpenRequest>();
+  /** By id. The session keeps its ids dense. */
+  private readonly open: (OpenRequest | undefined)[] = [];
   /** Writes that wait for the lease. */
   private stalled: Frame[] = [];
 
@@ -103,6 +106,7 @@ export class SessionServer {
   private receive(frame: Frame): void {
     const { shard } = this;
     const id = frame.a;
+    this.lastWasLone = (frame.flags & AskFlag.lone) !== 0;
     switch (frame.type) {
       case Ask.lock:
         return this.enqueue(frame, new LockWaiter(this, id, frame));
@@ -116,11 +120,11 @@ export class SessionServer {
       case Ask.fetch: {
         const reader = new SessionReader(this, id);
         reader.readId = shard.reads.read(this.key.load(frame.key), reader);
-        if (reader.readId !== 0) this.open.set(id, reader);
+        if (reader.readId !== 0) this.keep(id, reader);
         return;
       }
       case Ask.cancel:
-        if (this.open.get(id)?.withdraw() === true) this.fail(id, 'TIMEOUT');
+        if (this.open[id]?.withdraw() === true) this.fail(id, 'TIMEOUT');
         return;
       case Ask.released:
         return shard.ownership.released(frame.b);
@@ -142,7 +146,12 @@ export class SessionServer {
 
   private enqueue(frame: Frame, waiter: SessionWaiter): void {
     this.shard.ownership.enqueue(this.key.load(frame.key), waiter);
-    if (waiter.queue !== undefined) this.open.set(frame.a, waiter);
+    if (waiter.queue !== undefined) this.keep(frame.a, waiter);
+  }
+
+  private keep(id: number, request: OpenRequest): void {
+    while (this.open.length < id) this.open.push(undefined);
+    this.open[id] = request;
   }
 
   private write(frame: Frame): void {
@@ -171,7 +180,7 @@ export class SessionServer {
   }
 
   answer(type: number, id: number, b: number, c: number, value: Slice): void {
-    this.open.delete(id);
+    if (id < this.open.length) this.open[id] = undefined;
     this.writer.write(head(type), id, b, c, EMPTY_SLICE, value);
   }
 
@@ -187,8 +196,8 @@ export class SessionServer {
   /** The thread has ended or closed its session. Its waits end, and its locks and spares are freed. */
   close(): void {
     const { table } = this.shard.context;
-    // Newest first, so that no withdrawal lets another waiter of this session be served.
-    for (const request of [...this.open.values()].reverse()) request.withdraw();
+    this.isClosed = true;
+    for (const request of this.open) request?.withdraw();
     for (let slot = table.firstSlot; slot < table.slotsEnd; slot += SLOT_WORDS) {
       if (table.holderOf(slot) === this.sessionId) table.unlock(slot);
       if (table.holderOf(slot) === 0) this.shard.ownership.released(slot);

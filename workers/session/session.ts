@@ -12,6 +12,8 @@ import { Pieces } from './pieces.js';
 import { Answer, Ask, AskFlag, type SessionMemory } from './protocol.js';
 import { errorFor, Requests, ValueRequest } from './requests.js';
 
+const LINE_PLACES = 4096;
+
 /** What a session asks of its thread. */
 export interface SessionHost {
   /** Calls `Session.flush` once the caller has had the chance to add more requests. */
@@ -39,8 +41,8 @@ export class Session {
   private detached = false;
   private closing: Promise<void> | undefined = undefined;
   private readonly held: HeldLock[] = [];
-  /** How many requests wait at a shard, by their key's hash. Later calls must not overtake them. */
-  private readonly inLine = new Map<number, number>();
+  /** How many requests wait at a shard, by the last bits of their key's hash. Later calls must not overtake them. */
+  private readonly inLine = new Int32Array(LINE_PLACES);
 
   constructor(
     memory: SessionMemory,
@@ -75,10 +77,10 @@ export class Session {
   /** The fast path for the selected key. Returns the slot, or 0. The caller reads the era first. */
   tryLock(channel: Channel): number {
     const { key, inLine } = this;
-    if (inLine.size > 0 && inLine.has(key.hash)) return 0;
+    if (this.requests.size > 0 && inLine[key.hash & (LINE_PLACES - 1)] > 0) return 0;
     const { table } = channel;
-    const slot = table.find(key);
-    if (slot === 0 || !this.lease.runs() || !table.tryLock(slot, this.id)) return 0;
+    const slot = table.findLikely(key);
+    if (slot === 0 || !table.looksFree(slot) || !this.lease.runs() || !table.tryLock(slot, this.id)) return 0;
     if (table.confirm(slot, key)) return slot;
     channel.release(slot);
     return 0;
@@ -90,7 +92,7 @@ export class Session {
     const slot = this.tryLock(channel);
     if (slot !== 0) return this.hold(channel, slot, era);
     if (this.isUnavailable) return this.refuse();
-    const flags = options.timeoutMs === 0 ? AskFlag.impatient : 0;
+    const flags = this.flagsFor(options);
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new LockRequest(this, channel, hash, flags, resolve, reject), options);
@@ -103,9 +105,10 @@ export class Session {
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
     if (value !== null) return value;
     if (this.isUnavailable) return this.refuse();
+    const flags = this.flagsFor(options);
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
-      channel.writer.write(head(Ask.fetch), id, 0, 0, this.key, NO_SLICE);
+      channel.writer.write(head(Ask.fetch, flags), id, 0, 0, this.key, NO_SLICE);
     });
   }
 
@@ -123,7 +126,7 @@ export class Session {
       if (stored) return undefined;
     }
     if (this.isUnavailable) return this.refuse();
-    const first = head(Ask.put, options.timeoutMs === 0 ? AskFlag.impatient : 0);
+    const first = head(Ask.put, this.flagsFor(options));
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
       const request = new ValueRequest(
@@ -145,6 +148,10 @@ export class Session {
     });
   }
 
+  flagsFor(options: WaitOptions): number {
+    return (options.timeoutMs === 0 ? AskFlag.impatient : 0) | (this.requests.size === 0 ? AskFlag.lone : 0);
+  }
+
   get isUnavailable(): boolean {
     return this.requests.unavailable !== undefined && !this.lease.runs();
   }
@@ -157,14 +164,12 @@ export class Session {
 
   private joinLine(): number {
     const { hash } = this.key;
-    this.inLine.set(hash, (this.inLine.get(hash) ?? 0) + 1);
+    this.inLine[hash & (LINE_PLACES - 1)]++;
     return hash;
   }
 
   leaveLine(hash: number): void {
-    const count = this.inLine.get(hash) as number;
-    if (count === 1) this.inLine.delete(hash);
-    else this.inLine.set(hash, count - 1);
+    this.inLine[hash & (LINE_PLACES - 1)]--;
   }
 
   hold(channel: Channel, slot: number, era: number): HeldLock {

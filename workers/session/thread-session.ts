@@ -9,6 +9,7 @@ import { databaseId } from './database-id.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
 import type { SessionMemory } from './protocol.js';
 import { errorFor } from './requests.js';
+import { StandBy } from './stand-by.js';
 import { Session } from './session.js';
 
 /** How often a blocked thread checks that the node is still there. */
@@ -18,6 +19,7 @@ const BLOCK_MS = 100;
 export interface OwnShard {
   index: number;
   bell: Pick<Doorbell, 'ring'>;
+  expectMore(): void;
 }
 
 /** A session on a real thread: it ties the session to the event loop and to the coordinator's port. */
@@ -27,7 +29,12 @@ export class ThreadSession implements NodeBackend {
   private readonly bell: Doorbell;
   private readonly calls = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
   private lastCallId = 0;
+  /** A shard's thread must not wait. */
+  private readonly standBy: StandBy | undefined;
+  readonly expectMore: () => void;
   private flushIsPlanned = false;
+  private idleIsPlanned = false;
+  private pumpAfterBlocking: NodeJS.Immediate | undefined = undefined;
   private ended: MainzError | undefined = undefined;
 
   static open(port: MessagePort, ownShard?: OwnShard): Promise<ThreadSession> {
@@ -58,6 +65,8 @@ export class ThreadSession implements NodeBackend {
       shardBells,
       host,
     );
+    this.standBy = ownShard === undefined ? new StandBy(this.bell) : undefined;
+    this.expectMore = ownShard?.expectMore ?? (() => {});
     port.on('message', (message: ToSession) => this.receive(message));
     port.once('close', () => this.end(new MainzError('UNAVAILABLE', 'the node has stopped')));
     this.pump();
@@ -75,17 +84,32 @@ export class ThreadSession implements NodeBackend {
   };
 
   readonly pump = (): void => {
-    const { session, bell } = this;
+    const { session } = this;
     if (this.ended !== undefined) return;
-    session.pump();
+    const answered = session.pump();
     if (session.pieces.areDue) setImmediate(() => session.pieces.supply());
-    if (!bell.sleep(session.hasWork, this.pump)) setImmediate(this.pump);
+    if (!answered || this.standBy === undefined) return this.sleep();
+    if (!this.idleIsPlanned) setImmediate(this.idle);
+    this.idleIsPlanned = true;
   };
+
+  /** The application has dealt with its answers. If it has asked for more, the next are likely to come at once. */
+  private readonly idle = (): void => {
+    this.idleIsPlanned = false;
+    const { session } = this;
+    if (this.standBy?.awaitAnswer(session.requests.size, session.hasWork)) this.pump();
+    else this.sleep();
+  };
+
+  private sleep(): void {
+    if (this.ended === undefined && !this.bell.sleep(this.session.hasWork, this.pump)) setImmediate(this.pump);
+  }
 
   private block(): void {
     this.bell.block(this.session.hasWork, BLOCK_MS);
     if (this.session.lease.stopped) this.end(new MainzError('UNAVAILABLE', 'the node has stopped'));
-    // Every ring also ends the event loop's wait, which is what picks up whatever this thread handles meanwhile.
+    // Whatever else the thread handles meanwhile, such as a call for its pieces, is followed up from the event loop.
+    this.pumpAfterBlocking ??= setImmediate(() => ((this.pumpAfterBlocking = undefined), this.pump()));
   }
 
   private receive(message: ToSession): void {

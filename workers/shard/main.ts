@@ -20,6 +20,7 @@ async function openGateway(options: GatewayOptions, port: MessagePort): Promise<
   const session = await ThreadSession.open(port, {
     index: data.identity.shardIndex,
     bell: { ring: () => shard.turnSoon() },
+    expectMore: () => shard.poller.extend(),
   });
   const server = await startGateway(options, session);
   tell({ kind: 'gatewayOpened', number: 0 });

@@ -6,6 +6,7 @@ import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
 import { garbageFreeDeadlineCheck, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { ShardCore } from '../shard-core.js';
+import { Poller } from './poller.js';
 import { Figure, type FromShard, type ShardData } from './protocol.js';
 
 /** The same on every node, whatever its lease, since peers count on the signs of life. */
@@ -15,6 +16,7 @@ const LINK_CHECK_MS = 500;
 export class ShardThread implements ShardHost {
   readonly core: ShardCore;
   readonly links: ShardLinks;
+  readonly poller: Poller;
   private readonly bell: Doorbell;
   private readonly figures: Float64Array;
   private readonly timing: Timing;
@@ -39,6 +41,10 @@ export class ShardThread implements ShardHost {
       new LeaseBoard(monotonicMs, data.lease, garbageFreeDeadlineCheck()),
       this,
     );
+    this.poller = new Poller(
+      () => this.core.hasRingWork() && this.turn(),
+      () => this.sleep(),
+    );
     const { records } = this.core;
     this.links = new ShardLinks(data.links, {
       onFrame: (frame, from) => records.receive(frame, from),
@@ -52,6 +58,7 @@ export class ShardThread implements ShardHost {
     if (this.stopped) return;
     const { core, figures } = this;
     const hasMore = core.turn();
+    if (core.hadLoneRequest) this.poller.extend();
     this.links.flush();
     const { context } = core.records;
     figures[Figure.entries] = context.table.entryCount;
@@ -59,8 +66,14 @@ export class ShardThread implements ShardHost {
     figures[Figure.migrationsIn] = context.migrationsIn;
     figures[Figure.migrationsOut] = context.migrationsOut;
     const madeRoom = core.flushSessions();
-    if (hasMore || madeRoom || !this.bell.sleep(core.hasRingWork, this.turn)) this.turnSoon();
+    if (hasMore || madeRoom) this.turnSoon();
+    else if (this.poller.isPolling) this.bell.stayAwake();
+    else this.sleep();
   };
+
+  private sleep(): void {
+    if (!this.stopped && !this.bell.sleep(this.core.hasRingWork, this.turn)) this.turnSoon();
+  }
 
   turnSoon(): void {
     if (this.turnIsPlanned) return;

@@ -1,0 +1,20 @@
+const SKIPS_MAX = 256;
+
+/** Decides whether to wait awake for work that may come at once. After each wait in vain it skips twice as many. */
+export class Patience {
+  private skips = 0;
+  private skipsLeft = 0;
+
+  shouldWait(): boolean {
+    return this.skipsLeft === 0 || (this.skipsLeft--, false);
+  }
+
+  rewarded(): void {
+    this.skips >>= 1;
+  }
+
+  disappointed(): void {
+    this.skipsLeft = this.skips;
+    this.skips = Math.min(SKIPS_MAX, 2 * this.skips + 1);
+  }
+}
