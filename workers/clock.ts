@@ -16,13 +16,15 @@ export function monotonicMs(): number {
 }
 
 const CLOCK_MONOTONIC = 1;
+const ASKS_LIBC = process.platform === 'linux' && process.arch.endsWith('64') && parseInt(process.versions.node) < 24;
 
 /**
  * Compares `monotonicMs()` with a time in shared memory, for the fast path. Before Node.js 24 every clock of its own
- * allocates its result, so on Linux this asks the C library, which fills in two integers.
+ * allocates its result, so there this asks the C library, which fills in two integers.
  */
-export function garbageFreeDeadlineCheck(): DeadlineCheck | undefined {
-  if (process.platform !== 'linux' || !process.arch.endsWith('64')) return undefined;
+export const isAhead: DeadlineCheck = ASKS_LIBC ? libcDeadlineCheck() : (times, at) => monotonicMs() < times[at];
+
+function libcDeadlineCheck(): DeadlineCheck {
   // Large enough to lie outside the heap, where it does not move.
   const time = new Int32Array(new ArrayBuffer(128));
   const address = ffi().koffi.address(time);

@@ -1,4 +1,4 @@
-import { Memory, NO_VALUE, packBytes, unpackBytes, wordsFor } from '../wire/frame.js';
+import { Memory, NO_VALUE, packBytes, unpackBytes, unpackBytesAgain, wordsFor } from '../wire/frame.js';
 import { blockWords } from './heap.js';
 import type { Key } from './key.js';
 import {
@@ -128,7 +128,16 @@ export class TableView {
 
   /** For the holder. `length` is the `valueLength`. */
   copyValue(slot: number, length: number, target: Uint8Array): void {
-    unpackBytes(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, target);
+    unpackBytesAgain(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, target);
+  }
+
+  /** For the holder: a copy to keep. */
+  heldValue(slot: number): Uint8Array | undefined {
+    const length = this.valueLength(slot);
+    if (length === NO_VALUE) return undefined;
+    const value = new Uint8Array(length);
+    unpackBytes(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, value);
+    return value;
   }
 
   /** The last stored value of a record that can be read on this node, without the lock. Null sends the caller to the shard. */

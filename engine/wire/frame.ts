@@ -110,14 +110,24 @@ const wordViews = new WordViews();
 
 /** Copies the first `length` bytes of `from` to word `toAt`, and fills the last word with zeros. */
 export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
+  const view = wordViews.of(from);
+  if (view === undefined || (length & 15) !== 0) return packAnyBytes(from, length, to, toAt);
+  const words = to.words;
+  for (let i = 0; i < length; i += 16, toAt += 4) {
+    words[toAt] = view.getInt32(i, true);
+    words[toAt + 1] = view.getInt32(i + 4, true);
+    words[toAt + 2] = view.getInt32(i + 8, true);
+    words[toAt + 3] = view.getInt32(i + 12, true);
+  }
+}
+
+function packAnyBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
   const words = to.words;
   if (length > LOOP_COPY_BYTES_MAX || (length >= WHOLE_COPY_BYTES_MIN && length === from.length)) {
     words[toAt + ((length - 1) >> 2)] = 0;
     return to.bytes.set(length === from.length ? from : from.subarray(0, length), toAt * 4);
   }
   let i = 0;
-  const view = wordViews.of(from);
-  if (view !== undefined) for (; i + 4 <= length; i += 4) words[toAt++] = view.getInt32(i, true);
   for (; i + 4 <= length; i += 4) {
     words[toAt++] = from[i] | (from[i + 1] << 8) | (from[i + 2] << 16) | (from[i + 3] << 24);
   }
@@ -127,13 +137,24 @@ export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: nu
   words[toAt] = last;
 }
 
+/** As `unpackBytes`, into an array that the caller is likely to use again. */
+export function unpackBytesAgain(from: Memory, fromAt: number, length: number, to: Uint8Array): void {
+  const view = wordViews.of(to);
+  if (view === undefined || (length & 15) !== 0) return unpackBytes(from, fromAt, length, to);
+  const words = from.words;
+  for (let i = 0; i < length; i += 16, fromAt += 4) {
+    view.setInt32(i, words[fromAt], true);
+    view.setInt32(i + 4, words[fromAt + 1], true);
+    view.setInt32(i + 8, words[fromAt + 2], true);
+    view.setInt32(i + 12, words[fromAt + 3], true);
+  }
+}
+
 /** Copies `length` bytes from word `fromAt` to the start of `to`. */
 export function unpackBytes(from: Memory, fromAt: number, length: number, to: Uint8Array): void {
   if (length > LOOP_COPY_BYTES_MAX) return to.set(from.bytes.subarray(fromAt * 4, fromAt * 4 + length));
   const words = from.words;
   let i = 0;
-  const view = wordViews.of(to);
-  if (view !== undefined) for (; i + 4 <= length; i += 4) view.setInt32(i, words[fromAt++], true);
   for (; i + 4 <= length; i += 4) {
     const word = words[fromAt++];
     to[i] = word;

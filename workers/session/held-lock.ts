@@ -40,13 +40,6 @@ export class HeldLock implements Grant {
     this.fenceCount = channel.table.index[slot + RSN_COUNT];
   }
 
-  copyValue(): void {
-    const length = this.channel.table.valueLength(this.slot);
-    if (length === NO_VALUE) return;
-    this.value = new Uint8Array(length);
-    this.channel.table.copyValue(this.slot, length, this.value);
-  }
-
   write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined> {
     const flags = AskFlag.store | (unlock ? AskFlag.unlock : 0);
     return this.act(flags, value, value === undefined ? NO_VALUE : value.length);

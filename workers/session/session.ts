@@ -40,7 +40,8 @@ export class Session {
   /** The shards may have given this session's locks to others, so it must not touch a lock word again. */
   private detached = false;
   private closing: Promise<void> | undefined = undefined;
-  private readonly held: HeldLock[] = [];
+  private readonly held: (HeldLock | undefined)[] = [];
+  private heldCount = 0;
   /** How many requests wait at a shard, by the last bits of their key's hash. Later calls must not overtake them. */
   private readonly inLine = new Int32Array(LINE_PLACES);
 
@@ -71,7 +72,8 @@ export class Session {
   }
 
   channelOf(key: Key): Channel {
-    return this.channels[key.partition % this.channels.length];
+    const { channels } = this;
+    return channels.length === 1 ? channels[0] : channels[key.partition % channels.length];
   }
 
   /** The fast path for the selected key. Returns the slot, or 0. The caller reads the era first. */
@@ -175,18 +177,23 @@ export class Session {
   hold(channel: Channel, slot: number, era: number): HeldLock {
     const lock = new HeldLock(this, channel);
     lock.take(channel, slot, era);
-    lock.copyValue();
+    lock.value = channel.table.heldValue(slot);
     this.track(lock);
     return lock;
   }
 
+  private heldLocks(): HeldLock[] {
+    return this.held.slice(0, this.heldCount) as HeldLock[];
+  }
+
   track(lock: HeldLock): void {
-    lock.position = this.held.push(lock) - 1;
+    this.held[(lock.position = this.heldCount++)] = lock;
   }
 
   untrack(lock: HeldLock): void {
     if (lock.position < 0) return;
-    const last = this.held.pop() as HeldLock;
+    const last = this.held[--this.heldCount] as HeldLock;
+    this.held[this.heldCount] = undefined;
     if (last !== lock) this.held[(last.position = lock.position)] = last;
     lock.position = -1;
   }
@@ -224,7 +231,7 @@ export class Session {
 
   /** Tells the holders of locks from an era that has ended. */
   checkLocks(): void {
-    for (const lock of [...this.held]) lock.checkEra();
+    for (const lock of this.heldLocks()) lock.checkEra();
   }
 
   /** While there is a reason, calls that need the shard fail at once. */
@@ -246,7 +253,8 @@ export class Session {
       // A write that lined up behind the last one is sent from a promise's continuation.
       await new Promise(setImmediate);
     }
-    for (const lock of [...this.held]) lock.lose(new MainzError('LOCK_LOST', 'the connection to the node was closed'));
+    for (const lock of this.heldLocks())
+      lock.lose(new MainzError('LOCK_LOST', 'the connection to the node was closed'));
     this.detached = true;
   }
 
@@ -254,7 +262,7 @@ export class Session {
   abort(error: MainzError): void {
     this.ended ??= error;
     this.detached = true;
-    for (const lock of [...this.held]) lock.lose(new MainzError('LOCK_LOST', `the lock was lost: ${error.message}`));
+    for (const lock of this.heldLocks()) lock.lose(new MainzError('LOCK_LOST', `the lock was lost: ${error.message}`));
     this.requests.failAll(error);
   }
 }

@@ -3,7 +3,7 @@ import { LeaseBoard } from '../../engine/lease-board.js';
 import type { ShardHost } from '../../engine/records/context.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
-import { garbageFreeDeadlineCheck, monotonicMs } from '../clock.js';
+import { isAhead, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { ShardCore } from '../shard-core.js';
 import { Poller } from './poller.js';
@@ -35,12 +35,7 @@ export class ShardThread implements ShardHost {
     this.bell = new Doorbell(data.bell);
     this.figures = new Float64Array(data.figures);
     this.timing = new Timing(data.leaseMs);
-    this.core = new ShardCore(
-      data.identity,
-      data.table,
-      new LeaseBoard(monotonicMs, data.lease, garbageFreeDeadlineCheck()),
-      this,
-    );
+    this.core = new ShardCore(data.identity, data.table, new LeaseBoard(monotonicMs, data.lease, isAhead), this);
     this.poller = new Poller(
       () => this.core.hasRingWork() && this.turn(),
       () => this.sleep(),
