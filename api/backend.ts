@@ -31,6 +31,23 @@ export interface RecordBackend {
   fetch(key: Uint8Array, options: WaitOptions): Eventually<Uint8Array | undefined>;
   /** Locks, writes and unlocks. `undefined` deletes. */
   put(key: Uint8Array, value: Uint8Array | undefined, options: WaitOptions): Eventually<undefined>;
+  /** One of `Operation`. With `holder`, what a call leaves in a file's record lasts as long as that lock. */
+  perform(
+    operation: number,
+    key: Uint8Array,
+    value: Uint8Array,
+    options: WaitOptions,
+    holder?: Grant,
+  ): Eventually<Uint8Array | undefined>;
+  /** To one of `Topic`. Resolves, once no notice can be missed, with a function that ends the subscription. */
+  subscribe(topic: number, key: Uint8Array, subscriber: Subscriber): Promise<() => void>;
+}
+
+/** Its methods are called in the middle of other work, so they must not throw or call the backend. */
+export interface Subscriber {
+  notice(detail: number, data: Uint8Array | undefined): unknown;
+  /** The connection has ended. */
+  end(error: MainzError): void;
 }
 
 export type ClusterEvent = {

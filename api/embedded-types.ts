@@ -1,6 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { MainzError } from './errors.js';
-import type { Bytes, Connection, Database } from './types.js';
+import type { Bytes, Connection, Database, PersistentDatabase } from './types.js';
 
 export interface NodeOptions {
   /** The peer port, as `host:port`. Without it the node is a cluster of its own and opens no peer socket. */
@@ -15,7 +15,7 @@ export interface NodeOptions {
   name?: string;
   /** The gateway for WebSocket clients and HTTP, as `host:port`. Port 0 picks a free one. */
   serve?: string;
-  /** Where identity, membership and generation are remembered. */
+  /** Where identity, membership, generation and persistent databases are kept. */
   dataDir?: string;
   /** By default one a core, less one, and at least 1. */
   shards?: number;
@@ -31,8 +31,18 @@ export interface NodeOptions {
   clusterLock?: string;
   /** How late a mutex helper may notice that its lock is gone. By default 5000. */
   clusterLockDelayMs?: number;
-  /** Under a cluster lock, start without waiting for the members of the last generation. */
+  /** Goes on without nodes that may have a later generation or a later commit, and so may lose those. */
   force?: boolean;
+  /** The path or file URL of the module with the record functions. Every node needs the same. */
+  functions?: string;
+  /** A record moves to a node that calls functions on it this many times in a row. 0 is never. By default 7. */
+  migrateAfterCalls?: number;
+  /** Whether records that this node owns are lent to other nodes for reading. By default true. */
+  delegations?: boolean;
+  /** Whether opens through this node check and impose share modes. By default true. */
+  shareModes?: boolean;
+  /** Whether opens through this node get and break oplocks. By default true. */
+  oplocks?: boolean;
   /** JSON lines on standard error. By default `silent`. */
   logLevel?: 'silent' | 'error' | 'warn' | 'info' | 'debug';
   /** Ends the wait for the cluster. It has no effect once the node has started. */
@@ -68,7 +78,8 @@ export interface EmbeddedDatabase extends Database {
 
 /** A thread's connection to the node in its own process. */
 export interface EmbeddedConnection extends Connection {
-  attach(name: string): Promise<EmbeddedDatabase>;
+  attach(name: string, options: { persistent: true }): Promise<PersistentDatabase>;
+  attach(name: string, options?: { persistent?: false }): Promise<EmbeddedDatabase>;
   /** A port to transfer to one worker thread, which passes it to `connectThread`. */
   threadPort(): MessagePort;
 }

@@ -5,3 +5,5 @@ export const SHARDS_MAX = 64;
 export const NODES_MAX = 256;
 /** The longest delay that a Node.js timer takes. */
 export const DURATION_MS_MAX = 2 ** 31 - 1;
+/** The keys and values of one transaction, with 8 bytes for each: room for the largest record. */
+export const TRANSACTION_BYTES_MAX = VALUE_BYTES_MAX + KEY_BYTES_MAX + 8;

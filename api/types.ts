@@ -52,7 +52,48 @@ export interface Database {
   store(key: Bytes, value: Bytes, options?: WaitOptions): Promise<void>;
   /** Locks, deletes and unlocks. */
   delete(key: Bytes, options?: WaitOptions): Promise<void>;
+  /** Appends `data` if the function `name` agrees, at the record's owner. Otherwise it fails with `CONDITION_FAILED`. */
+  conditionalAppend(key: Bytes, name: string, data: Bytes, options?: AppendOptions): Promise<void>;
+  /** Has the function `name` take `data` out of the record, and then wakes those who wait for its trigger. */
+  removeAndTrigger(key: Bytes, name: string, data: Bytes, options?: WaitOptions): Promise<void>;
+  /** Runs the function `name` at the record's owner, and resolves with its result. */
+  call(key: Bytes, name: string, argument?: Bytes, options?: WaitOptions): Promise<Uint8Array | undefined>;
+  /** Resolves with a function that removes the listener. A recovery counts as a trigger, as it may have dropped one. */
+  onTrigger(key: Bytes, listener: () => unknown): Promise<() => void>;
+  /** The value now, and then after each change. A slow reader gets the latest and skips those in between. */
+  watch(key: Bytes, options?: Pick<WaitOptions, 'signal'>): AsyncGenerator<Uint8Array | undefined, void>;
+  /** Every record that exists throughout, in no order. After a recovery, some may come again. */
+  traverse(options?: WaitOptions): AsyncGenerator<[key: Uint8Array, value: Uint8Array], void>;
 }
+
+export interface AppendOptions extends WaitOptions {
+  /** Tries again after each trigger, where it would otherwise fail with `CONDITION_FAILED`. */
+  wait?: boolean;
+}
+
+/** Reads see the transaction's own changes. Nobody else sees any of them before the commit. */
+export interface Transaction {
+  fetch(key: Bytes): Promise<Uint8Array | undefined>;
+  traverse(): AsyncGenerator<[key: Uint8Array, value: Uint8Array], void>;
+  /** `undefined` deletes. */
+  store(key: Bytes, value: Bytes | undefined): void;
+  delete(key: Bytes): void;
+}
+
+/** A database that is on the disk of every active node, and is read locally. */
+export interface PersistentDatabase extends Pick<Database, 'name' | 'fetch' | 'store' | 'delete' | 'traverse'> {
+  /**
+   * Runs `body` alone, and resolves once its changes are on every disk. If it throws, nothing changes. After a failure
+   * in the cluster it may be run again. The options limit the wait for its turn.
+   */
+  transaction<T>(body: (transaction: Transaction) => T | Promise<T>, options?: WaitOptions): Promise<T>;
+}
+
+export interface AttachOptions {
+  persistent?: boolean;
+}
+
+export type MessageListener = (data: Uint8Array, details: { from: number }) => unknown;
 
 export type NodeState = 'ok' | 'joining' | 'leaving' | 'disconnected' | 'unhealthy' | 'disabled' | 'stopped' | 'banned';
 
@@ -83,6 +124,8 @@ export interface ClusterStatus {
   /** The protocol version that the cluster speaks, as `major.minor`. */
   protocol: string;
   nodes: NodeStatus[];
+  /** What is amiss without stopping the node, such as peers with other record functions. */
+  warnings: string[];
   /** Figures of the node that answered. */
   local: {
     /** Records, stale copies and directory entries. */
@@ -91,6 +134,9 @@ export interface ClusterStatus {
     memoryLimitBytes: number;
     migrationsIn: number;
     migrationsOut: number;
+    /** Read-only copies that it has given out, and how often it has called a record's copies in. */
+    delegations: number;
+    revocations: number;
   };
 }
 
@@ -110,7 +156,12 @@ export interface ClusterEvents {
 
 /** What an embedded node and a client have in common. */
 export interface Connection extends AsyncDisposable {
-  attach(name: string): Promise<Database>;
+  attach(name: string, options: { persistent: true }): Promise<PersistentDatabase>;
+  attach(name: string, options?: { persistent?: false }): Promise<Database>;
+  /** Resolves once the message is on its way. It reaches each listener once, and in order, unless a node is lost. */
+  send(to: number | 'all', serviceId: bigint, data: Bytes): Promise<void>;
+  /** Resolves with a function that removes the listener. */
+  onMessage(serviceId: bigint, listener: MessageListener): Promise<() => void>;
   status(): Promise<ClusterStatus>;
   /** Resolves once the cluster has agreed on the change and recovered. */
   administer(command: AdminCommand): Promise<void>;

@@ -1,10 +1,16 @@
 import { MainzError } from '../api/errors.js';
-import { startMainzCluster, startMainzService } from './mainz/mainz-systems.js';
+import {
+  startMainzCluster,
+  startMainzService,
+  startNodesWithFunctions,
+  startNodesWithoutDelegations,
+} from './mainz/mainz-systems.js';
 import { startCtdbCluster } from './peers/ctdb-cluster.js';
 import { startRedisService } from './peers/redis-service.js';
 import type { Settings } from './settings.js';
 import type { Stage, Start } from './stage.js';
 import type { Cluster, Service } from './systems.js';
+import { append, hotRead } from './workloads/contention.js';
 import { failover, recovery } from './workloads/failures.js';
 import { hot, local, migrate } from './workloads/records.js';
 import { service } from './workloads/service.js';
@@ -18,7 +24,7 @@ export type SetUp = (stage: Stage, database: string, settings: Settings) => Prom
 export interface Row {
   name: string;
   /** Rows of one group share their systems. */
-  group: 'records' | 'gateway' | 'recovery' | 'failover';
+  group: 'records' | 'gateway' | 'contention' | 'recovery' | 'failover';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
   /** Runs that do not count. Each node has several roles, and V8 takes about a second of each to compile it. */
@@ -74,6 +80,8 @@ const ROWS: readonly Row[] = [
   { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
   { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
   { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
+  { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), peerName: 'no delegations', ours: on(startNodesWithFunctions, hotRead), peer: on(startNodesWithoutDelegations, hotRead) },
+  { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', target: { ratio: 1 }, peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
   { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
   failoverRow('leader', 'killed'),

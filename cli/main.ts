@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { addAdminCommands } from './admin.js';
+import { addBackupCommands } from './backup/command.js';
 import { addBenchCommand } from './bench.js';
 import { addDemoCommand } from './demo.js';
 import { EXIT, exitCodeOf } from './exit-codes.js';
@@ -40,6 +41,7 @@ addRecordCommands(program);
 addLockCommand(program);
 addBenchCommand(program);
 addAdminCommands(program);
+addBackupCommands(program);
 
 // A reader that has gone, as in `mainz get KEY | head`, must not take a node or a lock down with it.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {

@@ -25,7 +25,7 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   peers: { flag: '--peers', value: 'a,b,c', help: 'the founding nodes, this one among them', parse: parseList },
   join: { flag: '--join', value: 'a,b', help: 'members of a running cluster, tried in turn', parse: parseList },
   name: { flag: '--name', value: 'name', help: 'the identity of a joining node (default: its first address)' },
-  dataDir: { flag: '--data-dir', value: 'path', help: 'where identity, membership and generation are remembered' },
+  dataDir: { flag: '--data-dir', value: 'path', help: 'where identity, membership and persistent databases are kept' },
   shards: { flag: '--shards', value: 'count', help: 'shard threads (default: cores less one)', parse: parseInteger },
   secret: {
     flag: '--secret',
@@ -57,7 +57,17 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
     help: 'how late a mutex helper may notice that its lock is gone (default: 5000)',
     parse: parseInteger,
   },
-  force: { flag: '--force', help: 'under a cluster lock, do not wait for the members of the last generation' },
+  functions: { flag: '--functions', value: 'module', help: 'the module with the record functions' },
+  migrateAfterCalls: {
+    flag: '--migrate-after-calls',
+    value: 'count',
+    help: 'calls in a row that move a record; 0 is never (default: 7)',
+    parse: parseInteger,
+  },
+  delegations: { flag: '--no-delegations', help: 'lend no read-only copies' },
+  shareModes: { flag: '--no-share-modes', help: 'opens through this node neither check nor impose share modes' },
+  oplocks: { flag: '--no-oplocks', help: 'opens through this node neither get nor break oplocks' },
+  force: { flag: '--force', help: 'go on without nodes that may have a later generation or commit' },
   logLevel: {
     flag: '--log-level',
     value: 'level',
@@ -82,7 +92,9 @@ export function addNodeOptions(command: Command): Command {
 
 export function readNodeOptions(command: Command): NodeOptions {
   const values = ENTRIES.map(([name, { flag }]) => [name, command.getOptionValue(new Option(flag).attributeName())]);
-  return Object.fromEntries(values.filter(([, value]) => value !== undefined && value !== false)) as NodeOptions;
+  return Object.fromEntries(
+    values.filter(([name, value]) => value !== undefined && !(name === 'serve' && value === false)),
+  ) as NodeOptions;
 }
 
 const FLAGS = new Map(ENTRIES.map(([name, { flag }]) => [name, flag]));

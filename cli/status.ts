@@ -29,6 +29,7 @@ export function formatStatus(status: ClusterStatus): string {
       `${leader === null ? 'no leader' : `leader ${leader}`}, protocol ${status.protocol}`,
     `Entries ${local.entries}, memory ${formatSize(local.memoryUsedBytes)} of ${formatSize(local.memoryLimitBytes)}, ` +
       `migrations ${local.migrationsIn} in and ${local.migrationsOut} out`,
+    ...status.warnings.map((warning) => `Warning: ${warning}`),
   ];
   const table = formatTable([['ID', 'NAME', 'ADDRESS', 'STATE', 'ROLE', 'SHARDS', 'REASON'], ...rows]);
   return [...summary.map(printable), '', table].join('\n');

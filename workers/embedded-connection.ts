@@ -1,10 +1,9 @@
-import { EventEmitter } from 'node:events';
 import { MessageChannel, MessagePort } from 'node:worker_threads';
 import type { Eventually, RecordBackend } from '../api/backend.js';
+import { BaseConnection } from '../api/connection.js';
 import { RecordDatabase } from '../api/database.js';
 import type { Cursor, EmbeddedConnection, EmbeddedDatabase, PieceSupplier } from '../api/embedded-types.js';
 import { MainzError } from '../api/errors.js';
-import { checkDatabaseName } from '../api/input.js';
 import type { AdminCommand, ClusterStatus } from '../api/types.js';
 import { SessionCursor } from './session/cursor.js';
 import { databaseId } from './session/database-id.js';
@@ -51,19 +50,16 @@ class ThreadDatabase extends RecordDatabase implements EmbeddedDatabase {
   }
 }
 
-export class ThreadConnection extends EventEmitter implements EmbeddedConnection {
+export class ThreadConnection extends BaseConnection<EmbeddedDatabase> implements EmbeddedConnection {
   readonly #thread: ThreadSession;
 
   constructor(thread: ThreadSession) {
-    super();
+    super(
+      (name) => (thread.checkOpen(), thread.database(name)),
+      (name) => (thread.checkOpen(), new ThreadDatabase(name, thread)),
+    );
     this.#thread = thread;
     thread.onEvent = ({ name, detail }) => this.emit(name, detail);
-  }
-
-  async attach(name: string): Promise<EmbeddedDatabase> {
-    checkDatabaseName(name);
-    this.#thread.checkOpen();
-    return new ThreadDatabase(name, this.#thread);
   }
 
   status(): Promise<ClusterStatus> {
@@ -82,10 +78,6 @@ export class ThreadConnection extends EventEmitter implements EmbeddedConnection
 
   close(): Promise<void> {
     return this.#thread.close();
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.close();
   }
 }
 

@@ -1,4 +1,5 @@
 import { availableParallelism, endianness, totalmem } from 'node:os';
+import { pathToFileURL } from 'node:url';
 import { z } from 'zod';
 import type { NodeOptions } from '../api/embedded-types.js';
 import { MainzError } from '../api/errors.js';
@@ -34,6 +35,11 @@ const optionsSchema = z.strictObject({
   ),
   clusterLock: text.optional(),
   clusterLockDelayMs: whole(0, 600_000).default(5000),
+  functions: text.optional(),
+  migrateAfterCalls: whole(0, 10_000).default(7),
+  delegations: flag.default(true),
+  shareModes: flag.default(true),
+  oplocks: flag.default(true),
   force: flag.default(false),
   logLevel: z
     .enum(['silent', 'error', 'warn', 'info', 'debug'], 'must be silent, error, warn, info or debug')
@@ -60,6 +66,7 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
   }
   const settings = parsed.data;
   delete settings.signal;
+  if (settings.functions?.startsWith('file:') === false) settings.functions = pathToFileURL(settings.functions).href;
   for (const option of ['listen', 'advertise', 'serve'] as const) {
     const address = settings[option];
     const port = option === 'serve' ? GATEWAY_PORT : PEER_PORT;

@@ -1,35 +1,69 @@
 import type { LeaseBoard } from '../engine/lease-board.js';
 import type { ShardHost } from '../engine/records/context.js';
-import { RecordShard, type ShardIdentity } from '../engine/records/record-shard.js';
+import { RecordShard, type ShardIdentity, type ShardSettings } from '../engine/records/record-shard.js';
 import type { Roster } from '../engine/records/routes.js';
 import type { TableMemory } from '../engine/store/layout.js';
 import { Table } from '../engine/store/table.js';
 import type { Doorbell } from './doorbell.js';
+import type { PersistentStore } from '../engine/persistent/store.js';
+import { NodeServices } from './node-services.js';
 import type { ChannelMemory } from './session/protocol.js';
 import { SessionServer } from './session/session-server.js';
 
 /** Background work gives way to requests after this many slots, which take about a millisecond. */
 const SLOTS_PER_TURN = 8192;
 
+export interface ShardParts {
+  identity: ShardIdentity;
+  settings: ShardSettings;
+  table: TableMemory;
+  /** For the first shard of a node with a data directory. */
+  store: PersistentStore | undefined;
+  slotsPerTurn?: number;
+}
+
+export interface ShardCoreHost extends ShardHost {
+  turnSoon(): void;
+  diskFailed(error: unknown): void;
+}
+
 /** A shard with its sessions, but no socket or timer. The shard's thread and the simulator both run this. */
 export class ShardCore {
   readonly records: RecordShard;
+  readonly services: NodeServices;
+  private readonly slotsPerTurn: number;
+  /** Of a recovery: the records, and in the first shard the persistent databases. */
+  private partsDue = 0;
   /** The last turn took a request from a thread that does nothing but wait for it. */
   hadLoneRequest = false;
   private sessions: SessionServer[] = [];
 
   constructor(
-    identity: ShardIdentity,
-    table: TableMemory,
+    { identity, settings, table, store, slotsPerTurn = SLOTS_PER_TURN }: ShardParts,
     lease: LeaseBoard,
-    host: ShardHost,
-    private readonly slotsPerTurn = SLOTS_PER_TURN,
+    private readonly host: ShardCoreHost,
   ) {
-    this.records = new RecordShard(identity, new Table(table), lease, host);
+    this.slotsPerTurn = slotsPerTurn;
+    this.records = new RecordShard(identity, settings, new Table(table), lease, {
+      wakeAt: (timeMs) => host.wakeAt(timeMs),
+      wantGeneration: (generation, reason) => host.wantGeneration(generation, reason),
+      handedOver: (generation) => host.handedOver(generation),
+      recovered: (generation) => this.finishPart(generation),
+    });
+    this.services = new NodeServices(this.records.context, store, {
+      wake: () => host.turnSoon(),
+      diskFailed: (error) => host.diskFailed(error),
+      settled: (generation) => this.finishPart(generation),
+    });
+    this.records.onNodeFrame = (frame, from) => this.services.receive(frame, from);
+  }
+
+  private finishPart(generation: number): void {
+    if (--this.partsDue === 0) this.host.recovered(generation);
   }
 
   openSession(id: number, channel: ChannelMemory, bell: Pick<Doorbell, 'ring'>): void {
-    this.sessions.push(new SessionServer(this.records, id, channel, bell));
+    this.sessions.push(new SessionServer(this.records, this.services, id, channel, bell));
   }
 
   closeSession(id: number): void {
@@ -39,12 +73,21 @@ export class ShardCore {
   }
 
   install(roster: Roster): void {
+    const isFirst = this.records.identity.shardIndex === 0;
+    this.partsDue = isFirst ? 2 : 1;
     this.records.install(roster);
+    if (isFirst) this.services.startGeneration();
     for (const session of this.sessions) session.askForPieces(roster.generation);
+  }
+
+  discard(): void {
+    this.records.discard();
+    this.services.discard();
   }
 
   tick(): void {
     this.records.tick();
+    this.services.replica.resume();
     for (const session of this.sessions) session.tick();
   }
 
@@ -68,9 +111,10 @@ export class ShardCore {
   /** Returns whether a backlog has gone, for which reads may have waited. */
   flushSessions(): boolean {
     let madeRoom = false;
-    for (const { writer } of this.sessions) {
+    for (const session of this.sessions) {
+      const { writer } = session;
       const hadBacklog = writer.backlogBytes > 0;
-      writer.flush();
+      session.flush();
       madeRoom ||= hadBacklog && writer.backlogBytes === 0;
     }
     return madeRoom;

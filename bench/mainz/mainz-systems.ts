@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { NodeOptions } from '../../api/embedded-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { freePorts } from '../../net/free-ports.js';
 import { driveService } from '../generator-pool.js';
@@ -12,11 +13,26 @@ const HOST = '127.0.0.1';
 const FORMING_TIMEOUT_MS = 30_000;
 const POLL_MS = 20;
 
-export async function startMainzCluster(scope: Scope): Promise<Cluster> {
+async function startNodes(scope: Scope, options: NodeOptions): Promise<NodeProcess[]> {
   const peers = (await freePorts(NODE_COUNT, HOST)).map((port) => `${HOST}:${port}`);
   const nodes = peers.map(() => new NodeProcess(scope));
-  await Promise.all(nodes.map((node, index) => node.call('start', { listen: peers[index], peers, leaseMs: LEASE_MS })));
+  await Promise.all(
+    nodes.map((node, index) => node.call('start', { listen: peers[index], peers, leaseMs: LEASE_MS, ...options })),
+  );
   await waitUntilWhole(nodes);
+  return nodes;
+}
+
+export function startNodesWithFunctions(scope: Scope): Promise<NodeProcess[]> {
+  return startNodes(scope, { functions: new URL('./list-functions.js', import.meta.url).href });
+}
+
+export function startNodesWithoutDelegations(scope: Scope): Promise<NodeProcess[]> {
+  return startNodes(scope, { delegations: false });
+}
+
+export async function startMainzCluster(scope: Scope): Promise<Cluster> {
+  const nodes = await startNodes(scope, {});
   const startedAtMs = performance.now();
 
   return {

@@ -6,6 +6,7 @@ import { startNode } from '../../index.js';
 import { generatorPool } from '../generator-pool.js';
 import type { Encoded, JobResult } from '../systems.js';
 import { nowUs } from '../time.js';
+import type { ContentionJob, ContentionResult } from './contention-generator.js';
 import type { EmbeddedJob, EmbeddedResult } from './embedded-generator.js';
 
 const pool = generatorPool(new URL('./embedded-generator.js', import.meta.url));
@@ -26,6 +27,14 @@ const calls = {
     const result: EmbeddedResult = await pool.run({ port, job }, { transferList: [port] });
     const after = await node.status();
     return { ...result, migrations: after.local.migrationsIn - before.local.migrationsIn };
+  },
+
+  contend(job: ContentionJob): Promise<ContentionResult> {
+    const port = node.threadPort();
+    return pool.run(
+      { port, job },
+      { transferList: [port], filename: new URL('./contention-generator.js', import.meta.url).href },
+    );
   },
 
   recover: (): Promise<void> => node.administer({ action: 'recover' }),

@@ -18,6 +18,8 @@ export class Membership {
   readonly progress: Progress;
   /** Why the node is unhealthy, for its peers' status. */
   unhealthy: string | null = null;
+  /** A digest of its record functions, once the shards have loaded them. */
+  functions: string | null = null;
   private readonly commands: Commands;
   private readonly gate: Gate;
   private readonly ownMessages: Message[] = [];
@@ -188,6 +190,7 @@ export class Membership {
       leaving: progress.wantsToLeave,
       handedOver: progress.handedOver,
       unhealthy: this.unhealthy,
+      functions: this.functions,
       complaints: [...this.complaints],
       commands: this.commands.unagreed,
     };
@@ -301,7 +304,7 @@ export class Membership {
     if (listing !== undefined && seat?.since === tenure.since) {
       tenure.leaving = seat.leaving;
       tenure.refresh(voter.accepted);
-      this.host.install(rosterOf(view, listing.id), view);
+      this.host.install(rosterOf(view, listing.id, keeper !== undefined, node.options.force), view);
       if (!this.progress.wantsToLeave) keeper?.tryLock();
     } else if (view.generation >= tenure.since) {
       tenure.giveUp();

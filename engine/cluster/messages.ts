@@ -41,6 +41,7 @@ const beatSchema = z.object({
   leaving: z.boolean(),
   handedOver: z.boolean(),
   unhealthy: textSchema.nullable(),
+  functions: textSchema.nullable(),
   complaints: z.array(complaintSchema).max(NODES_MAX + 1),
   commands: z.array(commandSchema).max(COMMANDS_PENDING_MAX),
 });

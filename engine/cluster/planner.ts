@@ -48,8 +48,11 @@ export class Planner {
       for (const command of contact.beat.commands) carryOut(view, command, reasons);
     }
     this.reviewBans(view, reasons);
-    this.assignSeats(view, attendees, reasons);
-    if (input.baseCommitted) this.changeVoters(view, attendees, reasons);
+    this.assignSeats(base, view, attendees, reasons);
+    // The next voters must have the persistent databases before the last ones stop counting.
+    const hasRecovered = ({ name, seat }: ListedNode): boolean =>
+      seat === null || (attendees.get(name)?.contact.beat.recovered ?? 0) >= base.generation;
+    if (input.baseCommitted && base.nodes.every(hasRecovered)) this.changeVoters(view, attendees, reasons);
     this.chooseProtocol(view, attendees, reasons);
     this.chooseLeader(view, reasons);
     for (const { contact } of attendees.values()) {
@@ -97,7 +100,7 @@ export class Planner {
     this.bansSinceMs = sinceMs;
   }
 
-  private assignSeats(view: View, attendees: PlanInput['attendees'], reasons: string[]): void {
+  private assignSeats(base: View, view: View, attendees: PlanInput['attendees'], reasons: string[]): void {
     const holders: ListedNode[] = [];
     const newcomers: ListedNode[] = [];
     const mustLeave = (node: ListedNode): boolean =>
@@ -131,7 +134,17 @@ export class Planner {
     }
     for (const node of newcomers.filter((newcomer) => members.includes(newcomer))) {
       const { incarnation, beat } = (attendees.get(node.name) as Attendee).contact;
-      node.seat = { incarnation, since: view.generation, shards: beat.shards, leaseMs: beat.leaseMs, leaving: false };
+      const presentSince =
+        findNode(base, node.name)?.seat?.presentSince ??
+        (base.established || base.nodes.some(({ seat }) => seat) ? view.generation : 0);
+      node.seat = {
+        incarnation,
+        since: view.generation,
+        presentSince,
+        shards: beat.shards,
+        leaseMs: beat.leaseMs,
+        leaving: false,
+      };
       node.leftInOrder = false;
       reasons.push(`${node.name} is up`);
     }

@@ -1,4 +1,5 @@
 import type { ClusterStatus, NodeStatus } from '../../api/types.js';
+import type { Contact } from './contacts.js';
 import type { Membership } from './membership.js';
 import { electorates, type ListedNode, PROTOCOL } from './view.js';
 
@@ -51,6 +52,15 @@ function stateOf(membership: Membership, listed: ListedNode): Pick<NodeStatus, '
   return { state: unhealthy === null ? 'ok' : 'unhealthy', reason: unhealthy };
 }
 
+export function warningsOf({ node, functions }: Membership): string[] {
+  const differs = ({ beat }: Contact): boolean =>
+    functions !== null && beat.functions !== null && beat.functions !== functions;
+  const others = node.contacts.allReachable().filter(differs);
+  return others.map(
+    ({ name, beat }) => `${name} has other record functions than this node (${beat.functions}, not ${functions})`,
+  );
+}
+
 export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'local'> {
   const { committed, newest, listing, liveLeader, tenure, contacts } = membership.node;
   const view = committed.generation === 0 ? newest : committed;
@@ -62,6 +72,7 @@ export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'loca
     reason: whyNotServing(membership) ?? null,
     recovering: committed.generation > 0 && !membership.progress.finished,
     protocol: `${PROTOCOL.major}.${view.protocolMinor}`,
+    warnings: warningsOf(membership),
     nodes: view.nodes.map((listed) => ({
       id: listed.id,
       name: listed.name,

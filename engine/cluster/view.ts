@@ -17,6 +17,8 @@ const seatSchema = z.object({
   incarnation: textSchema,
   /** The generation that gave it. A node keeps its records exactly as long as it keeps its seat. */
   since: generationSchema,
+  /** Every committed view from this generation on has had a seat for the node, if not for this run of it. */
+  presentSince: generationSchema,
   shards: shardsSchema,
   leaseMs: z.number().min(1),
   leaving: z.boolean(),
@@ -111,9 +113,8 @@ export function newerView(a: View, b: View): View {
   return b.generation > a.generation ? b : a;
 }
 
-export function rosterOf(view: View, self: number): Roster {
-  const members = view.nodes.flatMap(({ id, seat }) =>
-    seat === null ? [] : [{ id, shards: seat.shards, since: seat.since, leaving: seat.leaving }],
-  );
-  return { generation: view.generation, self, members };
+export function rosterOf(view: View, self: number, byLock: boolean, isForced: boolean): Roster {
+  const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat }]));
+  const idsOf = (names: string[]): number[] => names.map((name) => findNode(view, name)?.id ?? -1);
+  return { generation: view.generation, self, members, electorates: electorates(view).map(idsOf), byLock, isForced };
 }

@@ -1,6 +1,6 @@
 import type { LeaseBoard } from '../lease-board.js';
 import { LISTED_IN, MARKS, VACUUM_LISTED } from './notes.js';
-import { QUEUE } from '../store/layout.js';
+import { QUEUE, WATCHED } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
 import { expect, Peer } from './messages.js';
@@ -28,6 +28,8 @@ export class ShardContext {
   private turnTimeMs = -1;
   migrationsIn = 0;
   migrationsOut = 0;
+  delegations = 0;
+  revocations = 0;
   private flushCount = 0;
 
   constructor(
@@ -43,8 +45,12 @@ export class ShardContext {
 
   /** For a node that is in no generation. Its one link never opens, so every request waits. */
   noRoutes(): Routes {
-    const members = [{ id: 0, shards: this.shardCount, since: 0, leaving: false }];
-    return new Routes({ generation: 0, self: 0, members }, this.shardIndex, this.shardCount);
+    const members = [{ id: 0, shards: this.shardCount, since: 0, presentSince: 0, leaving: false }];
+    return new Routes(
+      { generation: 0, self: 0, members, electorates: [], byLock: false, isForced: false },
+      this.shardIndex,
+      this.shardCount,
+    );
   }
 
   /** The time, read once in a turn and cut to 31 bits, for hints. Reading the clock costs as much as a look-up. */
@@ -97,6 +103,6 @@ export class ShardContext {
   freeIfUnused(slot: number): void {
     const table = this.table;
     if (table.hasCopy(slot) || table.index[slot + QUEUE] !== 0 || this.isListed(slot)) return;
-    if (!this.isMarked(slot, VACUUM_LISTED)) table.remove(slot);
+    if (!this.isMarked(slot, VACUUM_LISTED) && !table.has(slot, WATCHED)) table.remove(slot);
   }
 }

@@ -1,4 +1,4 @@
-import { RSN_COUNT, RSN_GENERATION, SLOT_WORDS, SPILLED } from '../store/layout.js';
+import { BORROWED, RSN_COUNT, RSN_GENERATION, SLOT_WORDS, SPILLED } from '../store/layout.js';
 import { NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { HOLLOW } from './notes.js';
@@ -36,7 +36,7 @@ export class Eviction {
     const end = Math.min(table.slotsEnd, this.cursor + slotsMax * SLOT_WORDS);
     const stale: [slot: number, generation: number, count: number][] = [];
     for (let slot = this.cursor; slot < end; slot += SLOT_WORDS) {
-      if (!table.isLive(slot) || table.isOwned(slot) || table.isEmpty(slot)) continue;
+      if (!table.isLive(slot) || table.isOwned(slot) || table.isEmpty(slot) || table.has(slot, BORROWED)) continue;
       if (this.isShort() || table.has(slot, SPILLED))
         stale.push([slot, index[slot + RSN_GENERATION], index[slot + RSN_COUNT]]);
     }

@@ -43,6 +43,46 @@ export const Peer = {
   flushed: 19,
   /** No key. Shows that the link works. */
   keepAlive: 20,
+  /** Owner → reader, in the place of `readReply`: a: the read's id; rsn and value, to keep until it is revoked. */
+  lend: 21,
+  revoke: 22,
+  revoked: 23,
+  /** Seeks the owner for `node`. a: the call's id. The value is the fields [request, holder]. */
+  call: 24,
+  /** No key. a: the call's id, b: its status. */
+  callReply: 25,
+  /** No key. a: the call's id. */
+  callConfirmed: 26,
+  /** To all: tell me of this key's stores and triggers; and, no longer. */
+  watch: 27,
+  unwatch: 28,
+  /** a: bits of `RecordNotice`. */
+  notice: 29,
+  /** The key is a database's id. a: the request's id, b: where to go on, c: the asker's shard and shard count. */
+  list: 30,
+  /** No key. b: where to go on, or -1. The value is the keys, as fields. */
+  listed: 31,
+
+  // Between first shards. Their keys are not those of records.
+  /** a: its number. The flags name its addressee. */
+  parcel: 64,
+  parcelsConfirmed: 65,
+  // For persistent databases. The key is a database's name, and the value is fields.
+  /** [JSON] */
+  inventory: 66,
+  /** [cursor] */
+  wantPage: 67,
+  /** [next cursor, entries] */
+  page: 68,
+  synced: 69,
+  /** To the sequencer: [id, the sequence that it follows, changes] */
+  propose: 70,
+  /** From the sequencer: [id] */
+  conflict: 71,
+  /** [stamp, changes] */
+  apply: 72,
+  applied: 73,
+  committed: 74,
 } as const;
 
 export const Flag = {
@@ -60,6 +100,14 @@ export const Flag = {
   toTail: 1,
   /** read, probe: for the lmaster to send to a node that has had the record. */
   toAnchor: 2,
+  /** read: it does not count towards a delegation. */
+  peek: 4,
+  /** callReply: the record does not exist, so the call must bring it to the caller. */
+  missing: 1,
+  /** callReply: the owner keeps the record until this is confirmed. */
+  confirm: 2,
+  /** callReply: the caller has had a run of calls, and should ask for the record. */
+  takeRecord: 4,
   /** report: the sender owns the record. */
   owned: 1,
   /** report: the sender passed it to a node that is still there, so no later value can have been lost. */

@@ -13,6 +13,10 @@ export const STAMP = NOTES + 3;
 export const BEST_GENERATION = NOTES + 4;
 export const BEST_COUNT = NOTES + 5;
 
+/** Owner, outside a recovery, as hints: the run of other nodes' reads, and the last caller with its run of calls. */
+export const READ_RUN = BEST_GENERATION;
+export const CALL_RUN = BEST_COUNT;
+
 export const SENT_TO = 0xffff;
 /** It was sent in this generation, so a frame that follows it arrives after it. */
 export const TRAIL = 1 << 16;

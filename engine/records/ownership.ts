@@ -13,8 +13,9 @@ import {
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
+import type { Delegation } from './delegation.js';
 import { expect, Flag, Peer } from './messages.js';
-import { COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
+import { CALL_RUN, COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { type Link, NO_NODE } from './routes.js';
 
@@ -33,8 +34,15 @@ export class Ownership {
   /** Queues that wait for a time or for the lease. */
   private sleeping = new Set<Queue>();
 
-  constructor(private readonly context: ShardContext) {
+  /** Called with a probe that has waited, once the record is free to leave. */
+  onProbeResumed: (probe: Frame) => void = () => {};
+
+  constructor(
+    private readonly context: ShardContext,
+    private readonly delegation: Delegation,
+  ) {
     this.table = context.table;
+    delegation.onRevoked = (slot) => this.released(slot);
   }
 
   enqueue(key: Key, waiter: Waiter, force = waiter.deletes): void {
@@ -79,7 +87,11 @@ export class Ownership {
     let watched = false;
     if (this.table.isOwned(slot)) watched = this.serve(queue);
     if (!this.table.isOwned(slot)) this.ask(queue);
-    if (!watched) this.table.clearFlag(slot, QUEUED);
+    if (queue.probe !== undefined && !this.isTiedDown(queue)) {
+      this.onProbeResumed(queue.probe);
+      queue.probe = undefined;
+    }
+    if (!watched && queue.probe === undefined) this.table.clearFlag(slot, QUEUED);
     if (!queue.isIdle) return;
     this.context.queues.close(queue);
     this.context.freeIfUnused(slot);
@@ -99,6 +111,7 @@ export class Ownership {
         waiter.refuse('BUSY');
         continue;
       }
+      if (this.delegation.revoke(slot)) return true;
       const mayServe = waiter !== undefined && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
       const era = mayServe ? context.lease.era : 0;
       if (!mayServe || !context.leaseRunsOrRetry()) {
@@ -106,18 +119,32 @@ export class Ownership {
           this.sleeping.add(queue);
           return true;
         }
+        if (queue.visitorCount > 0 && !queue.hasServedVisitors) this.serveVisitors(queue);
+        if (queue.pins > 0) return true;
         this.passOn(queue, queue.next, 0);
         return false;
       }
       queue.remove(waiter);
       queue.owesTurn = false;
-      if (waiter.overwrites || table.settle(slot)) {
-        this.raiseRsn(slot);
-        waiter.serve(slot, era);
-      } else {
-        waiter.refuse('FULL');
-      }
+      this.grant(slot, waiter, era);
     }
+  }
+
+  private grant(slot: number, waiter: Waiter, era: number): void {
+    if (!waiter.overwrites && !this.table.settle(slot)) return waiter.refuse('FULL');
+    this.raiseRsn(slot);
+    waiter.serve(slot, era);
+  }
+
+  /** Once for each stay, or a call could trail a hot record for ever, or hold it here for ever. */
+  private serveVisitors(queue: Queue): void {
+    queue.hasServedVisitors = true;
+    if (this.context.lease.runs()) for (const visitor of queue.takeVisitors()) this.grant(queue.slot, visitor, 0);
+  }
+
+  /** Whether the record cannot leave yet. If it is lent, this calls the copies in. */
+  isTiedDown(queue: Queue): boolean {
+    return this.delegation.revoke(queue.slot) || queue.pins > 0;
   }
 
   private turnRuns(queue: Queue): boolean {
@@ -162,7 +189,8 @@ export class Ownership {
     index[slot + STAMP] = context.stampMs;
     context.migrationsOut++;
     queue.next = NO_NODE;
-    queue.lingers = queue.owesTurn = false;
+    queue.lingers = queue.owesTurn = queue.hasServedVisitors = false;
+    if (queue.visitorCount > 0) for (const visitor of queue.takeVisitors()) visitor.moveOn?.(slot);
   }
 
   private ask(queue: Queue): void {
@@ -228,6 +256,7 @@ export class Ownership {
     queue.invited = false;
     queue.owesTurn = queue.first !== undefined;
     queue.countAtArrival = frame.c;
+    table.index[slot + CALL_RUN] = 0;
     if (queue.next !== NO_NODE || queue.lingers) queue.turnEndsAtMs = context.lease.now() + TURN_MS;
     this.becomeOwner(slot);
     this.advance(queue);

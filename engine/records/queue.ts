@@ -1,5 +1,6 @@
 import type { ErrorCode } from '../../api/errors.js';
 import { QUEUE } from '../store/layout.js';
+import type { Frame } from '../wire/frame.js';
 import type { Table } from '../store/table.js';
 import { NO_NODE } from './routes.js';
 
@@ -8,6 +9,8 @@ export abstract class Waiter {
   queue: Queue | undefined = undefined;
   earlier: Waiter | undefined = undefined;
   later: Waiter | undefined = undefined;
+  /** It wants the record wherever that is. It is served before the record leaves, or goes after it, and ends with its generation. */
+  isVisitor = false;
 
   constructor(
     /** It is refused with `BUSY` if the record is held or waited for. */
@@ -21,6 +24,8 @@ export abstract class Waiter {
   /** The record is seized and has a new fence. The waiter changes it now, or hands it to its session. */
   abstract serve(slot: number, era: number): void;
   abstract refuse(code: ErrorCode): void;
+  /** For a visitor, when the record has left. */
+  moveOn?(slot: number): void;
 }
 
 /** What is under way for one record on this node. A record at rest has none. */
@@ -43,6 +48,13 @@ export class Queue {
   /** It was wanted back as soon as it had left. It stays for the whole turn, even while nobody holds it. */
   lingers = false;
   countAtArrival = 0;
+  visitorCount = 0;
+  /** The visitors that were here when the turn ended have been served. */
+  hasServedVisitors = false;
+  /** Replies that their callers have yet to confirm. The record stays until they have. */
+  pins = 0;
+  /** A probe that waits for the record to be free to leave. */
+  probe: Frame | undefined = undefined;
   /** Lmaster: requests that wait for a probe to end, the probe's own first. Tries are complemented. */
   parked: number[] | undefined = undefined;
   /** Lmaster: nodes that have yet to confirm a purge, and the RSN's count when it began. */
@@ -53,6 +65,7 @@ export class Queue {
 
   push(waiter: Waiter): void {
     waiter.queue = this;
+    if (waiter.isVisitor) this.visitorCount++;
     waiter.earlier = this.last;
     if (this.last === undefined) this.first = waiter;
     else this.last.later = waiter;
@@ -65,13 +78,24 @@ export class Queue {
     if (waiter.later === undefined) this.last = waiter.earlier;
     else waiter.later.earlier = waiter.earlier;
     waiter.queue = waiter.earlier = waiter.later = undefined;
+    if (waiter.isVisitor) this.visitorCount--;
+  }
+
+  takeVisitors(): Waiter[] {
+    const visitors: Waiter[] = [];
+    for (let waiter = this.first; waiter !== undefined; waiter = waiter.later)
+      if (waiter.isVisitor) visitors.push(waiter);
+    for (const visitor of visitors) this.remove(visitor);
+    return visitors;
   }
 
   /** Forgets all that involves other nodes. The local waiters stay. */
   forgetGeneration(): void {
     this.next = NO_NODE;
     this.requested = this.invited = this.owesTurn = this.lingers = false;
-    this.trying = this.parked = undefined;
+    this.trying = this.parked = this.probe = undefined;
+    this.hasServedVisitors = false;
+    if (this.visitorCount > 0) this.takeVisitors();
     this.purgesDue = 0;
   }
 
@@ -83,7 +107,9 @@ export class Queue {
       this.trying === undefined &&
       !this.lingers &&
       this.parked === undefined &&
-      this.purgesDue === 0
+      this.purgesDue === 0 &&
+      this.pins === 0 &&
+      this.probe === undefined
     );
   }
 }
@@ -112,7 +138,7 @@ export class Queues {
 
   close(queue: Queue): void {
     this.table.index[queue.slot + QUEUE] = 0;
-    queue.slot = 0;
+    queue.slot = queue.pins = queue.visitorCount = 0;
     queue.forgetGeneration();
     this.unused.push(queue);
   }

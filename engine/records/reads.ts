@@ -1,7 +1,9 @@
 import type { Key } from '../store/key.js';
+import { BORROWED } from '../store/layout.js';
 import type { Table } from '../store/table.js';
-import { Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
+import { type Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
+import type { Delegation } from './delegation.js';
 import { Flag, Peer } from './messages.js';
 import { HOLLOW } from './notes.js';
 import { NO_NODE } from './routes.js';
@@ -10,6 +12,8 @@ import type { Seeking } from './seeking.js';
 export interface Reader {
   /** False while it has more unread answers than it should be given. */
   readonly hasRoom: boolean;
+  /** It reads each record once, so a copy would be of no use to it. */
+  readonly peeks: boolean;
   /** The value is lent for the call. */
   answer(value: Slice): void;
 }
@@ -30,11 +34,11 @@ export class Reads {
   private waitsForRoom = false;
   /** Other nodes' reads that wait for this node's lease, or for room. */
   private stalled: Frame[] = [];
-  private readonly frame = new Frame();
 
   constructor(
     private readonly context: ShardContext,
     private readonly seeking: Seeking,
+    private readonly delegation: Delegation,
     private readonly key: Key,
   ) {
     this.table = context.table;
@@ -43,7 +47,8 @@ export class Reads {
   /** Returns an id for `withdraw`, or 0 if the reader has had its answer. */
   read(key: Key, reader: Reader): number {
     const slot = this.table.find(key);
-    if (slot !== 0 && this.table.isOwned(slot) && reader.hasRoom && this.context.lease.runs()) {
+    const isHere = slot !== 0 && (this.table.isOwned(slot) || this.table.has(slot, BORROWED));
+    if (isHere && reader.hasRoom && this.context.lease.runs()) {
       reader.answer(this.table.snapshot(slot));
       return 0;
     }
@@ -64,12 +69,15 @@ export class Reads {
     this.waitsForRoom ||= !read.reader.hasRoom;
     read.sent = read.reader.hasRoom && lmaster.open && this.context.leaseRunsOrRetry();
     if (!read.sent) return void (this.hasUnsent = true);
-    if (!this.seeking.hasTrail(slot)) {
-      return lmaster.write(head(Peer.read, Flag.toTail, routes.self), id, 0, NO_NODE, key, NO_SLICE);
-    }
-    const frame = Object.assign(this.frame, { type: Peer.read, flags: 0, node: routes.self, a: id, b: 0, c: NO_NODE });
-    frame.key = key;
-    this.seeking.follow(frame, key, slot);
+    const [link, flags] = this.seeking.firstHop(key, slot);
+    link.write(
+      head(Peer.read, flags | (read.reader.peeks ? Flag.peek : 0), routes.self),
+      id,
+      0,
+      NO_NODE,
+      key,
+      NO_SLICE,
+    );
   }
 
   onRead(frame: Frame, key: Key): void {
@@ -94,6 +102,7 @@ export class Reads {
     const link = this.context.routes.to(frame.node, key.partition);
     this.waitsForRoom ||= link.isBusy;
     if (!link.isBusy && this.context.leaseRunsOrRetry()) {
+      if (slot !== 0 && (frame.flags & Flag.peek) === 0 && this.delegation.lend(slot, link, frame.a)) return;
       link.write(head(Peer.readReply), frame.a, 0, 0, EMPTY_SLICE, slot === 0 ? NO_SLICE : this.table.snapshot(slot));
     } else {
       this.stalled.push(frame.clone());

@@ -1,3 +1,4 @@
+import { RecordNotice } from '../../api/operations.js';
 import type { LeaseBoard } from '../lease-board.js';
 import { Key } from '../store/key.js';
 import { GENERATION } from '../store/layout.js';
@@ -14,6 +15,13 @@ import {
 } from '../wire/frame.js';
 import { readWholeFrames } from '../wire/frame-reader.js';
 import { FrameBuffer } from '../wire/frame-writer.js';
+import { CallExecutor } from './call-executor.js';
+import { Calls } from './calls.js';
+import { Delegation } from './delegation.js';
+import type { FunctionTable } from './functions.js';
+import { Listing } from './listing.js';
+import { Shares } from './shares.js';
+import { Watches } from './watches.js';
 import { ShardContext, type ShardHost } from './context.js';
 import { Directory } from './directory.js';
 import { Eviction } from './eviction.js';
@@ -32,6 +40,14 @@ export interface ShardIdentity {
   hashSecret: readonly [number, number];
 }
 
+export interface ShardSettings {
+  functions: FunctionTable;
+  migrateAfterCalls: number;
+  delegations: boolean;
+  shareModes: boolean;
+  oplocks: boolean;
+}
+
 /**
  * One shard's record protocol, without I/O. Frames come in through `receive`. After any call the owner runs `work`,
  * and then sends what the links in `context.routes` hold.
@@ -43,6 +59,18 @@ export class RecordShard {
   readonly recovery: Recovery;
   readonly vacuum: Vacuum;
   readonly directory: Directory;
+  readonly calls: Calls;
+  readonly executor: CallExecutor;
+  readonly shares: Shares;
+  readonly watches: Watches;
+  readonly listing: Listing;
+  /** Takes the frames that are for the node and not for a partition. */
+  onNodeFrame: (frame: Frame, from: Link) => void = () => {};
+  private readonly delegation: Delegation;
+  private deferred: (() => void)[] = [];
+  /** A node has lost its seat since the last recovery that finished. */
+  private hasLostNode = false;
+  private toSweep: Slice[] = [];
   private readonly seeking: Seeking;
   private readonly handover: Handover;
   private readonly eviction: Eviction;
@@ -53,17 +81,27 @@ export class RecordShard {
 
   constructor(
     readonly identity: ShardIdentity,
+    readonly settings: ShardSettings,
     table: Table,
     lease: LeaseBoard,
     host: ShardHost,
   ) {
     const context = (this.context = new ShardContext(table, lease, host, identity.shardIndex, identity.shardCount));
     this.key = this.newKey();
-    this.ownership = new Ownership(context);
+    this.delegation = new Delegation(context, settings.delegations);
+    this.ownership = new Ownership(context, this.delegation);
     this.directory = new Directory(context, this.ownership);
     this.seeking = new Seeking(context, this.directory, this.ownership);
-    this.reads = new Reads(context, this.seeking, this.newKey());
-    this.recovery = new Recovery(context, this.directory, this.ownership);
+    this.reads = new Reads(context, this.seeking, this.delegation, this.newKey());
+    this.recovery = new Recovery(context, this.directory, this.ownership, {
+      onAllReported: () => (this.delegation.onAllReported(), this.calls.onAllReported()),
+      onOwnedList: (key) => this.hasLostNode && this.toSweep.push(key.clone()),
+    });
+    this.calls = new Calls(this, this.seeking);
+    this.executor = new CallExecutor(this, this.seeking, settings.functions, settings.migrateAfterCalls);
+    this.shares = new Shares(this);
+    this.watches = new Watches(context, this.ownership, this.newKey());
+    this.listing = new Listing(context);
     this.vacuum = new Vacuum(context, this.directory, this.ownership);
     this.handover = new Handover(context);
     this.eviction = new Eviction(context);
@@ -76,9 +114,14 @@ export class RecordShard {
   /** Starts a generation. Every frame of the last one that has not been received is lost, and its asker asks again. */
   install(roster: Roster): void {
     const { context, identity } = this;
+    const before = context.routes.roster.members;
     context.table.index[GENERATION] = roster.generation;
     this.enter(new Routes(roster, identity.shardIndex, identity.shardCount));
+    this.hasLostNode ||= before.some(({ id, since }) => !context.routes.hasStayedSince(id, since));
     this.recovery.start();
+    this.executor.startGeneration();
+    this.shares.supply();
+    this.watches.startGeneration();
     this.ownership.advanceAll();
   }
 
@@ -88,6 +131,10 @@ export class RecordShard {
     const { table, queues } = context;
     this.enter(context.noRoutes());
     this.vacuum.forgetAll();
+    this.delegation.discard();
+    this.executor.discard();
+    this.calls.discard();
+    this.shares.discard();
     const waiting = queues.active().map((queue) => ({ key: table.keyOf(queue.slot).clone(), first: queue.first }));
     for (const queue of queues.active()) {
       queue.first = queue.last = undefined;
@@ -107,7 +154,12 @@ export class RecordShard {
     this.context.routes = routes;
     this.directory.countFloor = 0;
     for (const queue of this.context.queues.active()) queue.forgetGeneration();
+    this.toSweep = [];
     this.reads.forgetGeneration();
+    this.delegation.forgetGeneration();
+    this.calls.forgetGeneration();
+    this.watches.forgetGeneration();
+    this.listing.forgetGeneration();
     this.recovery.abandon();
     this.handover.abandon();
     this.eviction.forgetGeneration();
@@ -118,7 +170,13 @@ export class RecordShard {
   store(slot: number, value: Slice): boolean {
     if (!this.context.table.store(slot, value, false)) return false;
     if (value.length === NO_VALUE) this.vacuum.note(slot);
+    this.watches.notify(slot, RecordNotice.changed);
     return true;
+  }
+
+  /** Runs `action` in this turn, but outside the step that is under way. */
+  later(action: () => void): void {
+    this.deferred.push(action);
   }
 
   /** For the time that `ShardHost.wakeAt` asked for. */
@@ -138,13 +196,14 @@ export class RecordShard {
         readWholeFrames(frames.memory, frames.wordCount * 4, this.ownFrame, this.receiveOwn);
         frames.clear();
       }
+      if (this.deferred.length > 0) for (const action of this.deferred.splice(0)) action();
       this.context.endTurn();
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
       const evicting = this.eviction.work(slotsMax);
       const reading = this.reads.work();
       if (this.vacuum.work(slotsMax) || recovering || leaving || evicting || reading) return true;
-      if (loopback.wordCount === 0) return false;
+      if (loopback.wordCount === 0 && this.deferred.length === 0) return false;
     }
   }
 
@@ -162,6 +221,8 @@ export class RecordShard {
 
   /** Throws `MalformedFrameError` for a frame that breaks the protocol. */
   receive(frame: Frame, from: Link): void {
+    if (frame.type >= Peer.parcel) return this.onNodeFrame(frame, from);
+    if (frame.type === Peer.list) return this.listing.onList(frame, from);
     if (frame.key.length === 0) return this.receiveKeyless(frame, from);
     const key = this.key.load(frame.key);
     const { shardIndex, shardCount } = this.identity;
@@ -184,6 +245,21 @@ export class RecordShard {
         return this.ownership.onRefuse(frame, key);
       case Peer.read:
         return this.reads.onRead(frame, key);
+      case Peer.lend:
+        this.delegation.onLend(frame, key, from);
+        return this.reads.onReply(frame);
+      case Peer.revoke:
+        return this.delegation.onRevoke(key, from);
+      case Peer.revoked:
+        return this.delegation.onConfirmed(key, from);
+      case Peer.call:
+        return this.executor.onCall(frame, key);
+      case Peer.watch:
+        return this.watches.onWatch(key, from.node);
+      case Peer.unwatch:
+        return this.watches.onUnwatch(key, from.node);
+      case Peer.notice:
+        return this.watches.onNotice(frame, key);
       case Peer.offer:
         return this.ownership.onOffer(key);
       case Peer.purge:
@@ -205,6 +281,12 @@ export class RecordShard {
     switch (frame.type) {
       case Peer.readReply:
         return this.reads.onReply(frame);
+      case Peer.callReply:
+        return this.calls.onReply(frame, from);
+      case Peer.callConfirmed:
+        return this.executor.onConfirmed(from.node, from.shard, frame.a);
+      case Peer.listed:
+        return this.listing.onListed(frame);
       case Peer.reported:
         return void (from.reported = true);
       case Peer.open:
@@ -226,7 +308,11 @@ export class RecordShard {
     from.open = true;
     this.ownership.advanceAll();
     this.reads.resume();
+    this.calls.resume();
+    this.listing.resume();
     if (!routes.links.every((link) => link.open)) return;
+    this.hasLostNode = false;
+    for (const key of this.toSweep.splice(0)) this.shares.sweep(key);
     host.recovered(routes.generation);
     if (routes.leaving) this.handover.start();
   }

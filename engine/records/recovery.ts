@@ -1,5 +1,5 @@
 import { MainzError } from '../../api/errors.js';
-import type { Key } from '../store/key.js';
+import { type Key, neverFallsBack } from '../store/key.js';
 import { RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../wire/frame.js';
@@ -12,6 +12,13 @@ import type { Ownership } from './ownership.js';
 import type { Link } from './routes.js';
 
 type Stage = 'reporting' | 'awaitingPieces' | 'awaitingReports' | 'promoting' | 'open';
+
+export interface RecoveryListener {
+  /** Every member has entered the generation, and all that it sent ahead of its reports has arrived. */
+  onAllReported(): void;
+  /** For each record owned here that lists what nodes hold. */
+  onOwnedList(key: Slice): void;
+}
 
 /**
  * Rebuilds the directory for a new generation. No value moves: each copy's key and RSN go to the record's lmaster,
@@ -28,6 +35,7 @@ export class Recovery {
     private readonly context: ShardContext,
     private readonly directory: Directory,
     private readonly ownership: Ownership,
+    private readonly listener: RecoveryListener,
   ) {
     this.table = context.table;
   }
@@ -69,6 +77,7 @@ export class Recovery {
     if (this.stage === 'awaitingReports') {
       if (!links.every((link) => link.reported)) return false;
       this.stage = 'promoting';
+      this.listener.onAllReported();
       this.cursor = this.table.firstSlot;
     }
     if (this.scan(slotsMax, this.promote)) return true;
@@ -100,6 +109,7 @@ export class Recovery {
     if (!table.isOwned(slot)) {
       flags = context.routes.hasStayedSince(index[slot + MARKS] & SENT_TO, generation) ? Flag.intact : 0;
     }
+    if (flags === Flag.owned && neverFallsBack(table.keyOf(slot))) this.listener.onOwnedList(table.keyOf(slot));
     const link = context.routes.toLmaster(table.partitionOf(slot));
     link.write(head(Peer.report, flags), 0, generation, index[slot + RSN_COUNT], table.keyOf(slot), NO_SLICE);
   };
@@ -145,8 +155,12 @@ export class Recovery {
     const { table, context } = this;
     if (!context.isListed(slot) || context.isMarked(slot, BEST_OWNED)) return;
     const link = context.routes.to(this.directory.tailOf(slot), table.partitionOf(slot));
-    const pieces = context.isMarked(slot, BEST_INTACT) ? undefined : this.pieces.get(slot);
-    if (pieces === undefined) return link.write(head(Peer.promote), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+    const isLost = !context.isMarked(slot, BEST_INTACT);
+    const pieces = isLost ? this.pieces.get(slot) : undefined;
+    if (pieces === undefined) {
+      const flags = isLost && neverFallsBack(table.keyOf(slot)) ? Flag.rebuilt : 0;
+      return link.write(head(Peer.promote, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+    }
     let length = 0;
     const fitting = pieces
       .sort((a, b) => a.node - b.node)

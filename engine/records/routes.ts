@@ -9,6 +9,8 @@ export interface RosterEntry {
   shards: number;
   /** The generation since which the node has kept its records. */
   since: number;
+  /** The generation since which the node has been a member, restarts included. */
+  presentSince: number;
   /** It is handing its records over, and is lmaster of none. */
   leaving: boolean;
 }
@@ -18,6 +20,11 @@ export interface Roster {
   generation: number;
   self: number;
   members: readonly RosterEntry[];
+  /** The ids of the voters, twice while they change. */
+  electorates: readonly (readonly number[])[];
+  byLock: boolean;
+  /** This node was started with `force`. */
+  isForced: boolean;
 }
 
 /** The frames for one shard of one node, this shard included, and how far that shard's recovery has come. */
@@ -98,6 +105,11 @@ export class Routes {
 
   toLmaster(partition: number): Link {
     return this.to(this.lmasterOf(partition), partition);
+  }
+
+  /** Of this node's seat. */
+  get since(): number {
+    return this.sinceByNode.get(this.self) ?? 0;
   }
 
   /** Whether the node has kept its records from that generation until this one. */

@@ -6,7 +6,7 @@ import type { Directory } from './directory.js';
 import { expect, Flag, Peer } from './messages.js';
 import { MARKS, SENT_TO, TRAIL } from './notes.js';
 import type { Ownership } from './ownership.js';
-import { NO_NODE } from './routes.js';
+import { type Link, NO_NODE } from './routes.js';
 
 const ROUTING_FLAGS = Flag.toTail | Flag.toAnchor;
 
@@ -23,6 +23,8 @@ export class Seeking {
     private readonly ownership: Ownership,
   ) {
     this.table = context.table;
+    // By way of the loopback, so that it does not run inside the step that freed the record.
+    ownership.onProbeResumed = (probe) => context.routes.loopback.writeFrame(probe);
   }
 
   isForLmaster(frame: Frame): boolean {
@@ -41,6 +43,14 @@ export class Seeking {
 
   hasTrail(slot: number): boolean {
     return slot !== 0 && this.context.isMarked(slot, TRAIL);
+  }
+
+  /** Where a new frame for the owner goes first, and its flags. */
+  firstHop(key: Key, slot: number): [Link, number] {
+    const { routes } = this.context;
+    return this.hasTrail(slot)
+      ? [routes.to(this.table.index[slot + MARKS] & SENT_TO, key.partition), 0]
+      : [routes.toLmaster(key.partition), Flag.toTail];
   }
 
   /** Sends the frame after the record, or by way of the lmaster to the start of the trail. */
@@ -65,6 +75,8 @@ export class Seeking {
     const queue = context.queues.open(slot);
     if (frame.node === self || waiter !== undefined || !table.seize(slot)) {
       this.endProbe(key, 0);
+    } else if (this.ownership.isTiedDown(queue)) {
+      queue.probe = frame.clone();
     } else if (queue.next === NO_NODE && frame.a === self) {
       this.ownership.passOn(queue, frame.node, Flag.tried);
       this.endProbe(key, Flag.moved);

@@ -17,6 +17,13 @@ const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
 /** Two words taken from a digest of the name, so that nodes need not agree on a numbering. */
 export type DatabaseId = readonly [number, number];
 
+/** A bit of an id's first word. A lost record of such a database is rebuilt from pieces or vanishes; it never falls back. */
+export const NEVER_FALLS_BACK = 1;
+
+export function neverFallsBack(key: Slice): boolean {
+  return (key.memory.words[key.at] & NEVER_FALLS_BACK) !== 0;
+}
+
 /** A database's id followed by a caller's key, with its hashes. Each thread reuses a few of these. */
 export class Key extends Slice {
   /** Places the key in this node's table. It is keyed with the node's secret, so chosen keys cannot pile up. */

@@ -47,6 +47,12 @@ export const SPILLED = 1 << 10;
 export const WRITES_VIA_SHARD = 1 << 11;
 /** The table was wiped under the holder. The slot is freed when it lets go. */
 export const ORPHANED = 1 << 12;
+/** Other nodes have read-only copies, which must be revoked first. */
+export const LENT = 1 << 13;
+/** The record is away, but this copy may be read. */
+export const BORROWED = 1 << 14;
+/** Somebody watches the key, so stores go through the shard. It is the one flag under which a thread may still lock. */
+export const WATCHED = 1 << 15;
 
 /** From this count on, the shard grants every lock itself and asks for a new generation. */
 export const RSN_COUNT_HIGH = 2 ** 30;

@@ -5,6 +5,7 @@ import {
   AWAY,
   BLOCK_BYTES,
   BLOCK_LENGTH,
+  BORROWED,
   BUCKET_COUNT,
   BUCKETS,
   CHAIN,
@@ -21,6 +22,7 @@ import {
   SPILLED,
   type TableMemory,
   VALUE_BLOCK,
+  WATCHED,
   WRITES_VIA_SHARD,
 } from './layout.js';
 import { classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
@@ -75,7 +77,7 @@ export class TableView {
   }
 
   looksFree(slot: number): boolean {
-    return this.index[slot + LOCK] === 0;
+    return (this.index[slot + LOCK] & ~WATCHED) === 0;
   }
 
   protected hasKey(slot: number, key: Key): boolean {
@@ -92,7 +94,8 @@ export class TableView {
    * holds, the caller must unlock.
    */
   tryLock(slot: number, session: number): boolean {
-    return Atomics.compareExchange(this.index, slot + LOCK, 0, session) === 0;
+    const free = this.index[slot + LOCK] & WATCHED;
+    return Atomics.compareExchange(this.index, slot + LOCK, free, free | session) === free;
   }
 
   /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence. */
@@ -147,7 +150,8 @@ export class TableView {
       const slot = this.find(key);
       if (slot === 0) return null;
       const sequence = Atomics.load(index, slot + SEQUENCE);
-      if ((Atomics.load(index, slot + LOCK) & (AWAY | SPILLED)) !== 0 || !this.hasKey(slot, key)) return null;
+      const flags = Atomics.load(index, slot + LOCK);
+      if (((flags & (AWAY | SPILLED)) !== 0 && (flags & BORROWED) === 0) || !this.hasKey(slot, key)) return null;
       const block = Atomics.load(index, slot + VALUE_BLOCK);
       const length = block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
       // The length of a block that was reused is rubbish, and must not size an allocation.
@@ -173,7 +177,7 @@ export class TableView {
     const index = this.index;
     const heap = this.heap.words;
     const old = index[slot + VALUE_BLOCK];
-    if (old === 0 || (index[slot + LOCK] & WRITES_VIA_SHARD) !== 0) return false;
+    if (old === 0 || (index[slot + LOCK] & (WRITES_VIA_SHARD | WATCHED)) !== 0) return false;
     const sizeClass = classOf(blockWords(heap, old));
     const room = wordsOfClass(sizeClass) - BLOCK_BYTES;
     const needed = wordsFor(length);

@@ -192,6 +192,14 @@ export class Table extends TableView {
     return (Atomics.or(this.index, slot + LOCK, QUEUED) & HOLDER) === 0;
   }
 
+  /** Sets a flag that keeps threads from locking, unless one holds the record. */
+  barUnlessHeld(slot: number, flag: number): boolean {
+    const word = Atomics.load(this.index, slot + LOCK);
+    return (
+      (word & (HOLDER | SPILLED)) === 0 && Atomics.compareExchange(this.index, slot + LOCK, word, word | flag) === word
+    );
+  }
+
   /** Gives a seized record to a session. */
   handTo(slot: number, session: number): void {
     Atomics.or(this.index, slot + LOCK, session);

@@ -17,6 +17,9 @@ export const NO_VALUE = -1;
 export const DATABASE_ID_BYTES = 8;
 export const FRAME_KEY_BYTES_MAX = DATABASE_ID_BYTES + KEY_BYTES_MAX;
 
+/** Room for the largest value and what goes with it in a call or a commit. */
+export const FRAME_VALUE_BYTES_MAX = VALUE_BYTES_MAX + 64 * 1024;
+
 export class MalformedFrameError extends Error {}
 
 export function wordsFor(byteLength: number): number {
@@ -32,7 +35,7 @@ export function checkedFrameWords(words: Int32Array, at: number): number {
   const keyLength = words[at + KEY_LENGTH_WORD];
   const valueLength = words[at + VALUE_LENGTH_WORD];
   if (keyLength < 0 || keyLength > FRAME_KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${keyLength} bytes`);
-  if (valueLength < NO_VALUE || valueLength > VALUE_BYTES_MAX) {
+  if (valueLength < NO_VALUE || valueLength > FRAME_VALUE_BYTES_MAX) {
     throw new MalformedFrameError(`a value of ${valueLength} bytes`);
   }
   return frameWords(keyLength, valueLength);

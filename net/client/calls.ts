@@ -2,7 +2,16 @@ import { ERROR_CODES, MainzError } from '../../api/errors.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
 import { IdTable } from '../gateway/id-table.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, TRY_ELSEWHERE } from '../gateway/protocol.js';
+import {
+  Answer,
+  Ask,
+  AskFlag,
+  changesSomething,
+  NO_ID,
+  NO_TIMEOUT,
+  OPERATION_SHIFT,
+  TRY_ELSEWHERE,
+} from '../gateway/protocol.js';
 import type { Outbox } from './outbox.js';
 import type { Pulse } from './pulse.js';
 import { type LockWriter, RemoteLock } from './remote-lock.js';
@@ -38,16 +47,60 @@ export class Calls implements LockWriter {
   ) {}
 
   ask<T>(type: number, database: number, options: LockOptions, key?: Uint8Array, value?: Uint8Array): Promise<T> {
+    const leaseMs = Math.ceil(options.leaseMs ?? DEFAULT_LEASE_MS);
+    return this.open(
+      head(type, 0, database),
+      type === Ask.put || type === Ask.administer,
+      options,
+      leaseMs,
+      key,
+      value,
+    );
+  }
+
+  perform(
+    database: number,
+    operation: number,
+    key: Uint8Array,
+    value: Uint8Array,
+    options: LockOptions,
+    holder?: RemoteLock,
+  ): Promise<Uint8Array | undefined> {
+    if (holder?.lost !== undefined) throw holder.lost;
+    const first = head(Ask.perform, operation << OPERATION_SHIFT, database);
+    return this.open(first, changesSomething(operation), options, holder?.id ?? NO_ID, key, value);
+  }
+
+  subscribe(database: number, topic: number, number: number, key: Uint8Array): Promise<unknown> {
+    if (this.closed !== undefined) throw this.closed;
+    return new Promise((resolve, reject) => {
+      this.send(
+        new Request(Ask.subscribe, false, resolve, reject),
+        head(Ask.subscribe, 0, database),
+        topic,
+        number,
+        key,
+      );
+    });
+  }
+
+  private open<T>(
+    first: number,
+    changes: boolean,
+    options: LockOptions,
+    c: number,
+    key?: Uint8Array,
+    value?: Uint8Array,
+  ): Promise<T> {
     if (this.closed !== undefined) throw this.closed;
     return new Promise((resolve, reject) => {
       const { timeoutMs, signal } = options;
-      const leaseMs = Math.ceil(options.leaseMs ?? DEFAULT_LEASE_MS);
-      const request = new Request(type, type === Ask.put || type === Ask.administer, resolve, reject);
-      if (type === Ask.lock) request.leaseMs = leaseMs;
+      const request = new Request(first & 0xff, changes, resolve, reject);
+      if (request.type === Ask.lock) request.leaseMs = c;
       if (timeoutMs) request.endsAtMs = performance.now() + timeoutMs;
       request.signal = signal;
-      const first = head(type, signal === undefined ? 0 : AskFlag.cancellable, database);
-      this.send(request, first, timeoutMs === undefined ? NO_TIMEOUT : Math.ceil(timeoutMs), leaseMs, key, value);
+      if (signal !== undefined) first |= head(0, AskFlag.cancellable);
+      this.send(request, first, timeoutMs === undefined ? NO_TIMEOUT : Math.ceil(timeoutMs), c, key, value);
     });
   }
 
@@ -174,7 +227,8 @@ export class Calls implements LockWriter {
   }
 
   private failed(request: Request, frame: Frame): void {
-    if (request.isAborted) return this.requests.reject(request, request.signal?.reason);
+    if (request.isAborted && !textOf(frame).startsWith('the outcome is unknown'))
+      return this.requests.reject(request, request.signal?.reason);
     const hasOptions = request.moves < this.gatewayCount - 1 && performance.now() < request.endsAtMs;
     if ((frame.flags & TRY_ELSEWHERE) !== 0 && hasOptions && this.closed === undefined) {
       request.changes = false;

@@ -1,12 +1,11 @@
-import { EventEmitter } from 'node:events';
 import type { WebSocket } from 'ws';
-import type { RecordBackend } from '../../api/backend.js';
+import { BaseConnection } from '../../api/connection.js';
 import { RecordDatabase } from '../../api/database.js';
 import { MainzError } from '../../api/errors.js';
-import { checkDatabaseName, checkOptions } from '../../api/input.js';
+import { checkOptions } from '../../api/input.js';
 import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
 import { COMMAND_BYTES_MAX } from '../gateway/command.js';
-import { Ask, DATABASES_MAX } from '../gateway/protocol.js';
+import { Ask } from '../gateway/protocol.js';
 import { gatewayUrl } from './dial.js';
 import { Dialer } from './dialer.js';
 import { Link } from './link.js';
@@ -51,34 +50,16 @@ async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal):
   throw dialer.failure;
 }
 
-class Client extends EventEmitter implements Connection {
+class Client extends BaseConnection<Database> implements Connection {
   readonly #link: Link;
-  readonly #databases = new Map<string, Database>();
   #closing: Promise<void> | undefined;
 
   constructor(socket: WebSocket, dialer: Dialer, patienceMs: number) {
-    super();
+    super(
+      (name) => this.#link.database(name),
+      (name) => new RecordDatabase(name, this.#link.database(name)),
+    );
     this.#link = new Link(socket, dialer, patienceMs, ({ name, detail }) => this.emit(name, detail));
-  }
-
-  async attach(name: string): Promise<Database> {
-    const { calls } = this.#link;
-    if (calls.closed !== undefined) throw calls.closed;
-    checkDatabaseName(name);
-    const known = this.#databases.get(name);
-    if (known !== undefined) return known;
-    if (this.#databases.size === DATABASES_MAX) {
-      throw new MainzError('FULL', `a client may attach ${DATABASES_MAX} databases`);
-    }
-    const number = this.#link.attach(name);
-    const backend: RecordBackend = {
-      lock: (key, options) => calls.ask(Ask.lock, number, options, key),
-      fetch: (key, options) => calls.ask(Ask.fetch, number, options, key),
-      put: (key, value, options) => calls.ask(Ask.put, number, options, key, value),
-    };
-    const database = new RecordDatabase(name, backend);
-    this.#databases.set(name, database);
-    return database;
   }
 
   async status(): Promise<ClusterStatus> {
@@ -94,9 +75,5 @@ class Client extends EventEmitter implements Connection {
 
   close(): Promise<void> {
     return (this.#closing ??= this.#link.close());
-  }
-
-  [Symbol.asyncDispose](): Promise<void> {
-    return this.close();
   }
 }

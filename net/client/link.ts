@@ -1,13 +1,15 @@
 import type { WebSocket } from 'ws';
-import type { ClusterEvent } from '../../api/backend.js';
+import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
-import { align, Answer, Ask } from '../gateway/protocol.js';
+import { align, Answer, Ask, DATABASES_MAX } from '../gateway/protocol.js';
 import { Calls, textOf } from './calls.js';
 import type { Dialer } from './dialer.js';
 import { Outbox, type OutboxHost } from './outbox.js';
 import { Pulse } from './pulse.js';
+import type { RemoteLock } from './remote-lock.js';
+import { Subscriptions } from './subscriptions.js';
 import { Watchdog, type WatchdogHost } from './watchdog.js';
 
 const GOODBYE_MS_MAX = 1000;
@@ -18,6 +20,7 @@ const frame = new Frame();
 /** A client's way to the cluster: one gateway at a time, and the next when that one fails. */
 export class Link implements OutboxHost, WatchdogHost {
   readonly calls: Calls;
+  readonly subscriptions: Subscriptions;
   readonly hasOtherGateways: boolean;
   pulse: Pulse | undefined = undefined;
   private socket: WebSocket | undefined = undefined;
@@ -25,6 +28,7 @@ export class Link implements OutboxHost, WatchdogHost {
   private readonly watchdog: Watchdog;
   /** By number. */
   private readonly databaseNames: Uint8Array[] = [];
+  private readonly backends = new Map<string, RecordBackend>();
   private readonly ending = new AbortController();
 
   constructor(
@@ -35,15 +39,31 @@ export class Link implements OutboxHost, WatchdogHost {
   ) {
     this.hasOtherGateways = dialer.urls.length > 1;
     this.calls = new Calls(this.outbox, dialer.urls.length, (leaseMs) => this.watchdog.expect(leaseMs));
+    this.subscriptions = new Subscriptions(this.calls, this.outbox);
     this.watchdog = new Watchdog(this, this.calls, patienceMs);
     this.adopt(socket);
   }
 
-  /** Returns the database's number, which holds on every gateway. */
-  attach(name: string): number {
+  database(name: string): RecordBackend {
+    const { calls, subscriptions } = this;
+    if (calls.closed !== undefined) throw calls.closed;
+    const known = this.backends.get(name);
+    if (known !== undefined) return known;
+    if (this.backends.size === DATABASES_MAX)
+      throw new MainzError('FULL', `a client may attach ${DATABASES_MAX} databases`);
+    // The number holds on every gateway.
     const number = this.databaseNames.push(Buffer.from(name)) - 1;
     this.sendName(number);
-    return number;
+    const backend: RecordBackend = {
+      lock: (key, options) => calls.ask(Ask.lock, number, options, key),
+      fetch: (key, options) => calls.ask(Ask.fetch, number, options, key),
+      put: (key, value, options) => calls.ask(Ask.put, number, options, key, value),
+      perform: (operation, key, value, options, holder) =>
+        calls.perform(number, operation, key, value, options, holder as RemoteLock | undefined),
+      subscribe: (topic, key, subscriber) => subscriptions.add(number, topic, key, subscriber),
+    };
+    this.backends.set(name, backend);
+    return backend;
   }
 
   stamp(): number {
@@ -75,9 +95,10 @@ export class Link implements OutboxHost, WatchdogHost {
     const { requests } = calls;
     calls.closed = new MainzError('CLOSED', 'the client is closed');
     this.ending.abort();
+    this.subscriptions.endAll(calls.closed);
     while (requests.open.size > 0) {
       for (const request of requests.open.values()) {
-        const finishes = request.type === Ask.write || (request.type === Ask.put && calls.isInDoubt(request));
+        const finishes = request.type === Ask.write || (request.type !== Ask.administer && calls.isInDoubt(request));
         if (!finishes) calls.abandon(request, calls.closed);
       }
       if (requests.open.size > 0) await new Promise<void>((resolve) => (requests.onChange = resolve));
@@ -106,6 +127,7 @@ export class Link implements OutboxHost, WatchdogHost {
     this.outbox.flush();
     this.databaseNames.forEach((_, number) => this.sendName(number));
     this.calls.connected();
+    this.subscriptions.connected();
     this.watchdog.plan(0);
   }
 
@@ -142,6 +164,8 @@ export class Link implements OutboxHost, WatchdogHost {
       pulse.answered(frame.a, frame.b, nowMs);
       this.calls.confirm(pulse, nowMs);
       this.watchdog.heard(pulse);
+    } else if (frame.type === Answer.published) {
+      this.subscriptions.deliver(frame);
     } else if (frame.type === Answer.event) {
       // Later, so that a listener that throws does not pass for a bad message.
       process.nextTick(this.onEvent, JSON.parse(textOf(frame)));

@@ -3,6 +3,7 @@ import { MainzError, messageOf } from '../../api/errors.js';
 import { checkDatabaseName } from '../../api/input.js';
 import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
+import { ClientSubscriptions } from './client-subscriptions.js';
 import { parseCommand } from './command.js';
 import { align, Answer, Ask, DATABASES_MAX, NO_ID } from './protocol.js';
 import { RecordCalls } from './record-calls.js';
@@ -25,6 +26,7 @@ const frame = new Frame();
 export class ClientConnection implements SocketHandler {
   private readonly replies: Replies;
   private readonly records: RecordCalls;
+  private readonly subscriptions: ClientSubscriptions;
   private readonly databases: (RecordBackend | undefined)[] = [];
   private nodeCallCount = 0;
   private isOpen = true;
@@ -36,6 +38,7 @@ export class ClientConnection implements SocketHandler {
   ) {
     this.replies = new Replies(socket, node, () => this.drop(POLICY_VIOLATION, 'too much unread output'));
     this.records = new RecordCalls(this.replies);
+    this.subscriptions = new ClientSubscriptions(this.replies);
   }
 
   receive(message: Uint8Array, isBinary: boolean): void {
@@ -70,6 +73,7 @@ export class ClientConnection implements SocketHandler {
     this.isOpen = false;
     this.replies.close();
     this.records.close();
+    this.subscriptions.close();
     this.onClosed();
   }
 
@@ -86,6 +90,12 @@ export class ClientConnection implements SocketHandler {
       case Ask.fetch:
       case Ask.put:
         return this.records.start(this.databaseOf(frame), frame);
+      case Ask.perform:
+        return this.records.perform(this.databaseOf(frame), frame);
+      case Ask.subscribe:
+        return this.subscriptions.add(this.databaseOf(frame), frame);
+      case Ask.unsubscribe:
+        return this.subscriptions.remove(frame.c);
       case Ask.write:
         return this.records.write(frame);
       case Ask.heartbeat:

@@ -1,4 +1,5 @@
 import { Memory, wordsFor } from '../../engine/wire/frame.js';
+import { Operation } from '../../api/operations.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 
 /** The WebSocket subprotocol. Each binary message holds whole frames. */
@@ -23,8 +24,15 @@ export const Ask = {
   status: 8,
   /** The value is the command in JSON. */
   administer: 9,
+  /** `b`: timeout, `c`: the lock on whose behalf it is done, or 0. The upper four bits of the flags are one of `Operation`. */
+  perform: 10,
+  /** `b`: one of `Topic`, `c`: the subscription's number. */
+  subscribe: 11,
+  /** `c`: the subscription's number. No answer. */
+  unsubscribe: 12,
 } as const;
 
+export const OPERATION_SHIFT = 4;
 export const AskFlag = { store: 1, unlock: 2, cancellable: 4 } as const;
 
 /** From gateway to client. Unless noted, `a` is the request's id. */
@@ -48,6 +56,8 @@ export const Answer = {
   lost: 7,
   /** The value is a `ClusterEvent` in JSON. */
   event: 8,
+  /** `a`: a subscription's number, `b`: the notice's. */
+  published: 9,
 } as const;
 
 /** On `failed`: the request had no effect, and another gateway may be able to serve it. */
@@ -73,4 +83,9 @@ export function align(message: Uint8Array): Memory {
 /** A secret in a form that any HTTP header can carry. */
 export function encodeSecret(secret: string): string {
   return encodeURIComponent(Buffer.from(secret).toString());
+}
+
+/** Whether an operation must not be sent again once a gateway may have had it. */
+export function changesSomething(operation: number): boolean {
+  return operation === Operation.call || operation === Operation.send || operation === Operation.persistentCommit;
 }

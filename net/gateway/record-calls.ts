@@ -1,9 +1,9 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
-import { KEY_BYTES_MAX } from '../../api/limits.js';
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT } from './protocol.js';
+import { Answer, Ask, AskFlag, changesSomething, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
 import type { Replies } from './replies.js';
 import { Waits } from './waits.js';
 
@@ -41,10 +41,7 @@ export class RecordCalls {
   start(database: RecordBackend, frame: Frame): void {
     const { type, a: id, c: leaseMs } = frame;
     this.check(frame);
-    if (this.locks.size + this.waits.size >= OPEN_MAX) {
-      const message = `a connection may have ${OPEN_MAX} locks and waiting requests`;
-      return this.replies.failed(id, new MainzError('FULL', message));
-    }
+    if (this.isFull(id)) return;
     if (type !== Ask.put && this.replies.isCongested) return this.replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
     const key = frame.key.view();
@@ -63,9 +60,41 @@ export class RecordCalls {
     else this.grant(id, result as Grant, leaseMs, (result as Grant).value);
   }
 
+  private isFull(id: number): boolean {
+    if (this.locks.size + this.waits.size < OPEN_MAX) return false;
+    this.replies.failed(id, new MainzError('FULL', `a connection may have ${OPEN_MAX} locks and waiting requests`));
+    return true;
+  }
+
+  perform(database: RecordBackend, frame: Frame): void {
+    const { replies } = this;
+    const { a: id, c: holderId } = frame;
+    const operation = frame.flags >> OPERATION_SHIFT;
+    const changes = changesSomething(operation);
+    this.check(frame);
+    if (this.isFull(id)) return;
+    if (replies.isCongested) return replies.notice(Answer.again, id);
+    const holder = holderId === NO_ID ? undefined : this.locks.get(holderId);
+    if (holderId !== NO_ID && holder === undefined)
+      return replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
+    if (this.writingBytes > WRITING_BYTES_MAX)
+      return replies.failed(id, new MainzError('FULL', 'the connection has too many stores under way'));
+    const options = this.waits.optionsFor(frame);
+    const bytes = WRITE_OVERHEAD_BYTES + frame.value.length;
+    this.waits.add(id, options);
+    this.writingBytes += bytes;
+    void (async () => database.perform(operation, frame.key.view(), frame.value.view(), options, holder))()
+      .finally(() => (this.waits.remove(id), (this.writingBytes -= bytes)))
+      .then(
+        (result) => (!changes && replies.isCongested ? replies.notice(Answer.again, id) : replies.done(id, result)),
+        (error) => (changes ? replies.failed(id, error) : replies.refused(id, error)),
+      );
+  }
+
   write(frame: Frame): void {
     const { a: id, b: lockId, flags } = frame;
     if ((flags & (AskFlag.store | AskFlag.unlock)) === 0) throw new MalformedFrameError('a write that does nothing');
+    checkValue(frame.value);
     const grant = this.locks.get(lockId);
     if (grant === undefined) {
       return this.replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
@@ -92,9 +121,11 @@ export class RecordCalls {
     this.locks.releaseAll();
   }
 
-  private check({ type, a: id, b: timeoutMs, c: leaseMs, key }: Frame): void {
+  private check({ type, a: id, b: timeoutMs, c: leaseMs, key, value }: Frame): void {
+    if (type === Ask.put) checkValue(value);
     if (key.length > KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${key.length} bytes`);
-    if (timeoutMs < NO_TIMEOUT || (type !== Ask.fetch && leaseMs < 1)) throw new MalformedFrameError('a bad duration');
+    if (timeoutMs < NO_TIMEOUT || ((type === Ask.lock || type === Ask.put) && leaseMs < 1))
+      throw new MalformedFrameError('a bad duration');
     if (id === NO_ID || this.waits.has(id) || this.locks.get(id) !== undefined) {
       throw new MalformedFrameError('an id that is in use');
     }
@@ -184,6 +215,10 @@ export class RecordCalls {
       },
     );
   }
+}
+
+function checkValue({ length }: Frame['value']): void {
+  if (length > VALUE_BYTES_MAX) throw new MalformedFrameError(`a value of ${length} bytes`);
 }
 
 function valueOf({ value }: Frame): Uint8Array | undefined {

@@ -54,6 +54,10 @@ export class Replies {
     this.addFailure(id, error, true);
   }
 
+  published(subscription: number, detail: number, data: Uint8Array | undefined): void {
+    this.add(Answer.published, subscription, detail, 0, data);
+  }
+
   notice(type: number, id: number, text?: string): void {
     this.add(type, id, 0, 0, text === undefined ? undefined : Buffer.from(text));
   }

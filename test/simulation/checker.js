@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { Key } from '../../dist/engine/store/key.js';
-import { RSN_COUNT, RSN_GENERATION } from '../../dist/engine/store/layout.js';
+import { BORROWED, RSN_COUNT, RSN_GENERATION } from '../../dist/engine/store/layout.js';
 
-export const DATABASE = [7, 7];
+export const DATABASE = [6, 7];
 
 const decoder = new TextDecoder();
 export const textOf = (bytes) => (bytes === undefined ? undefined : decoder.decode(bytes.slice()));
@@ -59,6 +59,10 @@ export class Checker {
     const serving = this.sim.liveRuns().filter((run) => run.isServing);
     for (const model of this.models.values()) {
       const copies = serving.map((run) => this.copyOn(run, model)).filter(Boolean);
+      for (const { run, table, slot } of copies) {
+        const isStale = table.has(slot, BORROWED) && textOf(table.storedValue(slot).toBytes()) !== model.value;
+        if (isStale) assert.fail(`${run.name} may read an old copy of ${model.name}`);
+      }
       const owner = copies.find((copy) => copy.isOwned);
       if (owner === undefined) continue;
       for (const other of copies) {
@@ -78,6 +82,9 @@ export class Checker {
   onLoss(lost, onlyShard) {
     const others = this.sim.liveRuns().filter((run) => !lost.includes(run) && this.#hasSeat(run));
     for (const model of this.models.values()) {
+      // A call whose effect is lost with the node that ran it may run again.
+      for (const write of model.writes)
+        if (write.run === undefined && lost.includes(write.ranOn)) write.applied = false;
       const best = (runs) => runs.map((run) => this.copyOn(run, model)).filter(Boolean);
       const kept = best(others).reduce((highest, { rsn }) => (rsn > highest ? rsn : highest), 0n);
       const goes = ({ rsn, shard }) => rsn > kept && (onlyShard ?? shard) === shard;
@@ -131,12 +138,14 @@ export class Checker {
   }
 
   #onWrite({ run, table }, slot, value) {
-    const model = this.model(textOf(table.keyOf(slot).toBytes().subarray(8)));
+    const key = table.keyOf(slot).toBytes();
+    if (key[0] !== DATABASE[0] || key[4] !== DATABASE[1]) return true;
+    const model = this.model(textOf(key.subarray(8)));
     this.sim.trace(run, `writes ${value} to ${model.name}`);
     assert.ok(run.board.runs(), `${run.name} writes ${model.name} without a lease`);
     const holder = table.holderOf(slot);
     const isThis = (write) =>
-      write.run === run &&
+      (write.run ?? run) === run &&
       write.value === value &&
       !write.applied &&
       (value !== undefined || (write.holder?.sessionId ?? 0) === holder);
@@ -144,7 +153,7 @@ export class Checker {
     assert.ok(write, `${value} is written to ${model.name} twice, or unasked`);
     if (write.holder !== undefined) assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name}`);
     else this.#expectNoHolder(model);
-    write.applied = true;
+    Object.assign(write, { applied: true, ranOn: run, replaced: model.value });
     model.become(value);
     return true;
   }
@@ -189,6 +198,38 @@ export class Checker {
       throw error;
     }
     takeOutcome(true);
+  }
+
+  /** A call that swaps the value runs once, on any node, and answers with what it replaced. */
+  async call(model, value, action) {
+    const write = { value, applied: false };
+    model.writes.add(write);
+    try {
+      const replaced = textOf(await action());
+      assert.ok(write.ranOn !== undefined, `the call with ${value} never ran`);
+      assert.equal(replaced, write.replaced);
+    } catch (error) {
+      if (/outcome is unknown/.test(error.message)) throw error;
+      if (error.code !== 'ERR_ASSERTION') assert.ok(!write.applied, `the call with ${value} was refused but ran`);
+      model.writes.delete(write);
+      throw error;
+    }
+    model.writes.delete(write);
+  }
+
+  /** A traversal lists every record that exists all the while. */
+  async traversal(action) {
+    const reads = new Map(
+      [...this.models.values()].map((model) => [
+        model,
+        { allowed: new Set([model.value]), allowsAny: model.mayFallBack },
+      ]),
+    );
+    for (const [model, read] of reads) model.reads.add(read);
+    const names = await action().finally(() => reads.forEach((read, model) => model.reads.delete(read)));
+    for (const [{ name }, { allowed, allowsAny }] of reads) {
+      assert.ok(names.includes(name) || allowed.has(undefined) || allowsAny, `a traversal misses ${name}`);
+    }
   }
 
   /** A read returns a value that the record had at some moment during the read. */

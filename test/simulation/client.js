@@ -1,5 +1,8 @@
+import assert from 'node:assert/strict';
+import { CallMode, Operation, packFields, Topic, unpackFields } from '../../dist/api/operations.js';
 import { DATABASE, textOf } from './checker.js';
 
+const NOTHING = new Uint8Array();
 const encoder = new TextEncoder();
 const bytesOf = (value) => (value === undefined ? undefined : encoder.encode(value));
 
@@ -35,6 +38,43 @@ export class Client {
     const model = this.checker.model(name);
     const action = () => this.session.put(DATABASE, model.bytes, bytesOf(value), options);
     return this.checker.write(this.application, model, value, undefined, action);
+  }
+
+  swap(name, value, options = {}) {
+    const model = this.checker.model(name);
+    const request = packFields([Uint8Array.of(CallMode.call), bytesOf('swap'), bytesOf(value)]);
+    return this.checker.call(model, value, () =>
+      this.session.perform(DATABASE, '', Operation.call, model.bytes, request, options),
+    );
+  }
+
+  traverse() {
+    return this.checker.traversal(async () => {
+      const names = [];
+      for (let cursor = NOTHING; cursor !== undefined;) {
+        const [next, ...keys] = unpackFields(
+          await this.session.perform(DATABASE, '', Operation.list, NOTHING, cursor, {}),
+        );
+        names.push(...keys.map(textOf));
+        cursor = next;
+      }
+      return names;
+    });
+  }
+
+  /** Sends the next number to all. Each listener checks that one sender's numbers only rise. */
+  async broadcast() {
+    const lastBySender = new Map();
+    const notice = (_from, data) => {
+      const [sender, number] = textOf(data).split(' ');
+      assert.ok(Number(number) > (lastBySender.get(sender) ?? 0), 'a message came twice or out of order');
+      lastBySender.set(sender, Number(number));
+    };
+    await (this.listening ??= this.session.subscribe(DATABASE, Topic.service, NOTHING, { notice, end: () => {} }));
+    const data = bytesOf(
+      `${this.application.run.number}.${this.session.id} ${(this.sentCount = (this.sentCount ?? 0) + 1)}`,
+    );
+    await this.session.perform(DATABASE, '', Operation.send, NOTHING, packFields([undefined, data]), {});
   }
 
   fetch(name, options = {}) {

@@ -5,12 +5,17 @@ import { createTableMemory } from '../../dist/engine/store/layout.js';
 import { createChannelMemory } from '../../dist/workers/session/protocol.js';
 import { Session } from '../../dist/workers/session/session.js';
 import { ShardCore } from '../../dist/workers/shard-core.js';
+import { SimulatedStore } from './disk.js';
 import { Thread } from './scheduler.js';
 
 // Small, so that rings wrap and overflow, and scans take several turns.
 const RING_BYTES = 256;
 const SLOTS_PER_TURN = 2;
 const HASH_SECRET = [1, 2];
+const SETTINGS = {
+  functions: new Map([['swap', (value, argument) => ({ value: argument, result: value })]]),
+  ...{ migrateAfterCalls: 3, delegations: true, shareModes: true, oplocks: true },
+};
 
 /** A bell that plans one call of `action` on the thread. */
 function bell(thread, action) {
@@ -29,7 +34,12 @@ class SimulatedShard {
   constructor(run, index, shardCount, memoryBytes) {
     Object.assign(this, { run, index, thread: new Thread(run.sim), memory: createTableMemory(memoryBytes) });
     const identity = { shardIndex: index, shardCount, hashSecret: HASH_SECRET };
-    this.core = new ShardCore(identity, this.memory, run.board, this, SLOTS_PER_TURN);
+    const store = index === 0 && run.sim.durable ? new SimulatedStore(run) : undefined;
+    this.core = new ShardCore(
+      { identity, settings: SETTINGS, table: this.memory, store, slotsPerTurn: SLOTS_PER_TURN },
+      run.board,
+      this,
+    );
     this.table = this.core.records.context.table;
     this.bell = bell(this.thread, () => this.turn());
   }
@@ -52,6 +62,14 @@ class SimulatedShard {
     for (const pipe of this.pipes) network.flush(pipe);
     if (this.core.flushSessions() || hasMore || this.core.hasRingWork()) this.bell.ring();
     checker.isDue = true;
+    const { term } = this.core.services.replica;
+    if (term !== undefined && (!term.isReady || term.inFlight.size > 0)) this.run.sim.hasMicrotasks = true;
+  }
+
+  turnSoon = () => this.bell.ring();
+
+  diskFailed(error) {
+    this.run.sim.spawn(() => Promise.reject(error));
   }
 
   install(roster, view) {
@@ -71,7 +89,7 @@ class SimulatedShard {
   discard() {
     this.run.sim.checker.onLoss([this.run], this);
     this.#disconnect();
-    this.core.records.discard();
+    this.core.discard();
   }
 
   #disconnect() {
@@ -107,7 +125,7 @@ class SimulatedApplication {
     Object.assign(this, { run, thread: new Thread(sim) });
     this.bell = bell(this.thread, () => this.#pump());
     const channels = shards.map((shard) => ({ table: shard.memory, channel: createChannelMemory(RING_BYTES) }));
-    const memory = { id, hashSecret: HASH_SECRET, shards: channels };
+    const memory = { id, firstTag: 0, hashSecret: HASH_SECRET, shards: channels };
     const host = { flushSoon: () => this.bell.ring(), later: (action) => this.post(action) };
     this.session = new Session(
       memory,

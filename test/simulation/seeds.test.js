@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Voter } from '../../dist/engine/cluster/voter.js';
+import { CallExecutor } from '../../dist/engine/records/call-executor.js';
+import { Delegation } from '../../dist/engine/records/delegation.js';
+import { Shares } from '../../dist/engine/records/shares.js';
 import { Recovery } from '../../dist/engine/records/recovery.js';
 import { Vacuum } from '../../dist/engine/records/vacuum.js';
 import { RecordShard } from '../../dist/engine/records/record-shard.js';
@@ -8,7 +11,7 @@ import { testSeed } from '../support/environment.js';
 import { runSeed } from './random-run.js';
 
 const SEEDS = 600;
-const SEEDS_TO_CATCH_A_BUG = 2000;
+const SEEDS_TO_CATCH_A_BUG = 4000;
 
 test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
   const first = testSeed(t);
@@ -39,6 +42,21 @@ const PLANTED_BUGS = {
   'an excluded node keeps its records': {
     plant: (mock) => mock.method(RecordShard.prototype, 'discard', () => {}),
     shows: /both own|second owner|in place of/,
+  },
+  'a writer does not wait for the delegates': {
+    plant: (mock) => mock.method(Delegation.prototype, 'revoke', () => false),
+    shows: /old copy/,
+  },
+  'an owner forgets its replies with the generation': {
+    plant: (mock) =>
+      mock.method(CallExecutor.prototype, 'startGeneration', function () {
+        for (const { node, shard, id } of this.unconfirmed.values()) this.onConfirmed(node, shard, id);
+      }),
+    shows: /twice/,
+  },
+  'survivors do not supply their opens again': {
+    plant: (mock) => mock.method(Shares.prototype, 'supply', () => {}),
+    shows: /was forgotten/,
   },
   'vacuuming forgets the fence': {
     plant(mock) {

@@ -46,7 +46,7 @@ test('a header with an impossible length is refused before its body comes', () =
     [-1, 0],
     [4105, 0],
     [0, -2],
-    [0, 2 ** 24 + 1],
+    [0, 2 ** 24 + 2 ** 16 + 1],
   ]) {
     const header = new Uint8Array(new Int32Array([1, 0, 0, 0, keyLength, valueLength]).buffer);
     assert.throws(() => feed(new FrameReader(assert.fail), header), MalformedFrameError);

@@ -6,7 +6,7 @@ import { MainzError } from '../../api/errors.js';
 import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message } from '../../engine/cluster/messages.js';
-import { clusterStatus, whyUnavailable } from '../../engine/cluster/status.js';
+import { clusterStatus, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
 import { PROTOCOL, type View } from '../../engine/cluster/view.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { Roster } from '../../engine/records/routes.js';
@@ -37,6 +37,7 @@ export class Coordinator implements MembershipHost {
   private readonly peers: Peers;
   private readonly hello: Hello;
   private readonly ticker: NodeJS.Timeout;
+  private warnings: string[] = [];
   private gatewayIsOpen: boolean;
   private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
 
@@ -64,6 +65,7 @@ export class Coordinator implements MembershipHost {
     this.shards = new Shards(settings, this.board.buffer, links, {
       onMilestone: (milestone) => this.onMilestone(milestone),
       onComplaint: (generation, reason, about) => this.membership.complain(generation, reason, about),
+      onFunctions: (digest) => (this.membership.functions = digest),
       onFailure: (error) => this.fail(error),
     });
     this.sessions = new Sessions(this.shards, this.board.buffer, {
@@ -97,6 +99,9 @@ export class Coordinator implements MembershipHost {
     if (this.stage === 'stopped') return;
     this.membership.tick();
     this.peers.tick();
+    const warnings = warningsOf(this.membership);
+    for (const warning of warnings) if (!this.warnings.includes(warning)) this.log('warn', warning);
+    this.warnings = warnings;
     this.review();
   }
 

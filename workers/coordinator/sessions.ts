@@ -1,3 +1,4 @@
+import { randomInt } from 'node:crypto';
 import type { MessagePort } from 'node:worker_threads';
 import { MainzError, toPlainError } from '../../api/errors.js';
 import { SESSIONS_MAX } from '../../engine/store/layout.js';
@@ -34,7 +35,14 @@ export class Sessions {
     const bell = new Doorbell().buffer;
     const shards = this.shards.data.map(({ table, bell }) => ({ table, bell, channel: createChannelMemory() }));
     shards.forEach(({ channel }, i) => this.shards.tell(i, { kind: 'openSession', id, channel, bell }));
-    const memory = { id, hashSecret: this.shards.hashSecret, lease: this.lease, bell, shards };
+    const memory = {
+      id,
+      firstTag: randomInt(2 ** 23),
+      hashSecret: this.shards.hashSecret,
+      lease: this.lease,
+      bell,
+      shards,
+    };
     post(port, { kind: 'welcome', memory, unavailable: this.unavailable });
     port.on('message', (message: ToCoordinator) => void this.receive(id, port, message));
     port.once('close', () => {

@@ -18,6 +18,7 @@ export interface ShardsHandlers {
   /** Every shard has reached it. */
   onMilestone(milestone: Milestone): void;
   onComplaint(generation: number, reason: string, about: number | undefined): void;
+  onFunctions(digest: string): void;
   onFailure(error: MainzError): void;
 }
 
@@ -36,7 +37,7 @@ export class Shards {
     links: LinkSettings,
     private readonly handlers: ShardsHandlers,
   ) {
-    const { shards: shardCount, memoryLimitBytes, leaseMs } = settings;
+    const { shards: shardCount, memoryLimitBytes } = settings;
     this.data = Array.from({ length: shardCount }, (_, shardIndex) => ({
       identity: { shardIndex, shardCount, hashSecret: this.hashSecret },
       table: reserveTable(Math.floor(memoryLimitBytes / shardCount)),
@@ -44,7 +45,7 @@ export class Shards {
       figures: new SharedArrayBuffer(Object.keys(Figure).length * 8),
       lease,
       links,
-      leaseMs,
+      settings,
     }));
     this.workers = this.data.map((data, i) => this.spawn(data, i));
     this.exits = this.workers.map((worker) => new Promise((resolve) => worker.once('exit', resolve)));
@@ -64,6 +65,7 @@ export class Shards {
   private receive(message: FromShard): void {
     if (this.stopping) return;
     if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
+    if (message.kind === 'functions') return this.handlers.onFunctions(message.digest);
     if (message.kind === 'complaint')
       return this.handlers.onComplaint(message.generation, message.reason, message.about);
     const key = `${message.kind} ${message.number}`;
@@ -98,6 +100,8 @@ export class Shards {
       memoryLimitBytes: this.settings.memoryLimitBytes,
       migrationsIn: this.total('migrationsIn'),
       migrationsOut: this.total('migrationsOut'),
+      delegations: this.total('delegations'),
+      revocations: this.total('revocations'),
     };
   }
 

@@ -25,6 +25,7 @@ export class HeldLock implements Grant {
   private writing: Promise<unknown> | undefined = undefined;
   /** The shard is working on the slot, so the thread must not let go of it. */
   private atShard = false;
+  private tagged: { tag: number; channels: Set<Channel> } | undefined = undefined;
 
   constructor(
     private readonly session: Session,
@@ -115,6 +116,22 @@ export class HeldLock implements Grant {
     this.channel.writer.writeValue(head(Ask.write, flags), id, this.slot, this.era, EMPTY_SLICE, source, length);
   }
 
+  /** Names this lock to a shard, which keeps entries in file records on its behalf until it ends. */
+  tagFor(channel: Channel): number {
+    if (this.slot === 0 || this.lost !== undefined) throw this.lost ?? errorFor('LOCK_LOST');
+    this.tagged ??= { tag: this.session.newTag(), channels: new Set() };
+    this.tagged.channels.add(channel);
+    return this.tagged.tag;
+  }
+
+  private disown({ tag, channels }: NonNullable<HeldLock['tagged']>): void {
+    this.tagged = undefined;
+    for (const { writer } of channels) {
+      writer.writeBytes(head(Ask.disown), 0, 0, tag);
+      writer.flush();
+    }
+  }
+
   checkEra(): void {
     if (this.session.lease.era !== this.era) this.lose(errorFor('LOCK_LOST'));
   }
@@ -135,5 +152,6 @@ export class HeldLock implements Grant {
   private forget(): void {
     this.slot = 0;
     this.session.untrack(this);
+    if (this.tagged !== undefined) this.disown(this.tagged);
   }
 }

@@ -20,10 +20,18 @@ export const Ask = {
   /** No answer. c: the generation that asked. */
   piece: 8,
   supplied: 9,
+  /** b: one of `Operation`, c: the tag of the lock on whose behalf it is done, or 0. */
+  perform: 10,
+  /** No answer. c: the tag of a lock that has ended. */
+  disown: 11,
+  /** b: one of `Topic`, c: the subscription's number. */
+  subscribe: 12,
+  /** No answer. */
+  unsubscribe: 13,
 } as const;
 
 /** `lone`: the thread has no other request open. */
-export const AskFlag = { impatient: 1, store: 2, unlock: 4, lone: 8 } as const;
+export const AskFlag = { impatient: 1, store: 2, unlock: 4, lone: 8, peek: 16 } as const;
 
 /** A shard's frames to a session. */
 export const Answer = {
@@ -31,10 +39,12 @@ export const Answer = {
   granted: 1,
   /** With the value, for a fetch. */
   done: 2,
-  /** b: the index of the error code. The value, if any, is the message. */
+  /** b: the index of the error code, c: 1 if the request may have taken effect. The value, if any, is the message. */
   failed: 3,
   /** No id. c: the generation. */
   wantPieces: 4,
+  /** a: a subscription's number, b: the notice's. */
+  notice: 5,
 } as const;
 
 const RING_BYTES = 256 * 1024;
@@ -57,6 +67,8 @@ export function createChannelMemory(ringBytes = RING_BYTES): ChannelMemory {
 /** All that a thread needs to use a node. */
 export interface SessionMemory {
   id: number;
+  /** Random, as a session's id is used again while the entries of its last user may still be on their way out. */
+  firstTag: number;
   hashSecret: readonly [number, number];
   lease: SharedArrayBuffer;
   bell: SharedArrayBuffer;

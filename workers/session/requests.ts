@@ -126,6 +126,12 @@ export class Requests {
   answer(frame: Frame): void {
     const request = this.open.get(frame.a);
     if (request === undefined) return;
+    if (frame.type === Answer.failed && frame.c === 1) {
+      // The caller's own reason for giving up would hide that the request may have taken effect.
+      const cause = request.cancelled?.reason;
+      const code = cause instanceof MainzError ? cause.code : 'TIMEOUT';
+      request.cancelled = { reason: new MainzError(code, Buffer.from(frame.value.view()).toString(), { cause }) };
+    }
     const ended = frame.type === Answer.failed ? request.refused(errorOf(frame, request)) : request.succeed(frame);
     if (ended) this.remove(request);
   }

@@ -1,4 +1,5 @@
-import { ERROR_CODES, type ErrorCode } from '../../api/errors.js';
+import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
+import { RecordNotice } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
@@ -8,15 +9,19 @@ import { SLOT_WORDS } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../doorbell.js';
 import { RingReader, RingWriter } from '../ring.js';
+import type { NodeServices } from '../node-services.js';
+import { Operations } from './operations.js';
 import { Answer, Ask, AskFlag, type ChannelMemory } from './protocol.js';
 
 const BACKLOG_BYTES_MAX = 32 * 1024 * 1024;
 
 /** A request that the shard has not answered yet. */
-interface OpenRequest {
+export interface OpenRequest {
   /** Returns false if it is too late for that. */
   withdraw(): boolean;
 }
+
+const STARTING: OpenRequest = { withdraw: () => false };
 
 abstract class SessionWaiter extends Waiter implements OpenRequest {
   constructor(
@@ -60,10 +65,11 @@ class SessionReader implements Reader, OpenRequest {
   constructor(
     private readonly server: SessionServer,
     private readonly id: number,
+    readonly peeks: boolean,
   ) {}
 
   get hasRoom(): boolean {
-    return this.server.writer.backlogBytes < BACKLOG_BYTES_MAX;
+    return this.server.hasRoom;
   }
 
   answer(value: Slice): void {
@@ -85,7 +91,9 @@ export class SessionServer {
   isClosed = false;
   lastWasLone = false;
   private supplies = false;
-  private readonly key: Key;
+  private readonly missedNotices = new Set<number>();
+  readonly key: Key;
+  private readonly operations: Operations;
   /** By id. The session keeps its ids dense. */
   private readonly open: (OpenRequest | undefined)[] = [];
   /** Writes that wait for the lease. */
@@ -93,6 +101,7 @@ export class SessionServer {
 
   constructor(
     readonly shard: RecordShard,
+    services: NodeServices,
     readonly sessionId: number,
     memory: ChannelMemory,
     sessionBell: Pick<Doorbell, 'ring'>,
@@ -101,6 +110,11 @@ export class SessionServer {
     this.reader = new RingReader(memory.toShard, sessionBell, (frame) => this.receive(frame));
     this.writer = new RingWriter(memory.toSession, sessionBell);
     this.key = shard.newKey();
+    this.operations = new Operations(this, services);
+  }
+
+  get hasRoom(): boolean {
+    return this.writer.backlogBytes < BACKLOG_BYTES_MAX;
   }
 
   private receive(frame: Frame): void {
@@ -118,7 +132,7 @@ export class SessionServer {
         return;
       }
       case Ask.fetch: {
-        const reader = new SessionReader(this, id);
+        const reader = new SessionReader(this, id, (frame.flags & AskFlag.peek) !== 0);
         reader.readId = shard.reads.read(this.key.load(frame.key), reader);
         if (reader.readId !== 0) this.keep(id, reader);
         return;
@@ -130,6 +144,13 @@ export class SessionServer {
         return shard.ownership.released(frame.b);
       case Ask.write:
         return this.write(frame);
+      case Ask.perform:
+      case Ask.subscribe:
+        return this.start(frame);
+      case Ask.disown:
+        return this.operations.disown(frame.c);
+      case Ask.unsubscribe:
+        return this.operations.unsubscribe(frame.c);
       case Ask.supplies:
         this.supplies = frame.b === 1;
         return this.answer(Answer.done, id, 0, 0, NO_SLICE);
@@ -147,6 +168,19 @@ export class SessionServer {
   private enqueue(frame: Frame, waiter: SessionWaiter): void {
     this.shard.ownership.enqueue(this.key.load(frame.key), waiter);
     if (waiter.queue !== undefined) this.keep(frame.a, waiter);
+  }
+
+  private start(frame: Frame): void {
+    const id = frame.a;
+    // An answer that comes at once clears the place again.
+    this.keep(id, STARTING);
+    try {
+      const request = frame.type === Ask.perform ? this.operations.perform(frame) : this.operations.subscribe(frame);
+      if (this.open[id] === STARTING) this.open[id] = request;
+    } catch (error) {
+      if (!(error instanceof MainzError)) throw error;
+      this.failWith(id, error);
+    }
   }
 
   private keep(id: number, request: OpenRequest): void {
@@ -179,6 +213,38 @@ export class SessionServer {
     this.answer(Answer.failed, id, ERROR_CODES.indexOf(code), 0, NO_SLICE);
   }
 
+  succeed(id: number, value: Uint8Array | undefined): void {
+    this.open[id] = undefined;
+    this.writer.writeBytes(head(Answer.done), id, 0, 0, undefined, value);
+  }
+
+  failWith(id: number, error: MainzError, isInDoubt = false): void {
+    this.open[id] = undefined;
+    this.writer.writeBytes(
+      head(Answer.failed),
+      id,
+      ERROR_CODES.indexOf(error.code),
+      isInDoubt ? 1 : 0,
+      undefined,
+      Buffer.from(error.message),
+    );
+  }
+
+  /** A thread that does not read loses messages, and gets one notice for each watch when it reads again. */
+  notify(subscription: number, detail: number, data: Slice | undefined): void {
+    if (this.hasRoom) this.writer.write(head(Answer.notice), subscription, detail, 0, EMPTY_SLICE, data ?? NO_SLICE);
+    else if (data === undefined) this.missedNotices.add(subscription);
+  }
+
+  flush(): void {
+    if (this.missedNotices.size > 0 && this.hasRoom) {
+      const missed = [...this.missedNotices];
+      this.missedNotices.clear();
+      for (const subscription of missed) this.notify(subscription, RecordNotice.unknown, undefined);
+    }
+    this.writer.flush();
+  }
+
   answer(type: number, id: number, b: number, c: number, value: Slice): void {
     if (id < this.open.length) this.open[id] = undefined;
     this.writer.write(head(type), id, b, c, EMPTY_SLICE, value);
@@ -198,6 +264,7 @@ export class SessionServer {
     const { table } = this.shard.context;
     this.isClosed = true;
     for (const request of this.open) request?.withdraw();
+    this.operations.close();
     for (let slot = table.firstSlot; slot < table.slotsEnd; slot += SLOT_WORDS) {
       if (table.holderOf(slot) === this.sessionId) table.unlock(slot);
       if (table.holderOf(slot) === 0) this.shard.ownership.released(slot);

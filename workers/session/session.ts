@@ -1,5 +1,7 @@
-import type { Eventually, Grant } from '../../api/backend.js';
+import type { Eventually, Grant, Subscriber } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { Operation, packFields, textField, Topic } from '../../api/operations.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { LeaseBoard } from '../../engine/lease-board.js';
 import { type DatabaseId, Key } from '../../engine/store/key.js';
@@ -10,6 +12,7 @@ import { HeldLock } from './held-lock.js';
 import { LockRequest } from './lock-request.js';
 import { Pieces } from './pieces.js';
 import { Answer, Ask, AskFlag, type SessionMemory } from './protocol.js';
+import { Subscriptions } from './subscriptions.js';
 import { errorFor, Requests, ValueRequest } from './requests.js';
 
 const LINE_PLACES = 4096;
@@ -42,6 +45,8 @@ export class Session {
   private closing: Promise<void> | undefined = undefined;
   private readonly held: (HeldLock | undefined)[] = [];
   private heldCount = 0;
+  private readonly subscriptions = new Subscriptions(this);
+  private lastTag: number;
   /** How many requests wait at a shard, by the last bits of their key's hash. Later calls must not overtake them. */
   private readonly inLine = new Int32Array(LINE_PLACES);
 
@@ -52,6 +57,7 @@ export class Session {
     private readonly host: SessionHost,
   ) {
     this.id = memory.id;
+    this.lastTag = memory.firstTag;
     this.key = new Key(...memory.hashSecret);
     this.requests = new Requests(
       () => lease.runs(),
@@ -102,7 +108,12 @@ export class Session {
     });
   }
 
-  fetch(database: DatabaseId, key: Uint8Array, options: WaitOptions): Eventually<Uint8Array | undefined> {
+  fetch(
+    database: DatabaseId,
+    key: Uint8Array,
+    options: WaitOptions,
+    peeks = false,
+  ): Eventually<Uint8Array | undefined> {
     const channel = this.select(database, key);
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
     if (value !== null) return value;
@@ -110,7 +121,7 @@ export class Session {
     const flags = this.flagsFor(options);
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
-      channel.writer.write(head(Ask.fetch, flags), id, 0, 0, this.key, NO_SLICE);
+      channel.writer.write(head(Ask.fetch, flags | (peeks ? AskFlag.peek : 0)), id, 0, 0, this.key, NO_SLICE);
     });
   }
 
@@ -148,6 +159,44 @@ export class Session {
         value?.length ?? NO_VALUE,
       );
     });
+  }
+
+  /** `name` is that of the database. The key and the value may come straight from a client. */
+  perform(
+    database: DatabaseId,
+    name: string,
+    operation: number,
+    key: Uint8Array,
+    value: Uint8Array,
+    options: WaitOptions,
+    holder?: HeldLock,
+  ): Eventually<Uint8Array | undefined> {
+    if (operation === Operation.peek) return this.fetch(database, key, options, true);
+    let channel = this.select(database, key);
+    if (this.isUnavailable) return this.refuse();
+    if (operation !== Operation.call)
+      channel = this.channels[operation === Operation.list ? (value[0] ?? 0) : 0] ?? this.channels[0];
+    if (value.length > VALUE_BYTES_MAX + 2 * KEY_BYTES_MAX)
+      throw new MainzError('TOO_LARGE', 'the request is too large');
+    const argument = operation >= Operation.persistentRead ? packFields([textField(name), value]) : value;
+    const first = head(Ask.perform, this.flagsFor(options));
+    const tag = holder?.tagFor(channel) ?? 0;
+    const hash = operation === Operation.call ? this.joinLine() : undefined;
+    return new Promise<Uint8Array | undefined>((resolve, reject) => {
+      const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
+      channel.writer.writeValue(first, id, operation, tag, this.key, argument, argument.length);
+    }).finally(() => hash !== undefined && this.leaveLine(hash));
+  }
+
+  async subscribe(database: DatabaseId, topic: number, key: Uint8Array, subscriber: Subscriber): Promise<() => void> {
+    const channel = this.select(database, key);
+    if (topic === Topic.record && this.isUnavailable) return this.refuse();
+    return this.subscriptions.add(topic === Topic.record ? channel : this.channels[0], topic, subscriber);
+  }
+
+  /** A number that no other lock of this node has had for a long time. */
+  newTag(): number {
+    return this.id * 2 ** 23 + (this.lastTag = (this.lastTag + 1) % 2 ** 23);
   }
 
   flagsFor(options: WaitOptions): number {
@@ -204,6 +253,7 @@ export class Session {
 
   private readonly receive = (frame: Frame, channel: Channel): void => {
     if (frame.type === Answer.wantPieces) this.pieces.wanted(channel, frame.c);
+    else if (frame.type === Answer.notice) this.subscriptions.deliver(frame);
     else this.requests.answer(frame);
   };
 
@@ -248,6 +298,7 @@ export class Session {
   private async finishRequests(): Promise<void> {
     this.ended ??= errorFor('CLOSED');
     this.requests.cancelAll(this.ended);
+    this.subscriptions.endAll(this.ended);
     while (this.requests.size > 0) {
       await new Promise<void>((resolve) => (this.requests.onEmpty = resolve));
       // A write that lined up behind the last one is sent from a promise's continuation.
@@ -264,5 +315,6 @@ export class Session {
     this.detached = true;
     for (const lock of this.heldLocks()) lock.lose(new MainzError('LOCK_LOST', `the lock was lost: ${error.message}`));
     this.requests.failAll(error);
+    this.subscriptions.endAll(error);
   }
 }

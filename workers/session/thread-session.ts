@@ -8,6 +8,7 @@ import { Doorbell } from '../doorbell.js';
 import { databaseId } from './database-id.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
 import type { SessionMemory } from './protocol.js';
+import type { HeldLock } from './held-lock.js';
 import { errorFor } from './requests.js';
 import { StandBy } from './stand-by.js';
 import { Session } from './session.js';
@@ -138,6 +139,9 @@ export class ThreadSession implements NodeBackend {
       lock: (key, options) => session.lock(id, key, options),
       fetch: (key, options) => session.fetch(id, key, options),
       put: (key, value, options) => session.put(id, key, value, options),
+      perform: (operation, key, value, options, holder) =>
+        session.perform(id, name, operation, key, value, options, holder as HeldLock | undefined),
+      subscribe: (topic, key, subscriber) => session.subscribe(id, topic, key, subscriber),
     };
   }
 

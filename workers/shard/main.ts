@@ -3,12 +3,28 @@ import { toPlainError } from '../../api/errors.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import { Doorbell } from '../doorbell.js';
 import type { FromShard, ShardData, ToShard } from './protocol.js';
+import { LmdbStore } from '../persistent/lmdb-store.js';
+import { loadFunctions } from './load-functions.js';
 import { ShardThread } from './shard-thread.js';
 
 const coordinator = parentPort as MessagePort;
 const data = workerData as ShardData;
 const tell = (message: FromShard): void => coordinator.postMessage(message);
-const shard = new ShardThread(data, tell);
+const { settings, identity } = data;
+
+/** Tells the coordinator what is wrong with the user's module or files, and ends the thread. */
+function refuse(error: unknown): Promise<never> {
+  tell({ kind: 'failed', error: toPlainError(error) });
+  process.exit(1);
+}
+
+const { functions, digest } = await loadFunctions(settings.functions).catch(refuse);
+const store =
+  identity.shardIndex === 0 && settings.dataDir !== undefined
+    ? await LmdbStore.open(settings.dataDir).catch(refuse)
+    : undefined;
+const shard = new ShardThread(data, { settings: { ...settings, functions }, store }, tell);
+tell({ kind: 'functions', digest });
 let gateway: Promise<(() => Promise<void>) | undefined> = Promise.resolve(undefined);
 
 /** The gateway is a session like an application's, and so can serve the keys of every shard. Resolves with its `close`. */
@@ -57,7 +73,7 @@ function handle(message: ToShard): void {
       return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
     case 'stop':
       shard.stop();
-      return void closeGateway().then(() => coordinator.close());
+      return void Promise.all([closeGateway(), store?.close()]).then(() => process.exit(0));
   }
 }
 

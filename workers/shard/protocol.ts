@@ -5,12 +5,20 @@ import type { Roster } from '../../engine/records/routes.js';
 import type { TableMemory } from '../../engine/store/layout.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
+import type { NodeSettings } from '../node-options.js';
 import type { ChannelMemory } from '../session/protocol.js';
 
 // The coordinator and a shard exchange a few messages for each generation, so they use the worker's port.
 
 /** Indexes into a shard's figures, a shared Float64Array that the coordinator reads without asking. */
-export const Figure = { entries: 0, memoryUsedBytes: 1, migrationsIn: 2, migrationsOut: 3 } as const;
+export const Figure = {
+  entries: 0,
+  memoryUsedBytes: 1,
+  migrationsIn: 2,
+  migrationsOut: 3,
+  delegations: 4,
+  revocations: 5,
+} as const;
 
 export interface ShardData {
   identity: ShardIdentity;
@@ -19,7 +27,7 @@ export interface ShardData {
   bell: SharedArrayBuffer;
   figures: SharedArrayBuffer;
   links: LinkSettings;
-  leaseMs: number;
+  settings: NodeSettings;
 }
 
 export type ToShard =
@@ -42,4 +50,5 @@ export interface Milestone {
 export type FromShard =
   | Milestone
   | { kind: 'complaint'; generation: number; reason: string; about: number | undefined }
+  | { kind: 'functions'; digest: string }
   | { kind: 'failed'; error: PlainError };

@@ -1,11 +1,13 @@
+import { statfsSync } from 'node:fs';
+import { messageOf } from '../../api/errors.js';
+import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
 import { Timing } from '../../engine/cluster/timing.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
-import type { ShardHost } from '../../engine/records/context.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
 import { isAhead, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
-import { ShardCore } from '../shard-core.js';
+import { ShardCore, type ShardCoreHost, type ShardParts } from '../shard-core.js';
 import { Poller } from './poller.js';
 import { Figure, type FromShard, type ShardData } from './protocol.js';
 
@@ -13,7 +15,7 @@ import { Figure, type FromShard, type ShardData } from './protocol.js';
 const LINK_CHECK_MS = 500;
 
 /** Runs a shard on an event loop: it takes a turn whenever a ring, a link or a timer has something for it. */
-export class ShardThread implements ShardHost {
+export class ShardThread implements ShardCoreHost {
   readonly core: ShardCore;
   readonly links: ShardLinks;
   readonly poller: Poller;
@@ -29,13 +31,14 @@ export class ShardThread implements ShardHost {
   private stopped = false;
 
   constructor(
-    data: ShardData,
+    private readonly data: ShardData,
+    parts: Pick<ShardParts, 'settings' | 'store'>,
     private readonly tell: (message: FromShard) => void,
   ) {
     this.bell = new Doorbell(data.bell);
     this.figures = new Float64Array(data.figures);
-    this.timing = new Timing(data.leaseMs);
-    this.core = new ShardCore(data.identity, data.table, new LeaseBoard(monotonicMs, data.lease, isAhead), this);
+    this.timing = new Timing(data.settings.leaseMs);
+    this.core = new ShardCore({ ...data, ...parts }, new LeaseBoard(monotonicMs, data.lease, isAhead), this);
     this.poller = new Poller(
       () => this.core.hasRingWork() && this.turn(),
       () => this.sleep(),
@@ -60,6 +63,8 @@ export class ShardThread implements ShardHost {
     figures[Figure.memoryUsedBytes] = context.table.usedBytes;
     figures[Figure.migrationsIn] = context.migrationsIn;
     figures[Figure.migrationsOut] = context.migrationsOut;
+    figures[Figure.delegations] = context.delegations;
+    figures[Figure.revocations] = context.revocations;
     const madeRoom = core.flushSessions();
     if (hasMore || madeRoom) this.turnSoon();
     else if (this.poller.isPolling) this.bell.stayAwake();
@@ -90,7 +95,7 @@ export class ShardThread implements ShardHost {
 
   discard(): void {
     this.links.disconnect();
-    this.core.records.discard();
+    this.core.discard();
   }
 
   private checkLinks(): void {
@@ -126,6 +131,19 @@ export class ShardThread implements ShardHost {
     this.complainedOf = generation;
   }
 
+  diskFailed(error: unknown): void {
+    const why = messageOf(error);
+    const { dataDir } = this.data.settings;
+    const code = /no space|ENOSPC|quota/i.test(why) || isNearlyFull(dataDir) ? 'FULL' : 'UNAVAILABLE';
+    this.tell({
+      kind: 'failed',
+      error: {
+        code,
+        message: `cannot write a persistent database in ${dataDir}: ${code === 'FULL' ? 'the disk is full: ' : ''}${why}`,
+      },
+    });
+  }
+
   recovered(generation: number): void {
     this.tell({ kind: 'recovered', number: generation });
   }
@@ -140,5 +158,15 @@ export class ShardThread implements ShardHost {
     clearTimeout(this.timer);
     this.links.close();
     this.bell.ring();
+  }
+}
+
+/** LMDB reports a write that ran out of room half-way as an I/O error. */
+function isNearlyFull(path = '.'): boolean {
+  try {
+    const { bavail, bsize } = statfsSync(path);
+    return bavail * bsize < TRANSACTION_BYTES_MAX;
+  } catch {
+    return false;
   }
 }

@@ -1,0 +1,31 @@
+import type { ContentionJob, ContentionResult } from '../mainz/contention-generator.js';
+import type { NodeProcess } from '../mainz/node-process.js';
+import { checkCount, type Workload } from './workload.js';
+
+function onEach(nodes: NodeProcess[], job: Omit<ContentionJob, 'node'>): Promise<ContentionResult[]> {
+  return Promise.all(nodes.map((process, node) => process.call('contend', { ...job, node })));
+}
+
+export const hotRead: Workload<NodeProcess[]> = async (nodes, database, { durationMs }) => {
+  let writes = 0;
+  return async () => {
+    const results = await onEach(nodes, { database, mode: 'read', durationMs });
+    writes += results.reduce((sum, result) => sum + result.writes, 0);
+    for (const { counter } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
+      checkCount('the counter', counter, writes);
+    const rates = results.map(({ perSecond }) => perSecond);
+    return { value: Math.min(...rates), details: { fastestPerSecond: Math.max(...rates) } };
+  };
+};
+
+export function append(mode: 'appendByFunction' | 'appendByLock'): Workload<NodeProcess[]> {
+  return async (nodes, name, { durationMs }) => {
+    const database = `${name}-${mode}`;
+    return async () => {
+      const rates = (await onEach(nodes, { database, mode, durationMs })).map(({ perSecond }) => perSecond);
+      for (const { length } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
+        checkCount('bytes left in the list', length, 0);
+      return { value: rates.reduce((sum, rate) => sum + rate), details: { slowestPerSecond: Math.min(...rates) } };
+    };
+  };
+}

@@ -1,0 +1,295 @@
+import type { z } from 'zod';
+import { MainzError } from '../../api/errors.js';
+import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
+import type { ShardContext } from '../records/context.js';
+import { expect, Peer } from '../records/messages.js';
+import type { Link, Routes } from '../records/routes.js';
+import { type Frame, head, MalformedFrameError } from '../wire/frame.js';
+import {
+  type Inventory,
+  inventorySchema,
+  isSameStamp,
+  newestCopies,
+  stampSchema,
+  whyNoCopyCounts,
+} from './catch-up.js';
+import { Sequencer, type SequencerHost } from './sequencer.js';
+import { NO_STAMP, type PersistentStore, type Stamp } from './store.js';
+
+export interface ReplicaHost {
+  /** Work has finished outside a turn, and there are frames to send. */
+  wake(): void;
+  /** The copies are as good as they can get in this generation. */
+  settled(generation: number): void;
+  /** The disk has failed. The node must stop, so that the others go on without its copy. */
+  diskFailed(error: unknown): void;
+}
+
+interface OwnCommit {
+  name: string;
+  baseSequence: number;
+  changes: Uint8Array;
+  stage: 'unsent' | 'sent' | 'doubtful' | 'survived';
+  settle(error?: MainzError): void;
+}
+
+class Superseded extends Error {}
+
+/** One generation's state. */
+class Term implements SequencerHost {
+  readonly generation: number;
+  readonly members: number[];
+  readonly sequencer = new Sequencer(this);
+  readonly inventories = new Map<number, Inventory>();
+  readonly synced = new Set<number>();
+  /** Databases with a commit that is not yet on every disk, and so must not be read. */
+  readonly inFlight = new Map<string, string>();
+  refusal: string | undefined = undefined;
+  isReady = false;
+  isOver = false;
+  onPage: ((fields: Field[] | undefined) => void) | undefined = undefined;
+
+  constructor(
+    private readonly routes: Routes,
+    readonly stampOf: (name: string) => Stamp,
+  ) {
+    this.generation = routes.generation;
+    this.members = routes.roster.members.map(({ id }) => id).sort((a, b) => a - b);
+  }
+
+  tell(node: number, type: number, name: string, fields: Field[]): void {
+    if (!this.isOver) this.routes.to(node, 0).writeBytes(head(type), 0, 0, 0, textField(name), packFields(fields));
+  }
+
+  tellAll(type: number, fields: Field[]): void {
+    for (const member of this.members) this.tell(member, type, '', fields);
+  }
+}
+
+/**
+ * This node's part in the persistent databases, in its first shard. Each generation begins with every member taking
+ * the newest copy of each database, whole. After that, a commit is acknowledged when every member has it on disk.
+ */
+export class Replica {
+  private term: Term | undefined = undefined;
+  private disk: Promise<unknown> = Promise.resolve();
+  private readonly own = new Map<string, OwnCommit>();
+  private readonly readers = new Set<{ name: string; run(error?: MainzError): void }>();
+  private commitCount = 0;
+
+  constructor(
+    private readonly context: ShardContext,
+    readonly store: PersistentStore | undefined,
+    private readonly host: ReplicaHost,
+  ) {}
+
+  readonly stampOf = (name: string): Stamp => this.store?.stamps.get(name) ?? NO_STAMP;
+
+  startGeneration(): void {
+    this.endTerm();
+    const term = (this.term = new Term(this.context.routes, this.stampOf));
+    const { store } = this;
+    const report = (): void =>
+      term.tellAll(Peer.inventory, [
+        textField(
+          JSON.stringify(
+            store
+              ? { isForced: this.context.routes.roster.isForced, syncedIn: store.syncedIn, stamps: [...store.stamps] }
+              : null,
+          ),
+        ),
+      ]);
+    // After the writes of the last generation, which decide what this node has.
+    if (store === undefined) report();
+    else this.onDisk(term, async () => report());
+  }
+
+  private endTerm(): void {
+    for (const commit of this.own.values()) if (commit.stage !== 'unsent') commit.stage = 'doubtful';
+    if (this.term !== undefined) this.term.isOver = true;
+    this.term?.onPage?.(undefined);
+    this.term = undefined;
+  }
+
+  discard(): void {
+    this.endTerm();
+    const error = new MainzError('UNAVAILABLE', 'the outcome is unknown: this node was excluded during the commit');
+    for (const [id, { stage }] of this.own) if (stage === 'doubtful') this.settle(id, error);
+  }
+
+  private onDisk(term: Term, step: () => Promise<void>): void {
+    this.disk = this.disk
+      .then(() => (term.isOver ? undefined : step()))
+      .catch((error) => error instanceof Superseded || this.host.diskFailed(error))
+      .then(() => this.host.wake());
+  }
+
+  /** Calls `run` when the local copy has exactly the acknowledged commits. Returns a function that withdraws it. */
+  whenReadable(name: string, run: (error?: MainzError) => void): () => boolean {
+    const reader = { name, run };
+    this.readers.add(reader);
+    this.resume();
+    return () => this.readers.delete(reader);
+  }
+
+  /** Returns a function that withdraws the commit, if it has not been sent. */
+  commit(name: string, baseSequence: number, changes: Uint8Array, settle: OwnCommit['settle']): () => boolean {
+    const id = `#${++this.commitCount}`;
+    this.own.set(id, { name, baseSequence, changes, stage: 'unsent', settle });
+    this.resume();
+    return () => this.own.get(id)?.stage === 'unsent' && this.own.delete(id);
+  }
+
+  /** A seat's generation and node are never repeated, so neither are these ids. */
+  private get idPrefix(): string {
+    return `${this.context.routes.since}.${this.context.routes.self}`;
+  }
+
+  private settle(id: string, error?: MainzError): void {
+    const commit = this.own.get(id);
+    this.own.delete(id);
+    commit?.settle(error);
+  }
+
+  private settleNamed(fullId: string | undefined, error?: MainzError): void {
+    if (fullId?.startsWith(`${this.idPrefix}#`)) this.settle(fullId.slice(this.idPrefix.length), error);
+  }
+
+  /** Gets on with whatever has waited for the catch-up, a commit or the lease. */
+  resume(): void {
+    const { term } = this;
+    if (this.readers.size + this.own.size === 0) return;
+    const refusal =
+      this.store === undefined ? new MainzError('INVALID', 'persistent databases need dataDir') : term?.refusal;
+    const error = typeof refusal === 'string' ? new MainzError('UNAVAILABLE', refusal) : refusal;
+    if (error === undefined && !(term?.isReady === true && this.context.leaseRunsOrRetry())) return;
+    for (const reader of this.readers) {
+      if (error === undefined && term?.inFlight.has(reader.name)) continue;
+      this.readers.delete(reader);
+      reader.run(error);
+    }
+    const diskless = term?.members.find((id) => term.inventories.get(id) === null);
+    for (const [id, commit] of this.own) {
+      if (error !== undefined && commit.stage === 'doubtful')
+        this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${error.message}`));
+      else if (error !== undefined) this.settle(id, error);
+      else if (commit.stage === 'survived') this.settle(id);
+      else if (diskless !== undefined)
+        this.settle(
+          id,
+          new MainzError('UNAVAILABLE', `node ${diskless} has no dataDir, and a commit needs every active node`),
+        );
+      else if (commit.stage === 'unsent') {
+        commit.stage = 'sent';
+        term?.tell(term.members[0], Peer.propose, commit.name, [
+          textField(this.idPrefix + id),
+          textField(commit.baseSequence),
+          commit.changes,
+        ]);
+      }
+    }
+  }
+
+  receive(frame: Frame, from: Link): void {
+    const { term, store } = this;
+    expect(term !== undefined, 'a frame outside a generation');
+    const name = textOf(frame.key.view());
+    const fields = parse(() => unpackFields(frame.value.toBytes()));
+    if (frame.type === Peer.inventory) return this.onInventory(term, from.node, parseJson(inventorySchema, fields[0]));
+    if (frame.type === Peer.synced) return this.onSynced(term, from.node);
+    expect(store !== undefined, 'a frame for a node without a disk');
+    switch (frame.type) {
+      case Peer.wantPage: {
+        const { entries, next } = store.page(name, fields[0] ?? new Uint8Array());
+        return term.tell(from.node, Peer.page, name, [next, entries]);
+      }
+      case Peer.page:
+        return term.onPage?.(fields);
+      case Peer.propose:
+        expect(fields[2] !== undefined, 'a commit without changes');
+        return term.sequencer.propose(name, {
+          id: textOf(fields[0]),
+          from: from.node,
+          baseSequence: Number(textOf(fields[1])),
+          changes: fields[2],
+        });
+      case Peer.apply: {
+        const [stamp, changes] = [parseJson(stampSchema, fields[0]), fields[1] ?? new Uint8Array()];
+        term.inFlight.set(name, stamp.commits[0]);
+        return this.onDisk(term, async () => {
+          await store.apply(name, stamp, changes);
+          term.tell(from.node, Peer.applied, name, []);
+        });
+      }
+      case Peer.applied:
+        return term.sequencer.onApplied(name, from.node);
+      case Peer.committed:
+        this.settleNamed(term.inFlight.get(name));
+        term.inFlight.delete(name);
+        return this.resume();
+      case Peer.conflict:
+        return this.settleNamed(textOf(fields[0]), new MainzError('CONDITION_FAILED', 'another commit came first'));
+      default:
+        throw new MalformedFrameError(`a frame of unknown type ${frame.type}`);
+    }
+  }
+
+  private onInventory(term: Term, node: number, inventory: Inventory): void {
+    const { store } = this;
+    expect(!term.inventories.has(node), 'a second inventory');
+    if (term.inventories.set(node, inventory).size < term.members.length) return;
+    term.refusal = whyNoCopyCounts(this.context.routes.roster, term.inventories);
+    if (term.refusal !== undefined) {
+      this.host.settled(term.generation);
+      return this.resume();
+    }
+    if (store === undefined) return term.tellAll(Peer.synced, []);
+    this.onDisk(term, async () => {
+      for (const [name, { node: source, stamp }] of newestCopies(term.inventories)) {
+        if (!isSameStamp(stamp, this.stampOf(name)))
+          await store.replace(name, stamp, this.pagesFrom(term, source, name));
+      }
+      await store.markSynced(term.generation);
+      if (term.isOver) return;
+      // No commit gets past a member, so at most one can have followed this node's own.
+      for (const [id, commit] of this.own) {
+        if (commit.stage === 'doubtful')
+          commit.stage = this.stampOf(commit.name).commits.includes(this.idPrefix + id) ? 'survived' : 'unsent';
+      }
+      term.tellAll(Peer.synced, []);
+    });
+  }
+
+  private async *pagesFrom(term: Term, source: number, name: string): AsyncGenerator<Uint8Array> {
+    for (let cursor: Field = new Uint8Array(); cursor !== undefined;) {
+      term.tell(source, Peer.wantPage, name, [cursor]);
+      this.host.wake();
+      const page: Field[] | undefined = term.isOver
+        ? undefined
+        : await new Promise((resolve) => (term.onPage = resolve));
+      if (page?.[1] === undefined) throw new Superseded();
+      cursor = page[0];
+      yield page[1];
+    }
+  }
+
+  private onSynced(term: Term, node: number): void {
+    if (term.synced.add(node).size < term.members.length) return;
+    term.isReady = true;
+    term.sequencer.open();
+    this.host.settled(term.generation);
+    this.resume();
+  }
+}
+
+function parse<T>(read: () => T): T {
+  try {
+    return read();
+  } catch {
+    throw new MalformedFrameError('a malformed frame about a persistent database');
+  }
+}
+
+function parseJson<T>(schema: z.ZodType<T>, field: Field): T {
+  return parse(() => schema.parse(JSON.parse(textOf(field))));
+}

@@ -1,0 +1,97 @@
+import { packFields } from '../../api/operations.js';
+import { SLOT_WORDS } from '../store/layout.js';
+import { DATABASE_ID_BYTES, type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
+import type { ShardContext } from './context.js';
+import { expect, Peer } from './messages.js';
+import type { Link } from './routes.js';
+
+const SLOTS_PER_PAGE = 8192;
+const PAGE_BYTES = 32 * 1024;
+
+/** Where a traversal stands in one shard's share of the keys. It is good for one generation. */
+export interface ListCursor {
+  generation: number;
+  link: number;
+  /** Counted from the table's first slot. */
+  slot: number;
+}
+
+interface PendingPage {
+  database: Slice;
+  cursor: ListCursor;
+  /** `next` is undefined after the last page. `keys` are packed fields. */
+  answer(next: ListCursor | undefined, keys: Uint8Array): void;
+  isSent: boolean;
+}
+
+/**
+ * Lists a database's keys from the lmasters' directories. An entry there stays in its slot however the record moves,
+ * so a key that exists throughout is listed once. A new generation starts the list again.
+ */
+export class Listing {
+  private readonly pending = new Map<number, PendingPage>();
+  private lastId = 0;
+
+  constructor(private readonly context: ShardContext) {}
+
+  /** Returns a function that withdraws the request, if it is not too late. */
+  ask(database: Slice, cursor: ListCursor, answer: PendingPage['answer']): () => boolean {
+    const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
+    this.pending.set(id, { database: database.clone(), cursor, answer, isSent: false });
+    this.resume();
+    return () => this.pending.delete(id);
+  }
+
+  resume(): void {
+    const { routes, shardIndex, shardCount } = this.context;
+    for (const [id, page] of this.pending) {
+      const isValid = page.cursor.generation === routes.generation && routes.links[page.cursor.link] !== undefined;
+      if (!isValid) page.cursor = { generation: routes.generation, link: 0, slot: 0 };
+      const link = routes.links[page.cursor.link];
+      if (page.isSent || !link.open) continue;
+      page.isSent = true;
+      link.write(
+        head(Peer.list),
+        id,
+        Math.max(0, page.cursor.slot),
+        shardIndex | (shardCount << 8),
+        page.database,
+        NO_SLICE,
+      );
+    }
+  }
+
+  onList(frame: Frame, from: Link): void {
+    const { table } = this.context;
+    const [shardIndex, shardCount] = [frame.c & 0xff, frame.c >> 8];
+    expect(frame.b >= 0 && frame.key.length === DATABASE_ID_BYTES, 'a malformed request for keys');
+    const { words } = frame.key.memory;
+    const keys: Uint8Array[] = [];
+    let slot = table.firstSlot + frame.b * SLOT_WORDS;
+    const end = Math.min(table.slotsEnd, slot + SLOTS_PER_PAGE * SLOT_WORDS);
+    for (let bytes = 0; slot < end && bytes < PAGE_BYTES; slot += SLOT_WORDS) {
+      if (!table.isLive(slot) || !this.context.isListed(slot) || table.partitionOf(slot) % shardCount !== shardIndex)
+        continue;
+      const key = table.keyOf(slot);
+      if (key.memory.words[key.at] !== words[frame.key.at] || key.memory.words[key.at + 1] !== words[frame.key.at + 1])
+        continue;
+      keys.push(key.view().subarray(DATABASE_ID_BYTES));
+      bytes += key.length;
+    }
+    const next = slot < table.slotsEnd ? (slot - table.firstSlot) / SLOT_WORDS : -1;
+    from.writeBytes(head(Peer.listed), frame.a, next, 0, undefined, packFields(keys));
+  }
+
+  onListed(frame: Frame): void {
+    const page = this.pending.get(frame.a);
+    if (page === undefined) return;
+    this.pending.delete(frame.a);
+    const { generation, link } = page.cursor;
+    const next = frame.b >= 0 ? { generation, link, slot: frame.b } : { generation, link: link + 1, slot: 0 };
+    page.answer(next.link < this.context.routes.links.length ? next : undefined, frame.value.view());
+  }
+
+  forgetGeneration(): void {
+    for (const page of this.pending.values()) page.isSent = false;
+  }
+}

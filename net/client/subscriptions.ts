@@ -1,0 +1,71 @@
+import type { Subscriber } from '../../api/backend.js';
+import type { MainzError } from '../../api/errors.js';
+import { RecordNotice, Topic } from '../../api/operations.js';
+import { type Frame, head } from '../../engine/wire/frame.js';
+import { Ask } from '../gateway/protocol.js';
+import type { Calls } from './calls.js';
+import type { Outbox } from './outbox.js';
+
+interface Subscription {
+  database: number;
+  topic: number;
+  key: Uint8Array;
+  subscriber: Subscriber;
+  /** The gateway has confirmed it. One that it has not is an open request, and is sent again like any other. */
+  isActive: boolean;
+}
+
+/** A client's watches and listeners, which follow it from gateway to gateway. */
+export class Subscriptions {
+  private readonly byNumber = new Map<number, Subscription>();
+  private lastNumber = 0;
+
+  constructor(
+    private readonly calls: Calls,
+    private readonly outbox: Outbox,
+  ) {}
+
+  async add(database: number, topic: number, key: Uint8Array, subscriber: Subscriber): Promise<() => void> {
+    const number = ++this.lastNumber;
+    const subscription = { database, topic, key: new Uint8Array(key), subscriber, isActive: false };
+    this.byNumber.set(number, subscription);
+    await this.send(number, subscription);
+    return () => this.remove(number);
+  }
+
+  private async send(number: number, subscription: Subscription): Promise<void> {
+    subscription.isActive = false;
+    try {
+      await this.calls.subscribe(subscription.database, subscription.topic, number, subscription.key);
+    } catch (error) {
+      this.remove(number);
+      throw error;
+    }
+    subscription.isActive = true;
+  }
+
+  private remove(number: number): void {
+    if (this.byNumber.delete(number) && this.calls.closed === undefined)
+      this.outbox.writeBytes(head(Ask.unsubscribe), 0, 0, number);
+  }
+
+  deliver(frame: Frame): void {
+    this.byNumber.get(frame.a)?.subscriber.notice(frame.b, frame.value.toBytes());
+  }
+
+  connected(): void {
+    for (const [number, subscription] of this.byNumber) {
+      const { isActive, topic, subscriber } = subscription;
+      if (!isActive) continue;
+      this.send(number, subscription).then(
+        () => topic === Topic.record && subscriber.notice(RecordNotice.unknown, undefined),
+        (error: MainzError) => subscriber.end(error),
+      );
+    }
+  }
+
+  endAll(error: MainzError): void {
+    for (const { subscriber } of this.byNumber.values()) subscriber.end(error);
+    this.byNumber.clear();
+  }
+}

@@ -1,0 +1,50 @@
+import type { RecordBackend } from '../../api/backend.js';
+import { MainzError } from '../../api/errors.js';
+import { KEY_BYTES_MAX } from '../../api/limits.js';
+import { Topic } from '../../api/operations.js';
+import { type Frame, MalformedFrameError } from '../../engine/wire/frame.js';
+import type { Replies } from './replies.js';
+
+const SUBSCRIPTIONS_MAX = 10_000;
+
+/** One client's watches and listeners. */
+export class ClientSubscriptions {
+  private readonly byNumber = new Map<number, Promise<() => void>>();
+  /** Also those that the client has ended before they began. */
+  private count = 0;
+
+  constructor(private readonly replies: Replies) {}
+
+  add(database: RecordBackend, { a: id, b: topic, c: number, key }: Frame): void {
+    const { replies } = this;
+    if (key.length > KEY_BYTES_MAX || (topic !== Topic.record && topic !== Topic.service)) {
+      throw new MalformedFrameError('a malformed subscription');
+    }
+    this.remove(number);
+    if (this.count >= SUBSCRIPTIONS_MAX) {
+      return replies.failed(
+        id,
+        new MainzError('FULL', `a connection may have ${SUBSCRIPTIONS_MAX} watches and listeners`),
+      );
+    }
+    const subscriber = {
+      notice: (detail: number, data?: Uint8Array) => replies.published(number, detail, data),
+      end: () => {},
+    };
+    this.count++;
+    const subscribing = (async () => database.subscribe(topic, key.view(), subscriber))().then(
+      (end) => (replies.done(id), end),
+      (error) => (replies.refused(id, error), () => {}),
+    );
+    this.byNumber.set(number, subscribing);
+  }
+
+  remove(number: number): void {
+    void this.byNumber.get(number)?.then((end) => (end(), this.count--));
+    this.byNumber.delete(number);
+  }
+
+  close(): void {
+    for (const number of [...this.byNumber.keys()]) this.remove(number);
+  }
+}

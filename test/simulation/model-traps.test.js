@@ -1,0 +1,100 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { Peer } from '../../dist/engine/records/messages.js';
+import { BORROWED } from '../../dist/engine/store/layout.js';
+import { Ledger } from './ledger.js';
+import { ExclusiveFile } from './open-file.js';
+import { scenario } from './scenario.js';
+import { Simulation } from './simulation.js';
+
+const ALL = ['n0', 'n1', 'n2'];
+
+for (const [fate, befall] of Object.entries({
+  'is frozen for less than its lease': (sim) => sim.pause('n1', 600),
+  'is frozen until it is excluded': (sim) => sim.pause('n1', 4000),
+  'is killed': (sim) => sim.run('n1').end(),
+})) {
+  scenario(test, `a write waits for a delegate that ${fate}`, async (sim, [a, b]) => {
+    await sim.finish(a.put('x', 'old'));
+    for (let i = 0; i < 4; i++) await sim.finish(b.fetch('x'));
+    const { table, slot } = sim.checker.copyOn(sim.run('n1'), sim.checker.model('x'));
+    assert.ok(table.has(slot, BORROWED));
+    const startMs = sim.scheduler.nowMs;
+    befall(sim);
+    await sim.finish(a.put('x', 'new'), 1500);
+    assert.ok(sim.scheduler.nowMs - startMs >= 600);
+    if (sim.run('n1')) assert.equal(await sim.finish(b.application.sleep(0).then(() => b.fetch('x'))), 'new');
+  });
+}
+
+scenario(test, 'a call whose reply is dropped with its generation runs once', async (sim, [a, b, c]) => {
+  await sim.finish(a.put('x', 'before'));
+  let heldPipe;
+  sim.network.holds = (frame, pipe) => frame.type === Peer.callReply && Boolean((heldPipe = pipe));
+  const calling = b.swap('x', 'after');
+  await sim.runUntil('the reply', () => heldPipe !== undefined);
+  const moving = c.put('x', 'moved on');
+  await sim.runFor(50);
+  sim.network.holds = undefined;
+  sim.network.breakLink(heldPipe);
+  await sim.finish(Promise.all([calling, moving]));
+  assert.equal(await sim.finish(a.fetch('x')), 'moved on');
+});
+
+scenario(
+  test,
+  "a conflicting open does not get in while a survivor's entry is being supplied again",
+  async (sim, [a, b, c]) => {
+    const file = new ExclusiveFile();
+    await sim.finish((await sim.finish(file.open(c)))(true));
+    assert.ok(await sim.finish(file.open(a)));
+    sim.run('n2').end();
+    sim.run('n0').shards.forEach(({ thread }) => thread.pause(2500));
+    assert.equal(await sim.finish(file.open(b)), undefined);
+  },
+);
+
+scenario(
+  test,
+  'a commit that only a lost node had does not displace the next with its sequence',
+  async (sim, [a, b]) => {
+    const ledger = new Ledger();
+    sim.network.holds = (frame, pipe) => frame.type === Peer.apply && pipe.source.run.name === 'n0';
+    void ledger.append(a).catch(() => {});
+    await sim.runUntil("n0's write", () => sim.machines.get('n0').copies.stamps.size > 0);
+    sim.run('n0').end();
+    await sim.finish(ledger.append(b));
+    sim.run('n1').end();
+    sim.start('n0');
+    await sim.settle(['n0', 'n2']);
+    assert.equal((await sim.finish(ledger.read(sim.client('n0')))).list, ' 2');
+  },
+);
+
+test('killing any node, or all, at each step of a commit loses nothing acknowledged, whoever starts first', async () => {
+  for (const victims of [['n0'], ['n1'], ['n2'], ALL]) {
+    for (let steps = 0, wasComplete = false; !wasComplete; steps++) {
+      const sim = await new Simulation(1).startAll();
+      const ledger = new Ledger();
+      const client = sim.client('n1');
+      await sim.finish(ledger.append(client));
+      ledger.append(client).then(
+        () => (wasComplete = true),
+        (error) => sim.spawn(() => Promise.reject(error)),
+      );
+      let count = 0;
+      await sim.runFor(1000, () => count++ >= steps);
+      const isLast = wasComplete;
+      for (const name of victims) sim.run(name).end();
+      const order = ALL.map((_, i) => ALL[(i + steps) % 3]).filter((name) => victims.includes(name));
+      for (const name of order) {
+        sim.start(name);
+        await sim.runFor(1300);
+        if (sim.run(name).isServing) await sim.finish(ledger.read(sim.client(name)));
+      }
+      await sim.settle();
+      for (const name of ALL) await sim.finish(ledger.read(sim.client(name)));
+      wasComplete = isLast;
+    }
+  }
+});

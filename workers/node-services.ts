@@ -1,0 +1,53 @@
+import { nameOf } from '../api/operations.js';
+import { Addressee, Courier } from '../engine/messages/courier.js';
+import { Replica, type ReplicaHost } from '../engine/persistent/replica.js';
+import type { PersistentStore } from '../engine/persistent/store.js';
+import type { ShardContext } from '../engine/records/context.js';
+import { expect, Peer } from '../engine/records/messages.js';
+import type { Link } from '../engine/records/routes.js';
+import type { Frame, Slice } from '../engine/wire/frame.js';
+
+type Listener = (from: number, data: Slice) => void;
+
+/** What belongs to the node and not to a partition: messages and persistent databases. The first shard runs them. */
+export class NodeServices {
+  readonly courier: Courier;
+  readonly replica: Replica;
+  private readonly listeners = new Map<string, Set<Listener>>();
+
+  constructor(
+    private readonly context: ShardContext,
+    store: PersistentStore | undefined,
+    host: ReplicaHost,
+  ) {
+    this.courier = new Courier(context);
+    this.replica = new Replica(context, store, host);
+    this.courier.handlers[Addressee.service] = (from, key, data) => {
+      for (const listener of this.listeners.get(nameOf(key.view())) ?? []) listener(from, data);
+    };
+  }
+
+  /** Returns a function that removes the listener. */
+  listen(serviceKey: Slice, listener: Listener): () => void {
+    const name = nameOf(serviceKey.view());
+    const listeners = this.listeners.get(name) ?? new Set();
+    this.listeners.set(name, listeners.add(listener));
+    return () => void (listeners.delete(listener) && listeners.size === 0 && this.listeners.delete(name));
+  }
+
+  receive(frame: Frame, from: Link): void {
+    expect(this.context.shardIndex === 0 && from.shard === 0, 'a frame for the first shard');
+    if (frame.type === Peer.parcel || frame.type === Peer.parcelsConfirmed) this.courier.receive(frame, from);
+    else this.replica.receive(frame, from);
+  }
+
+  startGeneration(): void {
+    this.courier.startGeneration();
+    this.replica.startGeneration();
+  }
+
+  discard(): void {
+    this.courier.discard();
+    this.replica.discard();
+  }
+}

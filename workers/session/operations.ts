@@ -1,0 +1,175 @@
+import { MainzError } from '../../api/errors.js';
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { type Field, Operation, packFields, textField, textOf, Topic, unpackFields } from '../../api/operations.js';
+import { Addressee } from '../../engine/messages/courier.js';
+import type { PersistentStore } from '../../engine/persistent/store.js';
+import type { CallReply } from '../../engine/records/call-executor.js';
+import type { Account } from '../../engine/records/shares.js';
+import { ERROR_CODES } from '../../api/errors.js';
+import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
+import type { NodeServices } from '../node-services.js';
+import { AskFlag } from './protocol.js';
+import type { OpenRequest, SessionServer } from './session-server.js';
+
+const SUBSCRIPTIONS_MAX = 100_000;
+
+/** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
+export class Operations {
+  private readonly accounts = new Map<number, Account>();
+  private readonly subscriptions = new Map<number, () => void>();
+
+  constructor(
+    private readonly server: SessionServer,
+    private readonly services: NodeServices,
+  ) {}
+
+  /** Throws `MainzError` for a malformed request. Returns the request if it has not had its answer yet. */
+  perform(frame: Frame): OpenRequest | undefined {
+    switch (frame.b) {
+      case Operation.call:
+        return this.call(frame);
+      case Operation.list:
+        return this.list(frame);
+      case Operation.send:
+        return this.send(frame);
+      case Operation.persistentRead:
+      case Operation.persistentPage:
+      case Operation.persistentCommit:
+        return this.persistent(frame);
+      default:
+        throw new MainzError('INVALID', `there is no operation ${frame.b}`);
+    }
+  }
+
+  private call({ a: id, c: tag, key, value, flags }: Frame): OpenRequest {
+    const { server } = this;
+    const { calls, shares } = server.shard;
+    let isAwaited = true;
+    const onReply = ({ status, fields }: CallReply): void => {
+      if (!isAwaited) return;
+      isAwaited = false;
+      const [first] = unpackFields(fields);
+      if (status === 0) server.succeed(id, first);
+      else server.failWith(id, new MainzError(ERROR_CODES[status - 1] ?? 'UNAVAILABLE', textOf(first)));
+    };
+    if (tag !== 0 && !this.accounts.has(tag)) this.accounts.set(tag, shares.open(tag));
+    const account = this.accounts.get(tag);
+    const call = account
+      ? shares.call(account, key, value.view(), onReply)
+      : calls.start(key, packFields([value.view()]), onReply, (flags & AskFlag.impatient) !== 0);
+    return {
+      withdraw: () => {
+        if (!isAwaited) return false;
+        isAwaited = false;
+        if (calls.withdraw(call)) return true;
+        server.failWith(
+          id,
+          new MainzError('TIMEOUT', "the outcome is unknown: the call was on its way to the record's owner"),
+          true,
+        );
+        return false;
+      },
+    };
+  }
+
+  disown(tag: number): void {
+    const account = this.accounts.get(tag);
+    this.accounts.delete(tag);
+    if (account !== undefined) this.server.shard.shares.close(account);
+  }
+
+  /** A cursor is the four words [shard, generation, link, slot]. */
+  private list({ a: id, key, value }: Frame): OpenRequest {
+    const { listing, identity } = this.server.shard;
+    const [, generation = 0, link = 0, slot = 0] =
+      value.length === 16 ? value.memory.words.subarray(value.at, value.at + 4) : [];
+    const database = new Slice().set(key.memory, key.at, DATABASE_ID_BYTES);
+    const withdraw = listing.ask(database, { generation, link, slot }, (next, keys) => {
+      const shard = identity.shardIndex + (next === undefined ? 1 : 0);
+      const cursor = Int32Array.of(shard, next?.generation ?? 0, next?.link ?? 0, next?.slot ?? 0);
+      this.server.succeed(
+        id,
+        Buffer.concat([packFields([shard < identity.shardCount ? new Uint8Array(cursor.buffer) : undefined]), keys]),
+      );
+    });
+    return { withdraw };
+  }
+
+  private send({ a: id, key, value }: Frame): undefined {
+    const { courier } = this.services;
+    const [to, data] = unpackFields(value.view());
+    if (data === undefined || data.length > VALUE_BYTES_MAX) throw new MainzError('INVALID', 'a malformed message');
+    if (courier.members.length === 0) throw new MainzError('UNAVAILABLE', 'this node is not an active member');
+    courier.send(to === undefined ? courier.members : [Number(textOf(to))], Addressee.service, key, Slice.of(data));
+    this.server.succeed(id, undefined);
+    return undefined;
+  }
+
+  /** The session puts the database's name in front of the value. */
+  private persistent({ a: id, b: operation, key: fullKey, value }: Frame): OpenRequest {
+    const { server } = this;
+    const { replica } = this.services;
+    const [nameField, argument] = unpackFields(value.toBytes());
+    const name = textOf(nameField);
+    if (operation === Operation.persistentCommit) {
+      const [sequence, changes] = unpackFields(argument);
+      const settle = (error?: MainzError): void =>
+        error === undefined ? server.succeed(id, undefined) : server.failWith(id, error);
+      return { withdraw: replica.commit(name, Number(textOf(sequence)), checkedChanges(changes), settle) };
+    }
+    const key = fullKey.view().slice(DATABASE_ID_BYTES);
+    const read = (refusal?: MainzError): void => {
+      const store = replica.store as PersistentStore;
+      const sequence = textField(replica.stampOf(name).sequence);
+      const isStale = Boolean(argument?.length) && textOf(argument) !== textOf(sequence);
+      if (refusal !== undefined || isStale)
+        return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
+      if (!server.hasRoom)
+        return server.failWith(id, new MainzError('FULL', 'this thread has too many unread answers'));
+      if (operation === Operation.persistentRead)
+        return server.succeed(id, packFields([sequence, store.read(name, key)]));
+      const { next, entries } = store.page(name, key);
+      server.succeed(id, packFields([sequence, next, entries]));
+    };
+    return { withdraw: replica.whenReadable(name, read) };
+  }
+
+  subscribe({ a: id, b: topic, c: subscription, key }: Frame): OpenRequest | undefined {
+    const { server } = this;
+    if (this.subscriptions.size >= SUBSCRIPTIONS_MAX)
+      throw new MainzError('FULL', `a thread may have ${SUBSCRIPTIONS_MAX} watches and listeners on a shard`);
+    if (topic === Topic.service) {
+      this.subscriptions.set(
+        subscription,
+        this.services.listen(key, (from, data) => server.notify(subscription, from, data)),
+      );
+      return void server.succeed(id, undefined);
+    }
+    const watcher = {
+      ready: () => server.succeed(id, undefined),
+      notice: (bits: number) => server.notify(subscription, bits, undefined),
+    };
+    this.subscriptions.set(subscription, server.shard.watches.add(server.key.load(key), watcher));
+    return { withdraw: () => (this.unsubscribe(subscription), true) };
+  }
+
+  unsubscribe(subscription: number): void {
+    this.subscriptions.get(subscription)?.();
+    this.subscriptions.delete(subscription);
+  }
+
+  close(): void {
+    for (const subscription of [...this.subscriptions.keys()]) this.unsubscribe(subscription);
+    for (const tag of [...this.accounts.keys()]) this.disown(tag);
+  }
+}
+
+/** A commit that no disk can take would stop every node, so it is checked before it goes anywhere. */
+function checkedChanges(changes: Field): Uint8Array {
+  const fields = unpackFields(changes);
+  const isSound = (field: Field, i: number): boolean =>
+    i % 2 === 0 ? field !== undefined && field.length <= KEY_BYTES_MAX : (field?.length ?? 0) <= VALUE_BYTES_MAX;
+  if (changes === undefined || fields.length % 2 !== 0 || !fields.every(isSound))
+    throw new MainzError('INVALID', 'a malformed commit');
+  return changes;
+}

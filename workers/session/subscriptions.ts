@@ -1,0 +1,49 @@
+import type { Subscriber } from '../../api/backend.js';
+import type { MainzError } from '../../api/errors.js';
+import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
+import type { Channel } from './channel.js';
+import { Ask } from './protocol.js';
+import { ValueRequest } from './requests.js';
+import type { Session } from './session.js';
+
+/** A thread's watches and listeners. Their numbers are not reused, so a late notice finds nobody. */
+export class Subscriptions {
+  private readonly byNumber = new Map<number, Subscriber>();
+  private lastNumber = 0;
+
+  constructor(private readonly session: Session) {}
+
+  /** For the selected key. Resolves, once no notice can be missed, with a function that ends the subscription. */
+  add(channel: Channel, topic: number, subscriber: Subscriber): Promise<() => void> {
+    const { session } = this;
+    const number = (this.lastNumber = (this.lastNumber % 0x7fffffff) + 1);
+    const end = (): void => {
+      if (!this.byNumber.delete(number) || session.hasEnded) return;
+      channel.writer.write(head(Ask.unsubscribe), 0, 0, number, EMPTY_SLICE, NO_SLICE);
+      channel.writer.flush();
+    };
+    this.byNumber.set(number, subscriber);
+    return new Promise((resolve, reject) => {
+      const id = session.requests.add(
+        new ValueRequest(
+          channel,
+          true,
+          () => resolve(end),
+          (error) => (end(), reject(error)),
+        ),
+        {},
+      );
+      channel.writer.write(head(Ask.subscribe), id, topic, number, session.key, NO_SLICE);
+    });
+  }
+
+  deliver(frame: Frame): void {
+    this.byNumber.get(frame.a)?.notice(frame.b, frame.value.toBytes());
+  }
+
+  endAll(error: MainzError): void {
+    const subscribers = [...this.byNumber.values()];
+    this.byNumber.clear();
+    for (const subscriber of subscribers) subscriber.end(error);
+  }
+}
