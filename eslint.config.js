@@ -3,7 +3,7 @@ import globals from 'globals';
 import typescript from 'typescript-eslint';
 
 // Each layer may import only from itself and from those before it.
-const layers = ['api', 'engine', 'files', 'net', 'workers', 'bench', 'cli'];
+const layers = ['api', 'engine', 'net', 'workers', 'bench', 'cli'];
 
 const importDirection = layers.slice(0, -1).map((layer, index) => ({
   files: [`${layer}/**/*.ts`],

@@ -108,6 +108,8 @@ export interface NodeStatus {
   /** Whether it takes part in the current generation, and so may own records. */
   active: boolean;
   voter: boolean;
+  /** Also where `state` shows something graver. */
+  disabled: boolean;
   shards: number;
 }
 

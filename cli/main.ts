@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { addAdminCommands } from './admin.js';
 import { addBackupCommands } from './backup/command.js';
 import { addBenchCommand } from './bench.js';
+import { addCtdbdCommand } from './ctdbd/command.js';
 import { addDemoCommand } from './demo.js';
 import { EXIT, exitCodeOf } from './exit-codes.js';
 import { addLockCommand } from './lock.js';
@@ -35,6 +36,7 @@ const program = new Command('mainz')
   .exitOverride();
 
 addServeCommand(program);
+addCtdbdCommand(program);
 addDemoCommand(program);
 addStatusCommand(program);
 addRecordCommands(program);

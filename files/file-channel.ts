@@ -57,7 +57,18 @@ export class FileChannel {
       textOf(await this.backend.perform(Operation.call, key, fileCall(request), {}, holder)),
     ) as FileReply;
     // A holder whose node has gone cannot be told, and loses its opens anyway.
-    await Promise.allSettled(reply.breaks.map((notice) => this.tell(notice, reply.status === 'deferred')));
+    const outcomes = await Promise.allSettled(
+      reply.breaks.map((notice) => this.tell(notice, reply.status === 'deferred')),
+    );
+    // But a write must not go ahead while a live holder has not been told.
+    for (const outcome of outcomes) {
+      if (
+        request.action === 'write' &&
+        outcome.status === 'rejected' &&
+        (outcome.reason as MainzError).code !== 'UNAVAILABLE'
+      )
+        throw outcome.reason;
+    }
     this.signal.throwIfAborted();
     if (reply.status === 'notOpen') throw new MainzError('CLOSED', 'the file is not open');
     return reply;

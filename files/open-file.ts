@@ -70,7 +70,7 @@ export class FileHandle implements OpenFile {
       if (this.#closing !== undefined) return;
       const isNews = needsAnswer ? this.#oplock !== 'none' && this.#oplock !== to : hadOplock;
       if (isNews) await this.onBreak?.(to, this);
-      if (!needsAnswer || this.#closing !== undefined) return;
+      if (this.#closing !== undefined) return;
       const oplock = this.#oplock === 'none' ? 'none' : (this.#oplock = to);
       await this.channel.ask(this.key, { action: 'acknowledge', handle: this.handle, oplock }).catch(() => {});
     };

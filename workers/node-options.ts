@@ -6,6 +6,7 @@ import { MainzError } from '../api/errors.js';
 import { NODES_MAX, SHARDS_MAX } from '../api/limits.js';
 import { SHARD_MEMORY_BYTES_MAX } from '../engine/store/layout.js';
 import { formatAddress, GATEWAY_PORT, parseAddress, PEER_PORT } from '../net/address.js';
+import type { SambaSettings } from './samba/settings.js';
 
 const MIB = 1024 ** 2;
 
@@ -48,7 +49,10 @@ const optionsSchema = z.strictObject({
 });
 
 /** Checked options with their defaults, and addresses in one spelling. It can be sent to a thread. */
-export type NodeSettings = Omit<z.infer<typeof optionsSchema>, 'signal'>;
+export type NodeSettings = Omit<z.infer<typeof optionsSchema>, 'signal'> & {
+  /** For `mainz ctdbd`. */
+  samba?: SambaSettings;
+};
 
 function invalid(message: string): MainzError {
   return new MainzError('INVALID', message);

@@ -25,6 +25,8 @@ export interface ShardParts {
 export interface ShardCoreHost extends ShardHost {
   turnSoon(): void;
   diskFailed(error: unknown): void;
+  /** Before `recovered`: the members may lack the last commit. */
+  copiesInDoubt(generation: number): void;
 }
 
 /** A shard with its sessions, but no socket or timer. The shard's thread and the simulator both run this. */
@@ -34,6 +36,8 @@ export class ShardCore {
   private readonly slotsPerTurn: number;
   /** Of a recovery: the records, and in the first shard the persistent databases. */
   private partsDue = 0;
+  /** The records are gone, but others may still be taking the persistent databases from here. */
+  private hasHandedOver = false;
   /** The last turn took a request from a thread that does nothing but wait for it. */
   hadLoneRequest = false;
   private sessions: SessionServer[] = [];
@@ -47,19 +51,24 @@ export class ShardCore {
     this.records = new RecordShard(identity, settings, new Table(table), lease, {
       wakeAt: (timeMs) => host.wakeAt(timeMs),
       wantGeneration: (generation, reason) => host.wantGeneration(generation, reason),
-      handedOver: (generation) => host.handedOver(generation),
+      handedOver: (generation) => (this.partsDue === 0 ? host.handedOver(generation) : (this.hasHandedOver = true)),
       recovered: (generation) => this.finishPart(generation),
     });
     this.services = new NodeServices(this.records.context, store, {
       wake: () => host.turnSoon(),
       diskFailed: (error) => host.diskFailed(error),
-      settled: (generation) => this.finishPart(generation),
+      settled: (generation, areCopiesInDoubt) => {
+        if (areCopiesInDoubt) host.copiesInDoubt(generation);
+        this.finishPart(generation);
+      },
     });
     this.records.onNodeFrame = (frame, from) => this.services.receive(frame, from);
   }
 
   private finishPart(generation: number): void {
-    if (--this.partsDue === 0) this.host.recovered(generation);
+    if (--this.partsDue > 0) return;
+    this.host.recovered(generation);
+    if (this.hasHandedOver) this.host.handedOver(generation);
   }
 
   openSession(id: number, channel: ChannelMemory, bell: Pick<Doorbell, 'ring'>): void {
@@ -75,6 +84,7 @@ export class ShardCore {
   install(roster: Roster): void {
     const isFirst = this.records.identity.shardIndex === 0;
     this.partsDue = isFirst ? 2 : 1;
+    this.hasHandedOver = false;
     this.records.install(roster);
     if (isFirst) this.services.startGeneration();
     for (const session of this.sessions) session.askForPieces(roster.generation);
@@ -102,6 +112,7 @@ export class ShardCore {
     this.hadLoneRequest = false;
     for (const session of this.sessions) {
       if (session.reader.drain()) this.hadLoneRequest = session.lastWasLone;
+      if (session.postponed.size > 0) session.resumePostponed();
       piecesDue ||= session.piecesDueFor !== 0;
     }
     if (!piecesDue) this.records.recovery.piecesSupplied();

@@ -4,7 +4,7 @@ import { fromPlainError, MainzError, messageOf } from '../api/errors.js';
 import { closeGatewaysOnExit } from '../net/gateway/exit-guard.js';
 import type { CoordinatorData, FromCoordinator, ToCoordinatorThread } from './coordinator/protocol.js';
 import { ThreadConnection } from './embedded-connection.js';
-import { checkNodeOptions } from './node-options.js';
+import { checkNodeOptions, type NodeSettings } from './node-options.js';
 import { ThreadSession } from './session/thread-session.js';
 import { spawnThread } from './spawn.js';
 
@@ -30,8 +30,10 @@ class EmbeddedNode extends ThreadConnection implements MainzNode {
 
 /** Starts a node in this process, and resolves once it is serving. */
 export async function startNode(options: NodeOptions = {}): Promise<MainzNode> {
-  const settings = checkNodeOptions(options);
-  const { signal } = options;
+  return launchNode(checkNodeOptions(options), options.signal);
+}
+
+export async function launchNode(settings: NodeSettings, signal: AbortSignal | undefined): Promise<MainzNode> {
   signal?.throwIfAborted();
   if (settings.serve !== undefined) closeGatewaysOnExit();
   const { port1, port2 } = new MessageChannel();

@@ -16,7 +16,7 @@ export class Gate {
   admits(from: Sender, message: Message): boolean {
     if (message.kind === 'beat') return this.admitsBeat(from, message);
     if (this.foreigners.get(from.name) === from.incarnation) return false;
-    if (message.kind === 'echo') return true;
+    if (message.kind === 'echo' || message.kind === 'note') return true;
     const { newest, lineage } = this.node;
     if (message.kind === 'commit' && lineage !== null && message.view.lineage !== lineage) return false;
     const generation = Math.max(

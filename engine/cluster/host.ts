@@ -50,6 +50,7 @@ export interface MembershipOptions {
   founders: readonly (string | null)[];
   /** Asks to be added if the cluster does not list it. */
   joining: boolean;
+  wantedId?: number;
   /** It has no peer port, so it cannot have granted anyone a lease. */
   alone: boolean;
   /** `remember` writes to a disk. */
@@ -78,6 +79,7 @@ export interface MembershipHost {
   install(roster: Roster, view: View): void;
   /** Rises while records leave this node. */
   recordsSent(): number;
+  onNote?(from: number, data: string): void;
   emit(event: ClusterEvent): void;
   log(level: 'info' | 'warn', message: string): void;
   /** The node cannot go on. */

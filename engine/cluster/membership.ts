@@ -72,7 +72,12 @@ export class Membership {
   /** The node is known to have ended, so its lease need not be waited out. */
   presumeDead(name: string): void {
     this.run(() => {
-      this.node.contacts.forget(name);
+      const { contacts, knownDead } = this.node;
+      const contact = contacts.reachable(name);
+      if (contact === undefined) return;
+      this.host.log('warn', `${name} has closed its link and refuses connections, so it is taken to have ended`);
+      knownDead.set(name, contact.incarnation);
+      contacts.forget(name);
       this.node.voter.cancelLeases(name);
       this.beatIsDue = true;
       this.proposer.tick();
@@ -181,12 +186,14 @@ export class Membership {
       committed: node.committed.generation,
       accepted: node.voter.accepted.generation,
       recovered: progress.recovered,
+      copiesInDoubt: progress.copiesInDoubt,
       reaches: contacts.allReachable().map(({ name }) => name),
       settled: node.settled,
       quorate: node.quorate,
       leading: node.leading,
       holdsLock: node.keeper?.hold !== undefined,
       joining: this.joining,
+      wantedId: options.wantedId ?? null,
       leaving: progress.wantsToLeave,
       handedOver: progress.handedOver,
       unhealthy: this.unhealthy,
@@ -220,6 +227,8 @@ export class Membership {
         return this.onAccept(from, message.view);
       case 'accepted':
         return this.proposer.onAccepted(from, message.generation);
+      case 'note':
+        return this.host.onNote?.(findNode(this.node.newest, from.name)?.id ?? -1, message.data);
       case 'commit':
         return this.onCommit(message.view);
     }
@@ -228,6 +237,7 @@ export class Membership {
   private onBeat(from: Sender, beat: Beat): void {
     const { contacts, voter, keeper, committed, culprits } = this.node;
     if (!contacts.onBeat(from, beat)) return;
+    this.node.knownDead.delete(from.name);
     const leaseMs = voter.renew(from, beat, keeper?.mayGrant(voter.accepted) ?? true);
     const { sentAtMs, since } = beat;
     this.send(from.name, { kind: 'echo', incarnation: from.incarnation, sentAtMs, since, leaseMs });

@@ -30,6 +30,7 @@ const beatSchema = z.object({
   committed: generationSchema,
   accepted: generationSchema,
   recovered: generationSchema,
+  copiesInDoubt: generationSchema,
   /** The nodes with which it has a link that works both ways. */
   reaches: z.array(textSchema).max(2 * NODES_MAX),
   /** It has run for a lease, so whatever it granted before a restart has run out. */
@@ -38,6 +39,8 @@ const beatSchema = z.object({
   leading: z.boolean(),
   holdsLock: z.boolean(),
   joining: z.boolean(),
+  /** The id that a joining node must get, where a file decides. */
+  wantedId: z.int().min(0).max(NODES_MAX).nullable(),
   leaving: z.boolean(),
   handedOver: z.boolean(),
   unhealthy: textSchema.nullable(),
@@ -69,6 +72,8 @@ export const messageSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('outbid'), generation: generationSchema }),
   z.object({ kind: z.literal('accept'), view: viewSchema }),
   z.object({ kind: z.literal('accepted'), generation: generationSchema }),
+  /** For the other node's first shard, in base64. It reaches nodes that have no seat, and so no shard links. */
+  z.object({ kind: z.literal('note'), data: z.string() }),
   z.object({ kind: z.literal('commit'), view: viewSchema }),
 ]);
 

@@ -17,6 +17,8 @@ export class NodeState {
   readonly tenure: Tenure;
   readonly keeper: LockKeeper | undefined;
   readonly culprits = new Culprits();
+  /** Nodes whose last run, named here, is known to have ended. */
+  readonly knownDead = new Map<string, string>();
   /** The last view that this run of the node knows to have taken effect. */
   committed: View;
   private readonly settlesAtMs: number;

@@ -26,6 +26,7 @@ export interface PlanInput {
 export class Planner {
   /** When each fault between members was first seen. */
   private faultsSinceMs = new Map<string, number>();
+  private readonly calledBackIn = new Map<number, number>();
   private bansSinceMs = new Map<string, number>();
 
   constructor(
@@ -50,9 +51,17 @@ export class Planner {
     this.reviewBans(view, reasons);
     this.assignSeats(base, view, attendees, reasons);
     // The next voters must have the persistent databases before the last ones stop counting.
-    const hasRecovered = ({ name, seat }: ListedNode): boolean =>
-      seat === null || (attendees.get(name)?.contact.beat.recovered ?? 0) >= base.generation;
-    if (input.baseCommitted && base.nodes.every(hasRecovered)) this.changeVoters(view, attendees, reasons);
+    const hasCaughtUp = ({ name }: ListedNode): boolean => {
+      const beat = attendees.get(name)?.contact.beat;
+      return (
+        beat !== undefined &&
+        beat.recovered >= base.generation &&
+        (base.formerVoters === null || beat.copiesInDoubt < base.generation)
+      );
+    };
+    const members = base.nodes.filter(({ seat }) => seat !== null);
+    if (input.baseCommitted && members.length > 0 && members.every(hasCaughtUp))
+      this.changeVoters(view, attendees, reasons);
     this.chooseProtocol(view, attendees, reasons);
     this.chooseLeader(view, reasons);
     for (const { contact } of attendees.values()) {
@@ -73,9 +82,11 @@ export class Planner {
         node.address = beat.address;
         reasons.push(`${name} has moved to ${beat.address}`);
       }
-      const fits = view.nodes.length < NODES_MAX && view.nextId <= NODE_ID_MAX;
+      const id = beat.wantedId ?? view.nextId;
+      const fits = view.nodes.length < NODES_MAX && id <= NODE_ID_MAX && view.nodes.every((other) => other.id !== id);
       if (node === undefined && beat.joining && fits && beat.protocolMinor >= view.protocolMinor) {
-        view.nodes.push(listedNode(view.nextId++, name, beat.address, false));
+        view.nodes = [...view.nodes, listedNode(id, name, beat.address, false)].sort((a, b) => a.id - b.id);
+        view.nextId = Math.max(view.nextId, id + 1);
         reasons.push(`${name} asks to join`);
       }
     }
@@ -122,7 +133,8 @@ export class Planner {
         else holders.push(node);
       }
       const compatible = attendee !== undefined && attendee.contact.beat.protocolMinor >= view.protocolMinor;
-      if (node.seat === null && compatible && !mustLeave(node)) newcomers.push(node);
+      if (node.seat === null && compatible && (!mustLeave(node) || this.isCalledBack(base, node, attendees)))
+        newcomers.push(node);
     }
     const members = this.connectedSubset(view, holders, newcomers, attendees);
     for (const node of holders) {
@@ -134,9 +146,9 @@ export class Planner {
     }
     for (const node of newcomers.filter((newcomer) => members.includes(newcomer))) {
       const { incarnation, beat } = (attendees.get(node.name) as Attendee).contact;
-      const presentSince =
-        findNode(base, node.name)?.seat?.presentSince ??
-        (base.established || base.nodes.some(({ seat }) => seat) ? view.generation : 0);
+      // 0 marks the founding, before any commit. It is not handed down, since the next run may have an empty disk.
+      const inherited = findNode(base, node.name)?.seat?.presentSince;
+      const presentSince = base.generation === 0 ? 0 : Math.max(1, inherited ?? view.generation);
       node.seat = {
         incarnation,
         since: view.generation,
@@ -148,6 +160,20 @@ export class Planner {
       node.leftInOrder = false;
       reasons.push(`${node.name} is up`);
     }
+  }
+
+  /** A removed node may have the only copy of the last commit, if its heir failed. It gets one more seat to hand that over. */
+  private isCalledBack(base: View, node: ListedNode, attendees: PlanInput['attendees']): boolean {
+    const isInDoubt = [...attendees.values()].some(({ contact }) => contact.beat.copiesInDoubt === base.generation);
+    if (
+      !node.removed ||
+      base.formerVoters === null ||
+      !isInDoubt ||
+      base.nodes.some(({ voter, seat }) => voter && seat === null)
+    )
+      return false;
+    if (!this.calledBackIn.has(node.id)) this.calledBackIn.set(node.id, base.generation);
+    return this.calledBackIn.get(node.id) === base.generation;
   }
 
   /**

@@ -5,6 +5,8 @@ import { findNode, type View } from './view.js';
 export class Progress {
   /** The last generation whose recovery this node's shards have finished. */
   recovered = 0;
+  /** The last generation whose members could not be sure to have the last persistent commit. */
+  copiesInDoubt = 0;
   wantsToLeave = false;
   /** It gave up its last seat with no record left. */
   handedOver = false;

@@ -85,7 +85,7 @@ export class Proposer {
   private isMyTurn(): boolean {
     const { node } = this;
     const now = node.host.now();
-    const isCandidate = node.settled && node.listing !== undefined && node.quorate;
+    const isCandidate = node.settled && this.isListedIn(node.newest) && node.quorate;
     if (node.keeper !== undefined) {
       const { takeover } = this;
       const isAbsent = (name: string): boolean => node.contacts.reachable(name)?.beat.settled !== true;
@@ -105,6 +105,11 @@ export class Proposer {
     const mine = place(node.self.name, node.tenure.since);
     const ahead = node.attending().filter(({ name, beat }) => beat.quorate && place(name, beat.since) < mine);
     return now - this.leaderlessSinceMs >= ahead.length * 3 * node.timing.beatMs;
+  }
+
+  /** A leader that has accepted its own removal must still see it through. */
+  private isListedIn(view: View): boolean {
+    return [view, this.node.committed].some((each) => findNode(each, this.node.self.name) !== undefined);
   }
 
   private repeat(round: Round): void {
@@ -167,7 +172,7 @@ export class Proposer {
     if (!attendees.has(node.self.name)) return this.abandon(3);
     const base = [...promises.values()].map((promise) => promise.view).reduce(newerView);
     const remembers = (name: string): boolean => promises.get(name)?.blank === false;
-    if (findNode(base, node.self.name) === undefined) return this.abandon(10);
+    if (!this.isListedIn(base)) return this.abandon(10);
     if (
       hold === undefined
         ? !isQuorum(base, (name) => promises.has(name))
@@ -215,6 +220,7 @@ export class Proposer {
       this.obstacle = `waiting for ${awaited.join(', ')}, since ${why}; start with --force to go on without them`;
       return false;
     }
+    if (missing.every(({ name }) => this.node.knownDead.has(name))) return true;
     if (round.startedAtMs >= hold.sinceMs + keeper.takeoverMs(base)) return true;
     this.takeover = { hold, atMs: hold.sinceMs + keeper.takeoverMs(base), missing: missing.map(({ name }) => name) };
     return false;

@@ -80,6 +80,7 @@ export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'loca
       ...stateOf(membership, listed),
       active: listed.seat !== null && committed.generation > 0,
       voter: listed.voter,
+      disabled: listed.disabled,
       shards: listed.seat?.shards ?? contacts.reachable(listed.name)?.beat.shards ?? 0,
     })),
   };

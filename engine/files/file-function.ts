@@ -4,7 +4,7 @@ import { valueBytes } from '../../api/input.js';
 import { type Field, textField, textOf } from '../../api/operations.js';
 import type { Caller, Effect, Holder } from '../records/functions.js';
 import type { Break, FileReply, FileRequest, Oplock, Range } from './requests.js';
-import { blocksLock, blocksTransfer, isAttributesOnly, modesConflict, Share } from './rules.js';
+import { Access, blocksLock, blocksTransfer, isAttributesOnly, modesConflict, Share } from './rules.js';
 
 /** Each call reads the whole record on a shard, so one file's entries are bounded. */
 const ENTRIES_MAX = 10_000;
@@ -34,6 +34,8 @@ const openSchema = z.object({
   checksSharing: z.boolean(),
   /** False on a node without oplocks. */
   breaksOplocks: z.boolean(),
+  /** It has lost its oplock, and has not confirmed that it knows. */
+  isUntold: z.boolean(),
   ranges: z.array(range),
 });
 type Open = z.infer<typeof openSchema>;
@@ -60,7 +62,7 @@ class FileState {
     // A holder's share does not show that its oplock was taken from it, but the open that took it does.
     for (const open of opens.filter((candidate) => isExclusive(candidate.oplock))) {
       if (opens.some((other) => other !== open && other.breaksOplocks && !isAttributesOnly(other.access)))
-        open.oplock = 'none';
+        this.revoke([open]);
     }
   }
 
@@ -76,7 +78,11 @@ class FileState {
     const cacher = disturbs ? this.opens.find((open) => isExclusive(open.oplock)) : undefined;
     const isOverdue = overdue.some((late) => late.service === cacher?.service && late.handle === cacher.handle);
     const conflicts =
-      holder.shareModes && this.opens.some((open) => open.checksSharing && modesConflict(open, request));
+      holder.shareModes &&
+      this.opens.some(
+        (open) =>
+          open.checksSharing && modesConflict(open, { access: overwrite ? access | Access.writeData : access, share }),
+      );
     // The holder of a batch oplock may be keeping a closed file open, so it is asked even if the open would fail.
     if (cacher !== undefined && !isOverdue && (cacher.oplock === 'batch' || !conflicts)) {
       return { status: 'deferred', breaks: [breakOf(cacher, overwrite ? 'none' : 'level2')] };
@@ -98,6 +104,7 @@ class FileState {
       oplock: granted,
       checksSharing,
       breaksOplocks,
+      isUntold: false,
       ranges: [],
     });
     return { status: 'ok', breaks, oplock: granted };
@@ -111,11 +118,11 @@ class FileState {
 
   /** Level II oplocks are broken without waiting for an answer. */
   private breakLevel2(): Break[] {
-    return this.revoke(this.opens.filter((open) => open.oplock === 'level2'));
+    return this.revoke(this.opens.filter((open) => open.oplock === 'level2' || open.isUntold));
   }
 
   private revoke(opens: Open[]): Break[] {
-    for (const open of opens) open.oplock = 'none';
+    for (const open of opens) Object.assign(open, { oplock: 'none', isUntold: true });
     return opens.map((open) => breakOf(open, 'none'));
   }
 
@@ -137,6 +144,7 @@ class FileState {
         return ok();
       case 'acknowledge':
         if (own.oplock !== 'none') own.oplock = request.oplock;
+        if (request.oplock === 'none') own.isUntold = false;
         this.hasFreed = true;
         return ok();
       case 'read':
@@ -151,10 +159,11 @@ class FileState {
         own.ranges.push(request.range);
         return ok(own.breaksOplocks ? this.breakLevel2() : []);
       case 'unlock': {
-        // The oldest goes first, so an exclusive lock goes before the shared ones on top of it.
-        const index = own.ranges.findIndex(
+        // An exclusive lock goes before the shared ones on the same range.
+        const matching = own.ranges.filter(
           ({ offset, length }) => offset === request.range.offset && length === request.range.length,
         );
+        const index = own.ranges.indexOf(matching.find(({ exclusive }) => exclusive) ?? matching[0]);
         if (index < 0) return { status: 'rangeNotLocked', breaks: [] };
         own.ranges.splice(index, 1);
         this.hasFreed = true;
@@ -201,6 +210,10 @@ export function runFileRequest(value: Field, data: Uint8Array, { holder, isSeate
     value: after === before ? undefined : after === '' ? null : valueBytes(after),
     result: textField(JSON.stringify(reply)),
     trigger: state.hasFreed,
-    share: holder && textField(encode(state.opens.filter((open) => isOf(open, holder)))),
+    // Only replies to calls with an effect keep their order.
+    share:
+      holder && (after !== before || request.action === 'leave')
+        ? textField(encode(state.opens.filter((open) => isOf(open, holder))))
+        : undefined,
   };
 }

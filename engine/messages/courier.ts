@@ -85,6 +85,9 @@ export class Courier {
       const counts = { unconfirmedBytes: 0, sentCount: 0, receivedCount: 0, bytesSinceConfirming: 0 };
       const correspondent = known?.since === since ? known : { since, unconfirmed: [], ...counts };
       this.correspondents.set(id, correspondent);
+      // The last confirmation may have been dropped, and a sender that is full sends nothing that would bring another.
+      if (correspondent === known)
+        routes.to(id, 0).write(head(Peer.parcelsConfirmed), known.receivedCount, 0, 0, EMPTY_SLICE, NO_SLICE);
       for (const frame of correspondent.unconfirmed) routes.to(id, 0).writeFrame(frame);
     }
   }

@@ -6,6 +6,7 @@ import { expect, Peer } from '../records/messages.js';
 import type { Link, Routes } from '../records/routes.js';
 import { type Frame, head, MalformedFrameError } from '../wire/frame.js';
 import {
+  coversMajority,
   type Inventory,
   inventorySchema,
   isSameStamp,
@@ -14,13 +15,13 @@ import {
   whyNoCopyCounts,
 } from './catch-up.js';
 import { Sequencer, type SequencerHost } from './sequencer.js';
-import { NO_STAMP, type PersistentStore, type Stamp } from './store.js';
+import { NO_STAMP, type Page, type PersistentStore, type Stamp } from './store.js';
 
 export interface ReplicaHost {
   /** Work has finished outside a turn, and there are frames to send. */
   wake(): void;
   /** The copies are as good as they can get in this generation. */
-  settled(generation: number): void;
+  settled(generation: number, areCopiesInDoubt: boolean): void;
   /** The disk has failed. The node must stop, so that the others go on without its copy. */
   diskFailed(error: unknown): void;
 }
@@ -30,6 +31,8 @@ interface OwnCommit {
   baseSequence: number;
   changes: Uint8Array;
   stage: 'unsent' | 'sent' | 'doubtful' | 'survived';
+  /** Some disk may have it, even while it is `unsent` again. */
+  wasSent: boolean;
   settle(error?: MainzError): void;
 }
 
@@ -52,6 +55,7 @@ class Term implements SequencerHost {
   constructor(
     private readonly routes: Routes,
     readonly stampOf: (name: string) => Stamp,
+    readonly databaseCount: () => number,
   ) {
     this.generation = routes.generation;
     this.members = routes.roster.members.map(({ id }) => id).sort((a, b) => a - b);
@@ -85,16 +89,27 @@ export class Replica {
 
   readonly stampOf = (name: string): Stamp => this.store?.stamps.get(name) ?? NO_STAMP;
 
+  /** The local copies have every acknowledged commit. */
+  get isReady(): boolean {
+    return this.term?.isReady === true;
+  }
+
   startGeneration(): void {
     this.endTerm();
-    const term = (this.term = new Term(this.context.routes, this.stampOf));
+    const term = (this.term = new Term(this.context.routes, this.stampOf, () => this.store?.stamps.size ?? 0));
     const { store } = this;
     const report = (): void =>
       term.tellAll(Peer.inventory, [
         textField(
           JSON.stringify(
             store
-              ? { isForced: this.context.routes.roster.isForced, syncedIn: store.syncedIn, stamps: [...store.stamps] }
+              ? {
+                  isForced: this.context.routes.roster.isForced,
+                  ranksByStamp: store.ranksByStamp === true,
+                  syncedIn: store.syncedIn,
+                  missing: store.missing,
+                  stamps: [...store.stamps],
+                }
               : null,
           ),
         ),
@@ -105,7 +120,7 @@ export class Replica {
   }
 
   private endTerm(): void {
-    for (const commit of this.own.values()) if (commit.stage !== 'unsent') commit.stage = 'doubtful';
+    for (const commit of this.own.values()) if (commit.wasSent) commit.stage = 'doubtful';
     if (this.term !== undefined) this.term.isOver = true;
     this.term?.onPage?.(undefined);
     this.term = undefined;
@@ -135,9 +150,9 @@ export class Replica {
   /** Returns a function that withdraws the commit, if it has not been sent. */
   commit(name: string, baseSequence: number, changes: Uint8Array, settle: OwnCommit['settle']): () => boolean {
     const id = `#${++this.commitCount}`;
-    this.own.set(id, { name, baseSequence, changes, stage: 'unsent', settle });
+    this.own.set(id, { name, baseSequence, changes, stage: 'unsent', wasSent: false, settle });
     this.resume();
-    return () => this.own.get(id)?.stage === 'unsent' && this.own.delete(id);
+    return () => this.own.get(id)?.wasSent === false && this.own.delete(id);
   }
 
   /** A seat's generation and node are never repeated, so neither are these ids. */
@@ -168,19 +183,24 @@ export class Replica {
       this.readers.delete(reader);
       reader.run(error);
     }
+    const { roster } = this.context.routes;
     const diskless = term?.members.find((id) => term.inventories.get(id) === null);
+    // While the voters change, a commit waits for the next generation.
+    const isCovered = roster.electorates.every((voters) => coversMajority(roster, voters));
+    let obstacle =
+      diskless === undefined ? undefined : `node ${diskless} has no dataDir, and a commit needs every active node`;
+    if (error === undefined && !coversMajority(roster, roster.electorates[0]))
+      obstacle ??= 'a commit needs a majority of the voters to be active';
     for (const [id, commit] of this.own) {
-      if (error !== undefined && commit.stage === 'doubtful')
+      if (error !== undefined && commit.wasSent)
         this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${error.message}`));
       else if (error !== undefined) this.settle(id, error);
       else if (commit.stage === 'survived') this.settle(id);
-      else if (diskless !== undefined)
-        this.settle(
-          id,
-          new MainzError('UNAVAILABLE', `node ${diskless} has no dataDir, and a commit needs every active node`),
-        );
+      else if (obstacle !== undefined) this.settle(id, new MainzError('UNAVAILABLE', obstacle));
+      else if (!isCovered) continue;
       else if (commit.stage === 'unsent') {
         commit.stage = 'sent';
+        commit.wasSent = true;
         term?.tell(term.members[0], Peer.propose, commit.name, [
           textField(this.idPrefix + id),
           textField(commit.baseSequence),
@@ -200,8 +220,14 @@ export class Replica {
     expect(store !== undefined, 'a frame for a node without a disk');
     switch (frame.type) {
       case Peer.wantPage: {
-        const { entries, next } = store.page(name, fields[0] ?? new Uint8Array());
-        return term.tell(from.node, Peer.page, name, [next, entries]);
+        // Not behind this node's own catch-up, which may be waiting for a page from the asker.
+        const answer = ({ entries, next }: Page): void => (
+          term.tell(from.node, Peer.page, name, [next, entries]),
+          this.host.wake()
+        );
+        return void store
+          .pageForPeer(name, fields[0] ?? new Uint8Array())
+          .then(answer, (error) => this.host.diskFailed(error));
       }
       case Peer.page:
         return term.onPage?.(fields);
@@ -216,6 +242,8 @@ export class Replica {
       case Peer.apply: {
         const [stamp, changes] = [parseJson(stampSchema, fields[0]), fields[1] ?? new Uint8Array()];
         term.inFlight.set(name, stamp.commits[0]);
+        // The sequencer commits only once every member has caught up.
+        for (const [id, { stage }] of this.own) if (stage === 'survived') this.settle(id);
         return this.onDisk(term, async () => {
           await store.apply(name, stamp, changes);
           term.tell(from.node, Peer.applied, name, []);
@@ -228,7 +256,12 @@ export class Replica {
         term.inFlight.delete(name);
         return this.resume();
       case Peer.conflict:
-        return this.settleNamed(textOf(fields[0]), new MainzError('CONDITION_FAILED', 'another commit came first'));
+        return this.settleNamed(
+          textOf(fields[0]),
+          fields[1] === undefined
+            ? new MainzError('CONDITION_FAILED', 'another commit came first')
+            : new MainzError('FULL', textOf(fields[1])),
+        );
       default:
         throw new MalformedFrameError(`a frame of unknown type ${frame.type}`);
     }
@@ -240,7 +273,7 @@ export class Replica {
     if (term.inventories.set(node, inventory).size < term.members.length) return;
     term.refusal = whyNoCopyCounts(this.context.routes.roster, term.inventories);
     if (term.refusal !== undefined) {
-      this.host.settled(term.generation);
+      this.host.settled(term.generation, [...term.inventories.values()].every(Boolean));
       return this.resume();
     }
     if (store === undefined) return term.tellAll(Peer.synced, []);
@@ -277,7 +310,8 @@ export class Replica {
     if (term.synced.add(node).size < term.members.length) return;
     term.isReady = true;
     term.sequencer.open();
-    this.host.settled(term.generation);
+    const { roster } = this.context.routes;
+    this.host.settled(term.generation, !coversMajority(roster, roster.electorates[0]));
     this.resume();
   }
 }

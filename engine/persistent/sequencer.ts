@@ -2,6 +2,9 @@ import { textField } from '../../api/operations.js';
 import { expect, Peer } from '../records/messages.js';
 import type { Stamp } from './store.js';
 
+/** Each keeps files open on every node, and a node that runs out of those stops. */
+const DATABASES_MAX = 128;
+
 export interface Proposal {
   id: string;
   from: number;
@@ -12,6 +15,7 @@ export interface Proposal {
 export interface SequencerHost {
   readonly generation: number;
   readonly members: readonly number[];
+  databaseCount(): number;
   stampOf(name: string): Stamp;
   tell(node: number, type: number, name: string, fields: Uint8Array[]): void;
 }
@@ -51,6 +55,18 @@ export class Sequencer {
     if (line === undefined || !this.isOpen || line.awaited.size > 0) return;
     const last = host.stampOf(name);
     for (let proposal; (proposal = line.waiting.shift()) !== undefined;) {
+      const newCount = [...this.lines].filter(
+        ([other, { awaited }]) => awaited.size > 0 && host.stampOf(other).sequence === 0,
+      ).length;
+      if (last.sequence === 0 && host.databaseCount() + newCount >= DATABASES_MAX) {
+        host.tell(
+          proposal.from,
+          Peer.conflict,
+          name,
+          [proposal.id, `a cluster may have ${DATABASES_MAX} persistent databases`].map(textField),
+        );
+        continue;
+      }
       if (proposal.baseSequence !== last.sequence) {
         host.tell(proposal.from, Peer.conflict, name, [textField(proposal.id)]);
         continue;

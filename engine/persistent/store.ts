@@ -8,6 +8,17 @@ export interface Stamp {
   commits: string[];
 }
 
+export interface Page {
+  entries: Uint8Array;
+  next: Field;
+}
+
+/** What the library's callers read through. Samba's clients read their files by themselves. */
+export interface ReadableStore extends PersistentStore {
+  read(name: string, key: Uint8Array): Field;
+  page(name: string, cursor: Uint8Array): Page;
+}
+
 export const NO_STAMP: Stamp = { generation: 0, sequence: 0, commits: [] };
 
 /**
@@ -15,12 +26,15 @@ export const NO_STAMP: Stamp = { generation: 0, sequence: 0, commits: [] };
  * change without a value deletes. One write is under way at a time. Each is atomic, and on disk when it resolves.
  */
 export interface PersistentStore {
-  /** The last generation in which all these copies were brought up to date, or 0 if that cannot be vouched for. */
+  /** The last generation in which all these copies were brought up to date, or 0. */
   readonly syncedIn: number;
+  /** The databases that were here then, and whose files have gone since. */
+  readonly missing: readonly string[];
   readonly stamps: ReadonlyMap<string, Stamp>;
-  read(name: string, key: Uint8Array): Field;
+  /** Something else may write these files between two runs, so `syncedIn` does not show which copy is newer. */
+  readonly ranksByStamp?: boolean;
   /** The first cursor is empty, and the last page has no next. */
-  page(name: string, cursor: Uint8Array): { entries: Uint8Array; next: Field };
+  pageForPeer(name: string, cursor: Uint8Array): Promise<Page>;
   apply(name: string, stamp: Stamp, changes: Uint8Array): Promise<void>;
   /** Takes the database whole from `pages`. If they fail, the old copy stays. */
   replace(name: string, stamp: Stamp, pages: AsyncIterable<Uint8Array>): Promise<void>;

@@ -1,6 +1,6 @@
 import type { LeaseBoard } from '../lease-board.js';
 import { LISTED_IN, MARKS, VACUUM_LISTED } from './notes.js';
-import { QUEUE, WATCHED } from '../store/layout.js';
+import { EXTERNAL_HOLDER, QUEUE, WATCHED } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
 import { expect, Peer } from './messages.js';
@@ -25,6 +25,8 @@ export const LEASE_POLL_MS = 5;
 export class ShardContext {
   readonly queues: Queues;
   routes: Routes;
+  /** Asks for a record back from `EXTERNAL_HOLDER`. True if it is back; otherwise its release is reported as a thread's is. */
+  recallExternal: (slot: number) => boolean = () => false;
   private turnTimeMs = -1;
   migrationsIn = 0;
   migrationsOut = 0;
@@ -61,6 +63,11 @@ export class ShardContext {
 
   endTurn(): void {
     this.turnTimeMs = -1;
+  }
+
+  /** As `Table.seize`, for a record that may be in a TDB file. */
+  seize(slot: number): boolean {
+    return this.table.seize(slot) || (this.table.holderOf(slot) === EXTERNAL_HOLDER && this.recallExternal(slot));
   }
 
   /** Checks the lease. If it has lapsed, the shard is woken soon to check again. */

@@ -77,7 +77,7 @@ export const Peer = {
   synced: 69,
   /** To the sequencer: [id, the sequence that it follows, changes] */
   propose: 70,
-  /** From the sequencer: [id] */
+  /** From the sequencer: [id], or [id, why there is no room] */
   conflict: 71,
   /** [stamp, changes] */
   apply: 72,

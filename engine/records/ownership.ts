@@ -105,13 +105,14 @@ export class Ownership {
       const waiter = queue.first;
       const turnRuns = (queue.next !== NO_NODE || queue.lingers) && this.turnRuns(queue);
       if (waiter === undefined && (queue.next === NO_NODE || queue.lingers)) return false;
-      if (!table.seize(slot)) {
+      if (!context.seize(slot)) {
         if (waiter?.impatient !== true) return true;
         queue.remove(waiter);
         waiter.refuse('BUSY');
         continue;
       }
-      if (this.delegation.revoke(slot)) return true;
+      // More calls would keep the record pinned, and the probe waiting, for ever.
+      if (this.delegation.revoke(slot) || (queue.probe !== undefined && queue.pins > 0)) return true;
       const mayServe = waiter !== undefined && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
       const era = mayServe ? context.lease.era : 0;
       if (!mayServe || !context.leaseRunsOrRetry()) {

@@ -1,5 +1,5 @@
 import type { Key } from '../store/key.js';
-import { AWAY, RSN_COUNT, RSN_GENERATION } from '../store/layout.js';
+import { AWAY, EXTERNAL_HOLDER, RSN_COUNT, RSN_GENERATION } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
@@ -68,7 +68,8 @@ export class Vacuum {
   private visit(slot: number): void {
     const { table, context } = this;
     const { index } = table;
-    if (!table.isOwned(slot) || !table.isEmpty(slot)) return this.unlist(slot);
+    if (!table.isOwned(slot) || !table.isEmpty(slot) || table.holderOf(slot) === EXTERNAL_HOLDER)
+      return this.unlist(slot);
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
     const rested = index[slot + STAMP] === index[slot + RSN_COUNT] && table.holderOf(slot) === 0;
     index[slot + STAMP] = index[slot + RSN_COUNT];

@@ -72,7 +72,9 @@ export class Watches {
     if (slot === 0) return;
     this.nodesBySlot.set(slot, (this.nodesBySlot.get(slot) ?? new Set<number>()).add(node));
     table.setFlag(slot, WATCHED);
-    if (table.isOwned(slot) && table.holderOf(slot) !== 0) this.ownership.enqueue(key, new AfterHolder(this));
+    const isNoted = this.context.queues.peek(slot)?.last instanceof AfterHolder;
+    if (table.isOwned(slot) && table.holderOf(slot) !== 0 && !isNoted)
+      this.ownership.enqueue(key, new AfterHolder(this));
   }
 
   onUnwatch(key: Key, node: number): void {

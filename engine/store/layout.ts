@@ -36,7 +36,9 @@ export const SLOT_WORDS = 16;
 
 // The lock word. A thread may take a record by itself only by swapping 0 for its session's id.
 export const HOLDER = 0xff;
-export const SESSIONS_MAX = 255;
+export const SESSIONS_MAX = 254;
+/** The record is in a TDB file, where Samba may change it. The table's value is only what it was given. */
+export const EXTERNAL_HOLDER = 255;
 /** The shard has a use for the record, and wants to hear of the unlock. */
 export const QUEUED = 1 << 8;
 /** This node does not own the record. */

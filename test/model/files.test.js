@@ -66,6 +66,10 @@ test('oplocks and byte ranges between nodes', (t) =>
           const [file, breaks] = [newFile(), []];
           const exclusive = await a.open(file, logging(breaks, { ...ALONE, oplock: 'exclusive' }));
           await assert.rejects(b.open(file, SHARED), refusal('SHARING_VIOLATION'));
+          await assert.rejects(
+            b.open(file, { access: Access.readAttributes, share: Share.all, overwrite: true }),
+            refusal('SHARING_VIOLATION'),
+          );
           await exclusive.close();
           await a.open(file, { ...ALONE, oplock: 'batch', onBreak: (to, cached) => (breaks.push(to), cached.close()) });
           assert.equal((await b.open(file, { ...SHARED, oplock: 'batch', overwrite: true })).oplock, 'batch');

@@ -51,7 +51,8 @@ test('transactions', (t) =>
     await t.test('take the largest record, and no more', async () => {
       const [key, value] = [Buffer.alloc(4096, 1), Buffer.alloc(2 ** 24, 'xy')];
       await dbs[1].store(key, value);
-      assert.ok(value.equals(await dbs[2].fetch(key)));
+      for (const copy of await Promise.all(Array.from({ length: 5 }, () => dbs[2].fetch(key))))
+        assert.ok(value.equals(copy));
       await assert.rejects(
         dbs[0].transaction((tx) => (tx.store(key, value), tx.store('more', ''))),
         code('TOO_LARGE'),
@@ -162,4 +163,15 @@ test('backup and restore', async (t) => {
   assert.deepEqual(await contentOf(db), changed);
   assert.match((await mainz('restore', 'users', path)).stdout, /^3000 records restored/);
   assert.deepEqual(await contentOf(db), saved);
+});
+
+test('the number of persistent databases is bounded', async (t) => {
+  const started = await node(t, { dataDir: temporaryDirectory() });
+  const create = async (_, i) => (await started.attach(`db ${i}`, PERSISTENT)).store('k', 'v');
+  const outcomes = await Promise.allSettled(Array.from({ length: 130 }, create));
+  assert.deepEqual(
+    outcomes.flatMap(({ reason }) => reason?.code ?? []),
+    ['FULL', 'FULL'],
+  );
+  await create(undefined, 0);
 });

@@ -2,6 +2,7 @@ import { nameOf, packFields, unpackFields } from '../../dist/api/operations.js';
 
 /** A machine's persistent databases. Writes take time, and one that a crash interrupts is done whole or not at all. */
 export class SimulatedStore {
+  missing = [];
   #run;
   #disk;
 
@@ -24,6 +25,11 @@ export class SimulatedStore {
     const entries = [...(this.#disk.entries.get(name) ?? [])];
     const fields = entries.slice(index, index + 1).flatMap(([key, value]) => [Buffer.from(key, 'latin1'), value]);
     return { entries: packFields(fields), next: index + 1 < entries.length ? Uint8Array.of(index + 1) : undefined };
+  }
+
+  async pageForPeer(name, cursor) {
+    this.#run.sim.hasMicrotasks = true;
+    return this.page(name, cursor);
   }
 
   async #write(change) {

@@ -66,6 +66,8 @@ class SimulatedShard {
     if (term !== undefined && (!term.isReady || term.inFlight.size > 0)) this.run.sim.hasMicrotasks = true;
   }
 
+  copiesInDoubt = (generation) =>
+    this.run.coordinator.post(() => (this.run.membership.progress.copiesInDoubt = generation));
   turnSoon = () => this.bell.ring();
 
   diskFailed(error) {
@@ -249,7 +251,7 @@ export class NodeRun {
   wallClockMs = () => Date.UTC(2027, 0, 1) + this.sim.scheduler.nowMs + this.machine.calendarSkewMs;
   random = () => this.sim.random.next();
   recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
-  emit = (event) => this.events.push(event);
+  emit = (event) => (this.events.push(event), this.sim.checker.onCommit(this.membership.node.committed));
   log = (_level, message) => this.sim.trace(this, message);
   discardRecords = () => this.shards.forEach((shard) => shard.post(() => shard.discard()));
 

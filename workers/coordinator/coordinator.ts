@@ -48,14 +48,15 @@ export class Coordinator implements MembershipHost {
   ) {
     const { identity, links, peerPort, gateway, stored, directory, log, lock } = resources;
     const { name, address, cluster, founders } = identity;
-    const { leaseMs, shards, force, join, peers } = settings;
+    const { leaseMs, shards, force, join, peers, samba } = settings;
     this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: lock?.kind ?? 'a majority' };
     this.membership = new Membership(
       {
         ...{ name, address, founders, leaseMs, shards, force, lock },
         incarnation: this.hello.incarnation,
         protocolMinor: PROTOCOL.minor,
-        joining: join !== undefined,
+        joining: join !== undefined || samba !== undefined,
+        wantedId: samba?.pnn,
         alone: peerPort === undefined,
         durable: directory !== undefined,
         remembered: stored?.memory,
@@ -65,6 +66,11 @@ export class Coordinator implements MembershipHost {
     this.shards = new Shards(settings, this.board.buffer, links, {
       onMilestone: (milestone) => this.onMilestone(milestone),
       onComplaint: (generation, reason, about) => this.membership.complain(generation, reason, about),
+      onNote: (to, data) => {
+        const name = this.membership.node.newest.nodes.find(({ id }) => id === to)?.name;
+        if (name !== undefined) this.send(name, { kind: 'note', data: Buffer.from(data).toString('base64') });
+      },
+      onCopiesInDoubt: (generation) => (this.membership.progress.copiesInDoubt = generation),
       onFunctions: (digest) => (this.membership.functions = digest),
       onFailure: (error) => this.fail(error),
     });
@@ -73,9 +79,18 @@ export class Coordinator implements MembershipHost {
       administer: (command) => this.administer(command),
     });
     const isEstablished = (): boolean => this.membership.node.committed.generation > 0;
-    const seeds = (join ?? peers ?? []).filter((seed) => seed !== address);
+    const seeds = (join ?? peers ?? (samba ? founders : [])).filter(
+      (seed) => seed !== address && seed !== null,
+    ) as string[];
     const control = { ...links, hello: this.hello, leaseMs, isEstablished };
-    this.peers = new Peers(control, seeds, this.membership, log, (error) => this.fail(error));
+    this.peers = new Peers(
+      control,
+      seeds,
+      this.membership,
+      log,
+      (error) => this.fail(error),
+      samba?.trustsRefusal === true,
+    );
     if (peerPort !== undefined) {
       peerPort.handlers = {
         encrypted: links.peerKey !== undefined,
@@ -84,7 +99,12 @@ export class Coordinator implements MembershipHost {
         onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
       };
     }
-    this.gatewayIsOpen = gateway === undefined;
+    this.gatewayIsOpen = gateway === undefined && samba === undefined;
+    if (samba !== undefined) {
+      const { port1, port2 } = new MessageChannel();
+      this.sessions.open(port1, true);
+      this.shards.tell(0, { kind: 'openSamba', port: port2 }, [port2]);
+    }
     for (let shardIndex = 0; gateway !== undefined && shardIndex < shards; shardIndex++) {
       const { port1, port2 } = new MessageChannel();
       this.sessions.open(port1);
@@ -203,6 +223,10 @@ export class Coordinator implements MembershipHost {
       roster,
       directions: { addresses, tag: digest.digest('hex').slice(0, 2 * TAG_BYTES) },
     });
+  }
+
+  onNote(from: number, data: string): void {
+    this.shards.tell(0, { kind: 'note', from, data: new Uint8Array(Buffer.from(data, 'base64')) });
   }
 
   recordsSent(): number {

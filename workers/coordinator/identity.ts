@@ -5,6 +5,7 @@ import { networkInterfaces } from 'node:os';
 import { MainzError } from '../../api/errors.js';
 import { type Address, formatAddress, parseAddress, PEER_PORT } from '../../net/address.js';
 import type { NodeSettings } from '../node-options.js';
+import type { SambaSettings } from '../samba/settings.js';
 import type { StoredState } from './data-directory.js';
 
 /** The name and address of a node without a peer port. */
@@ -75,7 +76,8 @@ export async function findIdentity(
   stored: StoredState | undefined,
 ): Promise<Identity> {
   const address = await findAddress(settings, listen);
-  const { peers = [address], join, dataDir } = settings;
+  const { peers = [address], join, dataDir, samba } = settings;
+  if (samba !== undefined) return sambaIdentity(samba, address, stored, dataDir as string);
   if (stored !== undefined) {
     const { nodes, generation } = stored.memory.accepted;
     const hasPeers = nodes.some(({ name }) => name !== stored.name);
@@ -98,7 +100,23 @@ export async function findIdentity(
   return { name: address, address, cluster: clusterIdOf(founders), founders };
 }
 
-export function clusterIdOf(founders: readonly (string | null)[]): string {
+/** The nodes file numbers the nodes, and may grow, so the cluster's id cannot depend on it. */
+function sambaIdentity(
+  { nodes, nodesSource }: SambaSettings,
+  address: string,
+  stored: StoredState | undefined,
+  dataDir: string,
+): Identity {
+  const founders = nodes.map((host) => host && formatAddress({ host, port: PEER_PORT }));
+  const moved = stored?.memory.accepted.nodes.find(({ id, name }) => founders[id] !== null && founders[id] !== name);
+  if (moved !== undefined) {
+    const cure = `put "#" in front of a node to delete it, or stop every node and remove ${dataDir} and its like on each`;
+    throw new MainzError('INVALID', `${nodesSource} no longer has ${moved.name} as node ${moved.id}; ${cure}`);
+  }
+  return { name: address, address, cluster: 'samba', founders };
+}
+
+function clusterIdOf(founders: readonly (string | null)[]): string {
   return createHash('sha256').update(JSON.stringify(founders)).digest('hex').slice(0, 16);
 }
 

@@ -29,6 +29,7 @@ export class Peers {
     private readonly membership: Membership,
     log: Log,
     onFatal: (error: MainzError) => void,
+    trustsRefusal: boolean,
   ) {
     this.listener = new ControlListener(settings, {
       onHello: ({ name, address, incarnation }) => {
@@ -45,7 +46,10 @@ export class Peers {
         this.troubles.delete(address);
         membership.greet();
       },
-      onTrouble: (address, { message }) => {
+      onTrouble: (address, { message, code }) => {
+        const node = membership.node.newest.nodes.find((listed) => listed.address === address);
+        if (trustsRefusal && code === 'ECONNREFUSED' && node !== undefined && !this.listener.hears(node.name))
+          membership.presumeDead(node.name);
         if (this.troubles.get(address) !== message) log.warn({ address }, `cannot link to ${address}: ${message}`);
         remember(this.troubles, address, message);
       },

@@ -14,6 +14,7 @@ export class Sessions {
   private readonly ports = new Map<number, MessagePort>();
   /** An id stays taken until every shard has freed the locks that carry it. */
   private readonly takenIds = new Set<number>();
+  private readonly staying = new Set<MessagePort>();
   private unavailable: string | undefined = undefined;
   private refusal: MainzError | undefined = undefined;
 
@@ -23,7 +24,8 @@ export class Sessions {
     private readonly methods: CoordinatorMethods,
   ) {}
 
-  open(port: MessagePort): void {
+  /** A session that `staysToTheEnd` takes no locks, and is not asked to close when the node leaves. */
+  open(port: MessagePort, staysToTheEnd = false): void {
     let id = 1;
     while (this.takenIds.has(id)) id++;
     const tooMany =
@@ -32,6 +34,7 @@ export class Sessions {
     if (refusal) return dismiss(port, refusal);
     this.takenIds.add(id);
     this.ports.set(id, port);
+    if (staysToTheEnd) this.staying.add(port);
     const bell = new Doorbell().buffer;
     const shards = this.shards.data.map(({ table, bell }) => ({ table, bell, channel: createChannelMemory() }));
     shards.forEach(({ channel }, i) => this.shards.tell(i, { kind: 'openSession', id, channel, bell }));
@@ -75,7 +78,7 @@ export class Sessions {
 
   askToClose(): void {
     this.refusal = new MainzError('CLOSED', 'the node is closing');
-    this.tellAll({ kind: 'closing' });
+    for (const port of this.ports.values()) if (!this.staying.has(port)) post(port, { kind: 'closing' });
   }
 
   stop(error: MainzError): void {

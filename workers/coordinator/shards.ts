@@ -18,6 +18,8 @@ export interface ShardsHandlers {
   /** Every shard has reached it. */
   onMilestone(milestone: Milestone): void;
   onComplaint(generation: number, reason: string, about: number | undefined): void;
+  onNote(to: number, data: Uint8Array): void;
+  onCopiesInDoubt(generation: number): void;
   onFunctions(digest: string): void;
   onFailure(error: MainzError): void;
 }
@@ -65,6 +67,8 @@ export class Shards {
   private receive(message: FromShard): void {
     if (this.stopping) return;
     if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
+    if (message.kind === 'note') return this.handlers.onNote(message.to, message.data);
+    if (message.kind === 'copiesInDoubt') return this.handlers.onCopiesInDoubt(message.generation);
     if (message.kind === 'functions') return this.handlers.onFunctions(message.digest);
     if (message.kind === 'complaint')
       return this.handlers.onComplaint(message.generation, message.reason, message.about);

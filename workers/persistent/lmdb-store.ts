@@ -4,7 +4,7 @@ import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Field } from '../../api/operations.js';
-import type { PersistentStore, Stamp } from '../../engine/persistent/store.js';
+import type { Page, ReadableStore, Stamp } from '../../engine/persistent/store.js';
 import { CopyFile } from './copy-file.js';
 import { damaged, readManifest, renameDurably, writeManifest } from './manifest.js';
 
@@ -43,8 +43,9 @@ function verify(paths: string[]): Promise<string[]> {
 }
 
 /** The copies under `dataDir/persistent`. */
-export class LmdbStore implements PersistentStore {
+export class LmdbStore implements ReadableStore {
   syncedIn = 0;
+  missing: string[] = [];
   readonly stamps = new Map<string, Stamp>();
   private readonly copies = new Map<string, CopyFile>();
   private readonly manifestPath: string;
@@ -65,7 +66,8 @@ export class LmdbStore implements PersistentStore {
         throw damaged(paths[i], `it holds ${JSON.stringify(name)}, which belongs in another file`);
       store.adopt(name);
     }
-    store.syncedIn = manifest.copies.every((name) => store.copies.has(name)) ? manifest.syncedIn : 0;
+    store.syncedIn = manifest.syncedIn;
+    store.missing = manifest.copies.filter((name) => !store.stamps.has(name));
     return store;
   }
 
@@ -85,6 +87,10 @@ export class LmdbStore implements PersistentStore {
 
   page(name: string, cursor: Uint8Array): { entries: Uint8Array; next: Field } {
     return this.copies.get(name)?.page(cursor) ?? { entries: NOTHING, next: undefined };
+  }
+
+  async pageForPeer(name: string, cursor: Uint8Array): Promise<Page> {
+    return this.page(name, cursor);
   }
 
   async apply(name: string, stamp: Stamp, changes: Uint8Array): Promise<void> {
@@ -120,6 +126,7 @@ export class LmdbStore implements PersistentStore {
   async markSynced(generation: number): Promise<void> {
     await writeManifest(this.manifestPath, { syncedIn: generation, copies: [...this.copies.keys()] });
     this.syncedIn = generation;
+    this.missing = [];
   }
 
   async close(): Promise<void> {

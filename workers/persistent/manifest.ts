@@ -5,7 +5,7 @@ import { MainzError, messageOf } from '../../api/errors.js';
 
 const FORMAT = 1;
 
-/** Says when the copies beside it were last brought up to date, and which there were. If one is missing, that no longer holds. */
+/** Says when the copies beside it were last brought up to date, and which there were. */
 const manifestSchema = z.object({ format: z.literal(FORMAT), syncedIn: z.int().min(0), copies: z.array(z.string()) });
 export type Manifest = Omit<z.infer<typeof manifestSchema>, 'format'>;
 

@@ -2,7 +2,7 @@ import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Field, Operation, packFields, textField, textOf, Topic, unpackFields } from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/courier.js';
-import type { PersistentStore } from '../../engine/persistent/store.js';
+import type { ReadableStore } from '../../engine/persistent/store.js';
 import type { CallReply } from '../../engine/records/call-executor.js';
 import type { Account } from '../../engine/records/shares.js';
 import { ERROR_CODES } from '../../api/errors.js';
@@ -106,10 +106,12 @@ export class Operations {
   }
 
   /** The session puts the database's name in front of the value. */
-  private persistent({ a: id, b: operation, key: fullKey, value }: Frame): OpenRequest {
+  private persistent(lent: Frame): OpenRequest {
+    const frame = lent.clone();
+    const { a: id, b: operation, key: fullKey, value } = frame;
     const { server } = this;
     const { replica } = this.services;
-    const [nameField, argument] = unpackFields(value.toBytes());
+    const [nameField, argument] = unpackFields(value.view());
     const name = textOf(nameField);
     if (operation === Operation.persistentCommit) {
       const [sequence, changes] = unpackFields(argument);
@@ -119,13 +121,12 @@ export class Operations {
     }
     const key = fullKey.view().slice(DATABASE_ID_BYTES);
     const read = (refusal?: MainzError): void => {
-      const store = replica.store as PersistentStore;
+      const store = replica.store as ReadableStore;
       const sequence = textField(replica.stampOf(name).sequence);
       const isStale = Boolean(argument?.length) && textOf(argument) !== textOf(sequence);
       if (refusal !== undefined || isStale)
         return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
-      if (!server.hasRoom)
-        return server.failWith(id, new MainzError('FULL', 'this thread has too many unread answers'));
+      if (!server.hasRoom) return server.postpone(frame);
       if (operation === Operation.persistentRead)
         return server.succeed(id, packFields([sequence, store.read(name, key)]));
       const { next, entries } = store.page(name, key);

@@ -1,5 +1,5 @@
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
-import { RecordNotice } from '../../api/operations.js';
+import { Operation, RecordNotice } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
@@ -91,6 +91,7 @@ export class SessionServer {
   isClosed = false;
   lastWasLone = false;
   private supplies = false;
+  readonly postponed = new Set<Frame>();
   private readonly missedNotices = new Set<number>();
   readonly key: Key;
   private readonly operations: Operations;
@@ -172,6 +173,8 @@ export class SessionServer {
 
   private start(frame: Frame): void {
     const id = frame.a;
+    if (!this.hasRoom && frame.type === Ask.perform && frame.c === 0 && frame.b !== Operation.send)
+      return this.postpone(frame.clone());
     // An answer that comes at once clears the place again.
     this.keep(id, STARTING);
     try {
@@ -180,6 +183,20 @@ export class SessionServer {
     } catch (error) {
       if (!(error instanceof MainzError)) throw error;
       this.failWith(id, error);
+    }
+  }
+
+  /** Starts the request again once the thread has read its answers. */
+  postpone(frame: Frame): void {
+    this.postponed.add(frame);
+    this.keep(frame.a, { withdraw: () => this.postponed.delete(frame) });
+  }
+
+  resumePostponed(): void {
+    for (const frame of this.postponed) {
+      if (!this.hasRoom) return;
+      this.postponed.delete(frame);
+      this.start(frame);
     }
   }
 

@@ -4,6 +4,8 @@ import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import { Doorbell } from '../doorbell.js';
 import type { FromShard, ShardData, ToShard } from './protocol.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
+import type { SambaDaemon } from '../samba/daemon.js';
+import type { ThreadSession } from '../session/thread-session.js';
 import { loadFunctions } from './load-functions.js';
 import { ShardThread } from './shard-thread.js';
 
@@ -19,25 +21,34 @@ function refuse(error: unknown): Promise<never> {
 }
 
 const { functions, digest } = await loadFunctions(settings.functions).catch(refuse);
-const store =
-  identity.shardIndex === 0 && settings.dataDir !== undefined
-    ? await LmdbStore.open(settings.dataDir).catch(refuse)
-    : undefined;
+const samba =
+  settings.samba && (await (await import('../samba/start.js')).prepareSamba(settings, settings.samba).catch(refuse));
+const dataDir = identity.shardIndex === 0 ? settings.dataDir : undefined;
+const store = samba?.store ?? (dataDir === undefined ? undefined : await LmdbStore.open(dataDir).catch(refuse));
+let daemon: SambaDaemon | undefined;
 const shard = new ShardThread(data, { settings: { ...settings, functions }, store }, tell);
 tell({ kind: 'functions', digest });
 let gateway: Promise<(() => Promise<void>) | undefined> = Promise.resolve(undefined);
 
-/** The gateway is a session like an application's, and so can serve the keys of every shard. Resolves with its `close`. */
-async function openGateway(options: GatewayOptions, port: MessagePort): Promise<() => Promise<void>> {
-  const [{ startGateway }, { ThreadSession }] = await Promise.all([
-    import('../../net/gateway/gateway.js'),
-    import('../session/thread-session.js'),
-  ]);
-  const session = await ThreadSession.open(port, {
-    index: data.identity.shardIndex,
+async function openSession(port: MessagePort): Promise<ThreadSession> {
+  const { ThreadSession } = await import('../session/thread-session.js');
+  return ThreadSession.open(port, {
+    index: identity.shardIndex,
     bell: { ring: () => shard.turnSoon() },
     expectMore: () => shard.poller.extend(),
   });
+}
+
+async function openSamba(port: MessagePort): Promise<void> {
+  daemon = await samba?.serve(shard, await openSession(port), (to, note) =>
+    tell({ kind: 'note', to, data: new Uint8Array(note) }),
+  );
+  tell({ kind: 'gatewayOpened', number: 0 });
+}
+
+/** The gateway is a session like an application's, and so can serve the keys of every shard. Resolves with its `close`. */
+async function openGateway(options: GatewayOptions, port: MessagePort): Promise<() => Promise<void>> {
+  const [{ startGateway }, session] = await Promise.all([import('../../net/gateway/gateway.js'), openSession(port)]);
   const server = await startGateway(options, session);
   tell({ kind: 'gatewayOpened', number: 0 });
   return async () => {
@@ -61,7 +72,12 @@ function handle(message: ToShard): void {
       shard.install(message.roster, message.directions);
       return tell({ kind: 'installed', number: message.roster.generation });
     case 'discard':
-      return shard.discard();
+      shard.discard();
+      return daemon?.discard();
+    case 'openSamba':
+      return void openSamba(message.port).catch(refuse);
+    case 'note':
+      return daemon?.router.receive(message.from, Buffer.from(message.data));
     case 'connection':
       return shard.links.adopt(message.descriptor, message.preamble);
     case 'openGateway':
@@ -73,6 +89,7 @@ function handle(message: ToShard): void {
       return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
     case 'stop':
       shard.stop();
+      daemon?.close();
       return void Promise.all([closeGateway(), store?.close()]).then(() => process.exit(0));
   }
 }

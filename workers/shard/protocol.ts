@@ -38,6 +38,9 @@ export type ToShard =
   | { kind: 'connection'; descriptor: number; preamble: Uint8Array }
   | { kind: 'openGateway'; options: GatewayOptions; port: MessagePort }
   | { kind: 'closeGateway' }
+  /** Answered with `gatewayOpened`. */
+  | { kind: 'openSamba'; port: MessagePort }
+  | { kind: 'note'; from: number; data: Uint8Array }
   | { kind: 'stop' };
 
 /** The coordinator acts on one of these once every shard has sent it. */
@@ -50,5 +53,7 @@ export interface Milestone {
 export type FromShard =
   | Milestone
   | { kind: 'complaint'; generation: number; reason: string; about: number | undefined }
+  | { kind: 'note'; to: number; data: Uint8Array }
+  | { kind: 'copiesInDoubt'; generation: number }
   | { kind: 'functions'; digest: string }
   | { kind: 'failed'; error: PlainError };

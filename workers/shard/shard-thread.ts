@@ -19,6 +19,7 @@ export class ShardThread implements ShardCoreHost {
   readonly core: ShardCore;
   readonly links: ShardLinks;
   readonly poller: Poller;
+  afterTurn: (() => void) | undefined = undefined;
   private readonly bell: Doorbell;
   private readonly figures: Float64Array;
   private readonly timing: Timing;
@@ -58,6 +59,7 @@ export class ShardThread implements ShardCoreHost {
     const hasMore = core.turn();
     if (core.hadLoneRequest) this.poller.extend();
     this.links.flush();
+    this.afterTurn?.();
     const { context } = core.records;
     figures[Figure.entries] = context.table.entryCount;
     figures[Figure.memoryUsedBytes] = context.table.usedBytes;
@@ -142,6 +144,10 @@ export class ShardThread implements ShardCoreHost {
         message: `cannot write a persistent database in ${dataDir}: ${code === 'FULL' ? 'the disk is full: ' : ''}${why}`,
       },
     });
+  }
+
+  copiesInDoubt(generation: number): void {
+    this.tell({ kind: 'copiesInDoubt', generation });
   }
 
   recovered(generation: number): void {

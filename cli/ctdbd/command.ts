@@ -1,0 +1,18 @@
+import type { Command } from 'commander';
+
+export interface CtdbdFlags {
+  quickExclusion: boolean;
+  check?: true;
+  force?: true;
+}
+
+export function addCtdbdCommand(program: Command): void {
+  program
+    .command('ctdbd')
+    .description("run in the place of ctdbd, in the foreground, with ctdbd's configuration")
+    .option('-i, --interactive', 'accepted as ctdbd does; it changes nothing')
+    .option('--no-quick-exclusion', "wait out a node's lease even if its port refuses connections")
+    .option('--force', 'go on without nodes that may have a later generation or commit')
+    .option('--check', 'print the configuration as it is understood, and exit')
+    .action(async (flags: CtdbdFlags) => (await import('./run.js')).runCtdbd(flags));
+}

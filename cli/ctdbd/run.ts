@@ -1,0 +1,86 @@
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { dirname, join } from 'node:path';
+import { MainzError } from '../../api/errors.js';
+import { formatAddress, PEER_PORT } from '../../net/address.js';
+import { type CtdbConfiguration, readConfiguration } from '../../net/samba/configuration.js';
+import { createLog } from '../../workers/coordinator/log.js';
+import { checkNodeOptions } from '../../workers/node-options.js';
+import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
+import { logLevelOf } from '../../workers/samba/settings.js';
+import { launchNode } from '../../workers/start-node.js';
+import type { CtdbdFlags } from './command.js';
+
+function isOwnAddress(host: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const server = createServer().once('error', () => resolve(false));
+    server.listen({ host, port: 0 }, () => server.close(() => resolve(true)));
+  });
+}
+
+async function findPnn({ nodes, nodeAddress, nodesSource }: CtdbConfiguration): Promise<number> {
+  if (nodeAddress !== undefined) return nodes.indexOf(nodeAddress);
+  for (const [pnn, ip] of nodes.entries()) if (ip !== null && (await isOwnAddress(ip))) return pnn;
+  throw new MainzError(
+    'INVALID',
+    `${nodesSource} has no address of this host; add one, or set "node address" in ctdb.conf`,
+  );
+}
+
+function remarksOn({ nodes, clusterLock, secret, base, warnings }: CtdbConfiguration): string[] {
+  const count = nodes.filter(Boolean).length;
+  const remarks = [...warnings];
+  if (clusterLock === undefined && count > 1) {
+    const forTwo =
+      count === 2 ? ': with two nodes, neither goes on without the other; set "cluster lock" for that' : '';
+    remarks.push(`there is no cluster lock, so ${(count >> 1) + 1} of the ${count} nodes must be up${forTwo}`);
+  }
+  if (secret === undefined)
+    remarks.push(
+      `the peer links are open to whoever reaches port ${PEER_PORT}; put a secret into ${join(base, 'mainz.secret')} on every node`,
+    );
+  return remarks;
+}
+
+export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
+  const configuration = readConfiguration(process.env);
+  if (flags.check)
+    return console.log(JSON.stringify({ ...configuration, secret: configuration.secret && '(set)' }, undefined, 2));
+  const { nodes, directories, pidPath, clusterLock, leaseMs, secret } = configuration;
+  const usesMutexes = hasRobustMutexes() && configuration.usesMutexes;
+  const pnn = await findPnn(configuration);
+  const listen = formatAddress({ host: nodes[pnn] as string, port: PEER_PORT });
+  const logLevel = logLevelOf(configuration.logLevel);
+  const log = createLog(logLevel, listen);
+  for (const remark of remarksOn(configuration)) log.warn(remark);
+  for (const path of [...Object.values(directories), dirname(pidPath)])
+    mkdirSync(path, { recursive: true, mode: 0o755 });
+  const dataDir = join(directories.state, `mainz.${pnn}`);
+  const settings = checkNodeOptions({
+    listen,
+    dataDir,
+    clusterLock,
+    leaseMs,
+    secret,
+    logLevel,
+    insecure: true,
+    shards: 1,
+    delegations: false,
+    force: flags.force,
+  });
+  const samba = { ...configuration, usesMutexes, pnn, trustsRefusal: flags.quickExclusion, startedAtMs: Date.now() };
+
+  const stopping = new AbortController();
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stopping.abort());
+  const node = await launchNode({ ...settings, samba }, stopping.signal).catch((error) =>
+    error === stopping.signal.reason ? undefined : Promise.reject(error),
+  );
+  if (node === undefined) return;
+  writeFileSync(pidPath, `${process.pid}\n`);
+  stopping.signal.addEventListener('abort', () => void node.close());
+  if (configuration.startsDisabled) await node.administer({ action: 'disable' });
+  if (configuration.startsStopped) await node.administer({ action: 'stop' });
+  const failure = await node.closed;
+  rmSync(pidPath, { force: true });
+  if (failure !== undefined) throw failure;
+}

@@ -1,0 +1,114 @@
+import { existsSync, readdirSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { isAbsolute, join } from 'node:path';
+import { MainzError } from '../../api/errors.js';
+import { parseAddress } from '../address.js';
+import { CtdbConf } from './ctdb-conf.js';
+import { readNodes } from './nodes-file.js';
+import { readLines } from './text-file.js';
+import { readTunables, TUNABLE_DEFAULTS, type Tunables } from './tunables.js';
+
+const LEASE_MS = 5000;
+const LEASE_MS_MAX = 600_000;
+const LOG_LEVELS: Record<string, number> = { error: 0, err: 0, warning: 1, warn: 1, notice: 3, info: 5, debug: 10 };
+
+/** What ctdbd's files and variables say. It can be sent to a thread. */
+export interface CtdbConfiguration {
+  base: string;
+  socketPath: string;
+  pidPath: string;
+  nodesSource: string;
+  nodes: (string | null)[];
+  nodeAddress: string | undefined;
+  clusterLock: string | undefined;
+  directories: { volatile: string; persistent: string; state: string };
+  usesMutexes: boolean;
+  startsStopped: boolean;
+  startsDisabled: boolean;
+  /** As CTDB numbers them. */
+  logLevel: number;
+  tunables: Tunables;
+  leaseMs: number;
+  secret: string | undefined;
+  warnings: string[];
+}
+
+function filesIn(directory: string, pattern: RegExp): string[] {
+  return existsSync(directory)
+    ? readdirSync(directory)
+        .filter((name) => pattern.test(name))
+        .sort()
+        .map((name) => join(directory, name))
+    : [];
+}
+
+function leaseMsOf({ KeepaliveInterval: interval, KeepaliveLimit: limit }: Partial<Tunables>, path: string): number {
+  if (interval === undefined && limit === undefined) return LEASE_MS;
+  const leaseMs = (interval ?? TUNABLE_DEFAULTS.KeepaliveInterval) * (limit ?? TUNABLE_DEFAULTS.KeepaliveLimit) * 1000;
+  if (leaseMs > 0 && leaseMs <= LEASE_MS_MAX) return leaseMs;
+  throw new MainzError(
+    'INVALID',
+    `${path}: KeepaliveInterval × KeepaliveLimit is ${leaseMs / 1000} s; make it 1 to ${LEASE_MS_MAX / 1000}`,
+  );
+}
+
+export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfiguration {
+  const isTest = environment.CTDB_TEST_MODE !== undefined;
+  if (isTest && !environment.CTDB_BASE) throw new MainzError('INVALID', 'CTDB_TEST_MODE needs CTDB_BASE');
+  const base = environment.CTDB_BASE || '/etc/ctdb';
+  const [etc, run] = isTest ? [base, join(base, 'run')] : ['/etc/ctdb', '/run/ctdb'];
+  const warnings: string[] = [];
+  const conf = new CtdbConf(join(etc, 'ctdb.conf'), warnings);
+  const tunablesPath = join(etc, 'ctdb.tunables');
+  const tunables = readTunables([tunablesPath, ...filesIn(join(etc, 'tunables.d'), /\.tunables$/)], warnings);
+  const nodesSource = conf.text('nodes list') ?? join(base, 'nodes');
+  const nodes = readNodes(nodesSource);
+  const canonical = (ip: string): string => parseAddress(ip, 0, 'node address').host;
+  const nodeAddress = conf.text(
+    'node address',
+    (ip) => (isIP(ip) === 0 || !nodes.includes(canonical(ip))) && `use one of the addresses in ${nodesSource}`,
+  );
+  const directory = (kind: string): string =>
+    conf.text(
+      `${kind} database directory`,
+      (path) => !(isAbsolute(path) && existsSync(path)) && 'create that directory, and give its full path',
+    ) ?? `/var/lib/ctdb/${kind}`;
+  const lock = (key: string): string | undefined =>
+    conf.text(key, (value) => !/^(\/|!|etcds?:)/.test(value) && "give a file's full path, or !command");
+  const level =
+    conf.text(
+      'log level',
+      (name) =>
+        !Object.hasOwn(LOG_LEVELS, name.toLowerCase()) &&
+        !/^\d+$/.test(name) &&
+        'write ERROR, WARNING, NOTICE, INFO or DEBUG',
+    ) ?? 'notice';
+  conf.text('transport', (name) => name.toLowerCase() !== 'tcp' && 'mainz speaks only tcp');
+  for (const key of ['leader capability', 'lmaster capability'])
+    if (!conf.flag(key, true)) warnings.push(`"${key} = false" has no effect here`);
+  if (readLines(join(base, 'public_addresses'))?.some(({ text }) => !text.startsWith('#'))) {
+    warnings.push(`${join(base, 'public_addresses')} is ignored: mainz does not manage public addresses`);
+  }
+  if (filesIn(join(etc, 'events/legacy'), /^\d\d\..*\.script$/).length > 0) {
+    warnings.push(
+      `the scripts in ${join(etc, 'events/legacy')} are not run: start smbd and winbindd from the service manager`,
+    );
+  }
+  const clusterLock = lock('cluster lock') ?? lock('recovery lock');
+  const helper = environment.CTDB_CLUSTER_MUTEX_HELPER;
+  return {
+    ...{ base, nodesSource, nodes, warnings },
+    socketPath: environment.CTDB_SOCKET || join(run, 'ctdbd.socket'),
+    pidPath: environment.CTDB_PIDFILE || join(run, 'ctdbd.pid'),
+    nodeAddress: nodeAddress && canonical(nodeAddress),
+    clusterLock: helper && clusterLock?.startsWith('/') ? `!${helper} ${clusterLock}` : clusterLock,
+    directories: { volatile: directory('volatile'), persistent: directory('persistent'), state: directory('state') },
+    usesMutexes: conf.flag('tdb mutexes', true),
+    startsStopped: conf.flag('start as stopped', false),
+    startsDisabled: conf.flag('start as disabled', false),
+    logLevel: LOG_LEVELS[level.toLowerCase()] ?? Number(level),
+    tunables: { ...TUNABLE_DEFAULTS, ...tunables },
+    leaseMs: leaseMsOf(tunables, tunablesPath),
+    secret: environment.MAINZ_SECRET || readLines(join(base, 'mainz.secret'))?.at(0)?.text,
+  };
+}

@@ -1,0 +1,223 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
+import { packFields, unpackFields } from '../../api/operations.js';
+import { HOLLOW, SENT_TO } from '../../engine/records/notes.js';
+import { BORROWED, RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../../engine/store/layout.js';
+import { DATABASE_ID_BYTES, Slice } from '../../engine/wire/frame.js';
+import type { ClientSocket } from '../../net/samba/client-socket.js';
+import { decodeRecords, encodeRecord, type RawRecord } from '../../net/samba/payloads.js';
+import { Control, RECORD_HEADER_BYTES, RecordAt, u32s } from '../../net/samba/protocol.js';
+import { Overwrite } from './checkouts.js';
+import type { SambaDaemon } from './daemon.js';
+import { changesOf, commitChanges } from './database-controls.js';
+import { type Database, isVolatile, Refusal, type VolatileDatabase } from './databases.js';
+import type { ControlHandler } from './node-controls.js';
+import { storeNameOf, WIPE } from './tdb-store.js';
+
+const SLOTS_PER_PAGE = 2048;
+const PAGE_BYTES = 256 * 1024;
+const STAGED_BYTES_MAX = 1024 * 1024 * 1024;
+
+/** The tool's wipe or restore of one database. It sends every step to every node; the node that it talks to does the work. */
+interface Staging {
+  wipes: boolean;
+  service: bigint | undefined;
+  records: RawRecord[];
+  recordCount: number;
+  byteCount: number;
+}
+
+/** Work on whole databases: traversals, wipes and restores. */
+export class Bulk {
+  private readonly stagings = new Map<Database, Staging>();
+
+  constructor(private readonly daemon: SambaDaemon) {}
+
+  controls(): Record<number, ControlHandler> {
+    const named = (data: Buffer): Database => this.daemon.databases.get(data.readUInt32LE());
+    const staged = (data: Buffer): Staging => {
+      const staging = this.stagings.get(named(data));
+      if (staging === undefined) throw new Refusal('no transaction has been started');
+      return staging;
+    };
+    const traverse: ControlHandler = ({ data, opcode }) => {
+      const parameters = [
+        named(data),
+        data.readUInt32LE(4),
+        data.readBigUInt64LE(8),
+        opcode === Control.traverseStartExt && data.readUInt8(16) !== 0,
+      ] as const;
+      // The client discards records that come before the reply.
+      return void setImmediate(() => void this.traverse(...parameters));
+    };
+    return {
+      [Control.traverseStart]: traverse,
+      [Control.traverseStartExt]: traverse,
+      [Control.ownedRecords]: ({ data }) => this.ownedRecords(data.readUInt32LE(), data.readUInt32LE(4)),
+      [Control.freeze]: ({ data }) => void named(data),
+      [Control.thaw]: ({ data }) => void this.stagings.delete(named(data)),
+      [Control.transactionStart]: ({ data }) =>
+        void this.stagings.set(named(data), {
+          wipes: false,
+          service: undefined,
+          records: [],
+          recordCount: 0,
+          byteCount: 0,
+        }),
+      [Control.wipeDatabase]: async ({ data }) => {
+        const database = named(data);
+        staged(data).wipes = true;
+        return isVolatile(database) ? void (await this.wipeOwned(database)) : undefined;
+      },
+      [Control.pushStart]: ({ data }) => void (staged(data).service = data.readBigUInt64LE(8)),
+      [Control.pushConfirm]: ({ data }) => u32s(staged(data).recordCount),
+      [Control.transactionCommit]: ({ data }, client) => this.commit(named(data), staged(data), client),
+    };
+  }
+
+  /** Takes the records of a restore out of the messages to this node. */
+  onMessage(service: bigint, data: Buffer): void {
+    for (const staging of this.stagings.values()) {
+      if (staging.service !== service || (staging.byteCount += data.length) > STAGED_BYTES_MAX) continue;
+      for (const record of decodeRecords(Buffer.from(data))) staging.recordCount = staging.records.push(record);
+    }
+  }
+
+  private async commit(
+    database: Database,
+    { wipes, records }: Staging,
+    client: ClientSocket | undefined,
+  ): Promise<number> {
+    this.stagings.delete(database);
+    if (client === undefined) return 0;
+    if (isVolatile(database)) {
+      const stored = await Promise.all(records.map(([key, value]) => this.overwrite(database, key, value)));
+      return stored.every(Boolean) ? 0 : -1;
+    }
+    const changes = Buffer.concat([wipes ? WIPE : new Uint8Array(), changesOf(records)]);
+    if (changes.length > TRANSACTION_BYTES_MAX) throw new Refusal('a persistent database can be restored up to 16 MiB');
+    return (await commitChanges(this.daemon, database, changes)) ? 0 : -1;
+  }
+
+  private overwrite(database: VolatileDatabase, key: Uint8Array, stored: Buffer | undefined): Promise<boolean> {
+    const { shard, checkouts } = this.daemon;
+    this.daemon.turnSoon();
+    return new Promise((resolve) =>
+      shard.ownership.enqueue(checkouts.keyFor(database, key), new Overwrite(shard, stored, resolve)),
+    );
+  }
+
+  /** The slots from the `start`th on, at most a page, of the records of this database that the node owns. */
+  private *ownedSlots(id: number, start: number): Generator<[slot: number, key: Buffer]> {
+    const { table } = this.daemon.shard.context;
+    const first = table.firstSlot + start * SLOT_WORDS;
+    for (let slot = first; slot < Math.min(table.slotsEnd, first + SLOTS_PER_PAGE * SLOT_WORDS); slot += SLOT_WORDS) {
+      if (!table.isOwned(slot)) continue;
+      const key = table.keyOf(slot);
+      if (key.memory.words[key.at + 1] >>> 0 === id) yield [slot, Buffer.from(key.view().subarray(DATABASE_ID_BYTES))];
+    }
+  }
+
+  private get slotCount(): number {
+    const { table } = this.daemon.shard.context;
+    return (table.slotsEnd - table.firstSlot) / SLOT_WORDS;
+  }
+
+  async wipeOwned(database: VolatileDatabase): Promise<void> {
+    for (let start = 0; start < this.slotCount; start += SLOTS_PER_PAGE) {
+      await Promise.all(
+        [...this.ownedSlots(database.id, start)].map(([, key]) => this.overwrite(database, key, undefined)),
+      );
+    }
+  }
+
+  /** The answer is where to go on, or 0, and then keys and records as fields. */
+  private async ownedRecords(id: number, start: number): Promise<Buffer> {
+    const { checkouts, chains, databases, shard } = this.daemon;
+    const { table } = shard.context;
+    const database = databases.findVolatile(id);
+    const fields: Buffer[] = [];
+    let byteCount = 0;
+    for (const [slot, key] of this.ownedSlots(id, start)) {
+      const fromTable = Buffer.from(checkouts.storedForm(slot));
+      // A record that is on its way into the file or out of it is found in one of the two.
+      const fromFile =
+        database !== undefined && table.holderOf(slot) !== 0 ? await chains.read(database, key) : undefined;
+      const isStillHere =
+        table.isOwned(slot) &&
+        table
+          .keyOf(slot)
+          .view()
+          .subarray(DATABASE_ID_BYTES)
+          .every((byte, i) => byte === key[i]);
+      const stored = fromFile ?? (isStillHere ? Buffer.from(checkouts.storedForm(slot)) : fromTable);
+      if (byteCount > 0 && byteCount + stored.length > PAGE_BYTES)
+        return Buffer.concat([u32s((slot - table.firstSlot) / SLOT_WORDS), packFields(fields)]);
+      fields.push(key, stored);
+      byteCount += key.length + stored.length;
+    }
+    return Buffer.concat([
+      u32s(start + SLOTS_PER_PAGE < this.slotCount ? start + SLOTS_PER_PAGE : 0),
+      packFields(fields),
+    ]);
+  }
+
+  private async traverse(database: Database, requestId: number, service: bigint, withEmpty: boolean): Promise<void> {
+    const { daemon } = this;
+    const endsAtMs = performance.now() + daemon.settings.tunables.TraverseTimeout * 1000;
+    const send = (packed: Uint8Array): void => {
+      const fields = unpackFields(packed) as Uint8Array[];
+      for (let i = 0; i < fields.length; i += 2) {
+        if (withEmpty || fields[i + 1].length > RECORD_HEADER_BYTES)
+          daemon.deliver(service, encodeRecord(requestId, fields[i], fields[i + 1]));
+      }
+    };
+    const fromNode = async (node: number): Promise<void> => {
+      for (let start = 0; performance.now() < endsAtMs; await nextTurn()) {
+        const request = { opcode: Control.ownedRecords, service: 0n, flags: 0, data: u32s(database.id, start) };
+        const { status, data } = await daemon.router.control(node, request, endsAtMs - performance.now());
+        if (status !== 0 || data === undefined || isOver) return;
+        send(data.subarray(4));
+        if ((start = Buffer.from(data.subarray(0, 4)).readUInt32LE()) === 0) return;
+      }
+    };
+    let isOver = false;
+    let timer: NodeJS.Timeout | undefined;
+    const late = new Promise(
+      (resolve) =>
+        (timer = setTimeout(() => resolve(daemon.statistics.timeouts.traversals++), endsAtMs - performance.now())),
+    );
+    const work = isVolatile(database)
+      ? Promise.all(daemon.router.members.map(fromNode))
+      : daemon.store.dump(storeNameOf(database)).then((records) => records.forEach(send));
+    await Promise.race([
+      work.catch((error: Error) => daemon.log.warn(`a traversal of ${database.name} failed: ${error.message}`)),
+      late,
+    ]);
+    isOver = true;
+    clearTimeout(timer);
+    daemon.deliver(service, encodeRecord(requestId, new Uint8Array(), new Uint8Array()));
+  }
+
+  /** Keeps what an owner's client has pushed as this node's stale copy, to which the record falls back if the owner is lost. */
+  keepCopy(database: VolatileDatabase, key: Uint8Array, stored: Buffer): void {
+    const { checkouts, shard, pnn } = this.daemon;
+    const { table } = shard.context;
+    const owner = stored.readUInt32LE(RecordAt.owner);
+    const slot = owner === pnn ? 0 : table.findOrInsert(checkouts.keyFor(database, key), false);
+    if (slot === 0) return;
+    // Not older than the copy that is here, since the owner got the record from the newest.
+    const [count, generation] = [stored.readInt32LE(0), stored.readInt32LE(4)];
+    const isNewer = (generation - table.index[slot + RSN_GENERATION] || count - table.index[slot + RSN_COUNT]) >= 0;
+    const isUsable =
+      isNewer &&
+      generation > 0 &&
+      generation <= shard.context.routes.generation &&
+      !table.isOwned(slot) &&
+      !table.has(slot, BORROWED);
+    if (!isUsable || !table.store(slot, Slice.of(stored.subarray(RecordAt.flags)), false))
+      return shard.context.freeIfUnused(slot);
+    table.setRsn(slot, generation, count);
+    if (shard.context.routes.hasStayedSince(owner, generation)) shard.context.setMarks(slot, SENT_TO | HOLLOW, owner);
+  }
+}

@@ -1,0 +1,101 @@
+import type { LeaseBoard } from '../../engine/lease-board.js';
+import type { Log } from '../coordinator/log.js';
+import { type Databases, fileOf, type VolatileDatabase } from './databases.js';
+import { Helper } from './helpers.js';
+
+/** The files are frozen when less than this share of the lease is left. */
+const MARGIN = 0.3;
+const CHECKS_PER_LEASE = 50;
+
+/**
+ * Clients know nothing of leases, and use any record that the file says is this node's. So a helper takes the lock on
+ * all records of every file before the lease runs out, and keeps it until the lease runs again.
+ */
+export class Freezer {
+  /** Started ahead of time. Ending it is what thaws the files. */
+  private helper = new Helper();
+  private isFreezing = false;
+  private readonly frozen = new Set<VolatileDatabase>();
+  /** These hold records of a seat that is gone. */
+  private readonly stale = new Set<VolatileDatabase>();
+  private readonly timer: NodeJS.Timeout;
+
+  constructor(
+    private readonly databases: Databases,
+    private readonly lease: LeaseBoard,
+    private readonly leaseMs: number,
+    private readonly log: Log,
+  ) {
+    this.timer = setInterval(() => this.check(), leaseMs / CHECKS_PER_LEASE);
+    databases.onVolatileAdded = (database) => this.isFreezing && this.freeze(database);
+  }
+
+  get isFrozen(): boolean {
+    return this.isFreezing;
+  }
+
+  /** Whether records may be put into the files. */
+  get isClean(): boolean {
+    return this.stale.size === 0;
+  }
+
+  check(): void {
+    const isSafe = this.lease.endsAtMs - this.lease.now() > this.leaseMs * MARGIN && this.isClean;
+    if (!this.helper.isAlive) this.replaceHelper();
+    if (isSafe && this.isFreezing) {
+      this.log.info('the databases are thawed');
+      this.replaceHelper();
+    } else if (!isSafe && !this.isFreezing && this.databases.volatile.length > 0) {
+      this.log.warn('the lease is running out, so the databases are frozen');
+      this.isFreezing = true;
+      for (const database of this.databases.volatile) this.freeze(database);
+    }
+  }
+
+  private freeze(database: VolatileDatabase): void {
+    const { helper } = this;
+    helper.onDeath = () => this.unmarkAll();
+    helper.run('freeze', fileOf(database)).then(
+      () => {
+        // From now on this handle acts as if it had the helper's lock, so records can still be handed over.
+        database.tdb.run('lockall_mark');
+        this.frozen.add(database);
+        this.wipeIfStale(database);
+      },
+      () => helper.end(),
+    );
+  }
+
+  private unmarkAll(): void {
+    for (const { tdb } of this.frozen) tdb.run('lockall_unmark');
+    this.frozen.clear();
+    this.isFreezing = false;
+  }
+
+  private replaceHelper(): void {
+    this.unmarkAll();
+    this.helper.onDeath = undefined;
+    this.helper.end();
+    this.helper = new Helper();
+  }
+
+  /** The node has lost its seat. The files stay frozen until each has been emptied. */
+  discard(): void {
+    for (const database of this.databases.volatile) this.stale.add(database);
+    for (const database of this.frozen) this.wipeIfStale(database);
+    this.check();
+  }
+
+  private wipeIfStale(database: VolatileDatabase): void {
+    if (this.stale.delete(database)) database.tdb.run('wipe_all');
+  }
+
+  isStale(database: VolatileDatabase): boolean {
+    return this.stale.has(database);
+  }
+
+  close(): void {
+    clearInterval(this.timer);
+    this.helper.end();
+  }
+}

@@ -1,0 +1,165 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { ClientSocket } from '../../net/samba/client-socket.js';
+import {
+  At,
+  bytesAt,
+  CallId,
+  Control,
+  type ControlRequest,
+  type ControlResult,
+  decodeControl,
+  decodeMessage,
+  encodeCallReply,
+  encodeControlReply,
+  encodeErrorReply,
+  NO_REPLY,
+  Op,
+  RECORD_HEADER_BYTES,
+  Service,
+  To,
+  u32s,
+} from '../../net/samba/protocol.js';
+import type { Caller } from './checkouts.js';
+import type { SambaDaemon } from './daemon.js';
+import { Refusal } from './databases.js';
+
+const OPEN_REQUESTS_MAX = 100_000;
+const RETRY_MS = 20;
+
+class ClientCall implements Caller {
+  readonly wantsRecord: boolean;
+  private readonly startedAtMs = performance.now();
+
+  constructor(
+    private readonly daemon: SambaDaemon,
+    private readonly client: ClientSocket,
+    private readonly id: number,
+    private readonly callId: number,
+  ) {
+    this.wantsRecord = callId !== CallId.nothing;
+    client.openCalls++;
+  }
+
+  answer(stored: Buffer | undefined): void {
+    if (stored === undefined || !this.wantsRecord) this.client.sendEmptyCallReply(this.id);
+    else
+      this.client.send(
+        encodeCallReply(this.id, this.callId === CallId.fetch ? stored.subarray(RECORD_HEADER_BYTES) : stored),
+      );
+    this.end();
+  }
+
+  refuse(why: string): void {
+    this.client.send(encodeErrorReply(this.id, why));
+    this.end();
+  }
+
+  private end(): void {
+    const { statistics } = this.daemon;
+    this.client.openCalls--;
+    statistics.client.sent++;
+    statistics.calls.record(performance.now() - this.startedAtMs);
+  }
+}
+
+/** Does what a client's packet asks, on this node or the ones that it names. */
+export class Packets {
+  /** The last packet was a call from a client that does nothing but wait for it. */
+  isAwaitingLoneCall = false;
+  private openControls = 0;
+
+  constructor(private readonly daemon: SambaDaemon) {}
+
+  handle(client: ClientSocket, packet: Buffer): void {
+    const operation = packet.readUInt32LE(At.operation);
+    const [to, id] = [packet.readUInt32LE(At.to), packet.readUInt32LE(At.id)];
+    this.isAwaitingLoneCall = operation === Op.call && client.openCalls === 0;
+    if (operation === Op.call) return this.call(client, id, packet);
+    if (operation === Op.message) return this.message(to, decodeMessage(packet));
+    if (operation !== Op.control) throw new RangeError(`operation ${operation} is not supported`);
+    void this.control(client, to, id, decodeControl(Buffer.from(packet)));
+  }
+
+  /** Every call brings the record here. A client that only reads depends on that too, for its caches. */
+  private call(client: ClientSocket, id: number, packet: Buffer): void {
+    const { daemon } = this;
+    const key = bytesAt(packet, 56, packet.readUInt32LE(48));
+    const database = daemon.databases.findVolatile(packet.readUInt32LE(36));
+    const call = new ClientCall(daemon, client, id, packet.readUInt32LE(40));
+    daemon.statistics.client.calls++;
+    if (database === undefined || client.openCalls > OPEN_REQUESTS_MAX)
+      return call.refuse('no such volatile database, or too many calls');
+    const start = (bytes: Uint8Array): void => {
+      if (!client.isOpen) return;
+      // What is written to a file that has yet to be wiped would be lost.
+      if (daemon.freezer.isStale(database)) return void setTimeout(() => (start(copy), daemon.turnSoon()), RETRY_MS);
+      try {
+        daemon.checkouts.call(database, bytes, call);
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error;
+        call.refuse(error.message);
+      }
+    };
+    const copy = daemon.freezer.isClean ? key : Buffer.from(key);
+    start(copy);
+  }
+
+  private nodesOf(to: number): number[] {
+    const { pnn, router, settings } = this.daemon;
+    if (to === To.here) return [pnn];
+    if (to < To.all || to > To.connected) return typeof settings.nodes[to] === 'string' ? [to] : [];
+    // A node that is not active has no clients to speak of.
+    return to !== To.active && !router.members.includes(pnn) ? [pnn, ...router.members] : router.members;
+  }
+
+  private message(to: number, { service, data }: ReturnType<typeof decodeMessage>): void {
+    const { daemon } = this;
+    daemon.statistics.client.messages++;
+    if (service === Service.takeoverRun) return daemon.deliver(data.readBigUInt64LE(8), u32s(daemon.pnn));
+    if (service === Service.disableRecoveries || service === Service.disableTakeoverRuns) {
+      // There are no takeover runs, and a recovery needs no holding off, so each node would simply agree.
+      for (const node of to >= To.all ? this.nodesOf(To.connected) : [to === To.here ? daemon.pnn : to])
+        daemon.deliver(data.readBigUInt64LE(8), u32s(node));
+      return;
+    }
+    for (const node of this.nodesOf(to)) daemon.router.message(node, service, data);
+  }
+
+  private async control(client: ClientSocket, to: number, id: number, request: ControlRequest): Promise<void> {
+    const { daemon } = this;
+    const nodes = this.nodesOf(to);
+    const wantsReply = (request.flags & NO_REPLY) === 0;
+    daemon.statistics.client.controls++;
+    let result: ControlResult = { status: -1, error: 'no such node, or a broadcast that wants a reply' };
+    if (this.openControls >= OPEN_REQUESTS_MAX) return client.close('too many controls at once');
+    this.openControls++;
+    if (!wantsReply) for (const node of nodes) void this.runOn(node, request, client);
+    else if (nodes.length === 1 && to <= To.here) result = await this.runOn(nodes[0], request, client);
+    this.openControls--;
+    if (!wantsReply) return;
+    daemon.statistics.client.sent++;
+    client.send(encodeControlReply(id, result));
+  }
+
+  private runOn(node: number, request: ControlRequest, client: ClientSocket): Promise<ControlResult> {
+    const { daemon } = this;
+    if (node === daemon.pnn) return daemon.runControl(request, client);
+    const isCheck = request.opcode === Control.processExists || request.opcode === Control.checkPidService;
+    return isCheck
+      ? this.checkProcess(node, request, client)
+      : daemon.router.control(node, request, daemon.settings.tunables.ControlTimeout * 1000);
+  }
+
+  /** A false "dead" makes smbd discard live locks. So that answer comes only from the node itself, or from its exclusion. */
+  private async checkProcess(node: number, request: ControlRequest, client: ClientSocket): Promise<ControlResult> {
+    const { router, shard } = this.daemon;
+    for (; client.isOpen; await sleep(RETRY_MS)) {
+      if (router.members.includes(node)) {
+        const result = await router.control(node, request, Infinity);
+        if (!result.error) return result;
+      }
+      if (!router.members.includes(node) && shard.context.lease.runs()) break;
+    }
+    return { status: -1 };
+  }
+}
