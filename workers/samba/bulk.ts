@@ -21,6 +21,7 @@ const STAGED_BYTES_MAX = 1024 * 1024 * 1024;
 /** The tool's wipe or restore of one database. It sends every step to every node; the node that it talks to does the work. */
 interface Staging {
   wipes: boolean;
+  isSpoilt: boolean;
   service: bigint | undefined;
   records: RawRecord[];
   recordCount: number;
@@ -59,6 +60,7 @@ export class Bulk {
       [Control.transactionStart]: ({ data }) =>
         void this.stagings.set(named(data), {
           wipes: false,
+          isSpoilt: false,
           service: undefined,
           records: [],
           recordCount: 0,
@@ -78,17 +80,23 @@ export class Bulk {
   /** Takes the records of a restore out of the messages to this node. */
   onMessage(service: bigint, data: Buffer): void {
     for (const staging of this.stagings.values()) {
-      if (staging.service !== service || (staging.byteCount += data.length) > STAGED_BYTES_MAX) continue;
-      for (const record of decodeRecords(Buffer.from(data))) staging.recordCount = staging.records.push(record);
+      if (staging.service !== service || staging.isSpoilt) continue;
+      staging.isSpoilt = (staging.byteCount += data.length) > STAGED_BYTES_MAX;
+      try {
+        for (const record of decodeRecords(Buffer.from(data))) staging.recordCount = staging.records.push(record);
+      } catch {
+        staging.isSpoilt = true;
+      }
     }
   }
 
   private async commit(
     database: Database,
-    { wipes, records }: Staging,
+    { wipes, records, isSpoilt }: Staging,
     client: ClientSocket | undefined,
   ): Promise<number> {
     this.stagings.delete(database);
+    if (isSpoilt) throw new Refusal('the records that were pushed are malformed, or above 1 GiB');
     if (client === undefined) return 0;
     if (isVolatile(database)) {
       const stored = await Promise.all(records.map(([key, value]) => this.overwrite(database, key, value)));

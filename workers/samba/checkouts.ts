@@ -8,8 +8,10 @@ import { EXTERNAL_HOLDER, RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../../en
 import type { Table } from '../../engine/store/table.js';
 import { DATABASE_ID_BYTES, Memory, NO_SLICE, Slice, wordsFor } from '../../engine/wire/frame.js';
 import { CLIENT_RECORD_FLAGS, MIGRATED_WITH_DATA, RECORD_HEADER_BYTES, RecordAt } from '../../net/samba/protocol.js';
+import type { Log } from '../coordinator/log.js';
 import type { ChainLocks } from './chain-locks.js';
 import { type Databases, Refusal, type VolatileDatabase } from './databases.js';
+import type { Freezer } from './freezer.js';
 import type { Statistics } from './statistics.js';
 
 /** In the table, a record is its header's last two words, flags and padding, and then its data. */
@@ -18,6 +20,7 @@ const KEPT_FROM = RecordAt.flags;
 const STAY_TICKS = 8;
 const TICKS_PER_MS = 16;
 const EMPTY_CHECK_MS = 1000;
+const OVERSIZE_RETRY_MS = 1000;
 
 /** A client's call. `stored` is the record with its header, lent; it is left out if the caller has not asked for it. */
 export interface Caller {
@@ -65,7 +68,13 @@ export class Checkouts {
     private readonly shard: RecordShard,
     private readonly databases: Databases,
     private readonly chains: ChainLocks,
-    private readonly node: { readonly pnn: number; readonly statistics: Statistics; turnSoon(): void },
+    private readonly node: {
+      readonly pnn: number;
+      readonly statistics: Statistics;
+      readonly freezer: Freezer;
+      readonly log: Log;
+      turnSoon(): void;
+    },
   ) {
     this.table = shard.context.table;
     this.key = shard.newKey();
@@ -147,7 +156,10 @@ export class Checkouts {
     };
   }
 
-  checkOut(slot: number, { database, callers }: Arrival): void {
+  checkOut(slot: number, arrival: Arrival): void {
+    const { database, callers } = arrival;
+    // It has waited since before the exclusion, and the coming wipe would take the record with it.
+    if (this.node.freezer.isStale(database)) return arrival.refuse('UNAVAILABLE');
     this.table.handTo(slot, EXTERNAL_HOLDER);
     const waiting = new Set(callers);
     const { busy } = this;
@@ -175,23 +187,36 @@ export class Checkouts {
   private recall(slot: number): boolean {
     if (this.busy.has(slot)) return false;
     const ageTicks = (this.ticks - this.table.index[slot + STAMP]) | 0;
-    if (ageTicks >= 0 && ageTicks < STAY_TICKS) {
-      setTimeout(
-        this.occupy(slot, () => {}),
-        1,
-      );
-      return false;
-    }
+    if (ageTicks >= 0 && ageTicks < STAY_TICKS) return this.recallLater(slot, 1);
     const database = this.databaseOf(slot);
-    return this.underChainLock(slot, database, (key) =>
+    const isAtOnce = this.underChainLock(slot, database, (key) =>
       this.takeBack(slot, database, key, database.tdb.fetch(key, this.bufferOf)),
     );
+    return isAtOnce && (this.table.holderOf(slot) !== EXTERNAL_HOLDER || this.recallLater(slot, OVERSIZE_RETRY_MS));
+  }
+
+  private recallLater(slot: number, delayMs: number): false {
+    setTimeout(
+      this.occupy(slot, () => {}),
+      delayMs,
+    );
+    return false;
   }
 
   /** Deleting the record sends clients to the daemon, and raises the change counter on which their caches depend. */
   private takeBack(slot: number, { tdb }: VolatileDatabase, key: Uint8Array, stored: Buffer | undefined): void {
     if ((stored?.length ?? 0) > VALUE_BYTES_MAX)
-      throw new Error(`${tdb.path} has a record above ${VALUE_BYTES_MAX} bytes`);
+      return this.node.log.error(
+        `${tdb.path} has a record above ${VALUE_BYTES_MAX} bytes, which cannot leave this node`,
+      );
+    // Current Samba raises the count itself when it pushes copies to other nodes. They must not outrank later ones.
+    const { index } = this.table;
+    if (
+      stored !== undefined &&
+      stored.length >= RECORD_HEADER_BYTES &&
+      stored.readInt32LE(4) === index[slot + RSN_GENERATION]
+    )
+      this.table.setRsn(slot, index[slot + RSN_GENERATION], Math.max(index[slot + RSN_COUNT], stored.readInt32LE(0)));
     const isEmpty = stored === undefined || stored.length <= RECORD_HEADER_BYTES;
     this.table.storeOrSpill(slot, isEmpty ? NO_SLICE : this.value, true);
     tdb.delete(key);

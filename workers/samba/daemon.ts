@@ -14,6 +14,7 @@ import { Checkouts } from './checkouts.js';
 import { Clients } from './clients.js';
 import { databaseControls, spreadDatabase } from './database-controls.js';
 import { type Databases, Refusal } from './databases.js';
+import { evict, isSambaProcess, mayHoldLocks } from './evict.js';
 import { Freezer } from './freezer.js';
 import { type ControlHandler, nodeControls, resultOf } from './node-controls.js';
 import { Packets } from './packets.js';
@@ -83,6 +84,8 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     );
     this.checkouts = new Checkouts(records, this.databases, this.chains, this);
     this.freezer = new Freezer(this.databases, records.context.lease, this.settings.leaseMs, this.log);
+    this.freezer.onLate = () => evict(this.clients.all, ({ openCalls }) => openCalls > 0);
+    this.freezer.onStuck = () => evict(this.clients.all, isSambaProcess);
     this.router = new Router(records.context, services.courier, this);
     this.controls = { ...nodeControls(this), ...databaseControls(this), ...this.bulk.controls() };
     this.cluster.onEvent = (event) => this.onEvent(event);
@@ -176,7 +179,7 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
 
   /** The other nodes now take this one's processes for dead, and discard their locks and share modes. So they must end. */
   discard(): void {
-    for (const client of this.clients.all) if (client.servesSmbClient || client.openCalls > 0) client.close();
+    evict(this.clients.all, mayHoldLocks);
     this.checkouts.discard();
     this.freezer.discard();
     this.router.review();

@@ -13,6 +13,7 @@ import {
   u32s,
   u64,
 } from '../../net/samba/protocol.js';
+import type { ClientSocket } from '../../net/samba/client-socket.js';
 import type { SambaDaemon } from './daemon.js';
 import { type Database, isVolatile, type Kind, Refusal, type VolatileDatabase } from './databases.js';
 import { TdbFlag } from './libtdb.js';
@@ -86,20 +87,18 @@ export function changesOf(records: RawRecord[]): Uint8Array {
   return packFields(records.filter(([key]) => !key.equals(SEQUENCE_KEY)).flat());
 }
 
-async function commit(daemon: SambaDaemon, data: Buffer): Promise<number> {
+async function commit(daemon: SambaDaemon, data: Buffer, client: ClientSocket | undefined): Promise<number> {
   const database = daemon.databases.get(data.readUInt32LE());
   if (isVolatile(database)) throw new Refusal(`${database.name} is not persistent`);
   const records = decodeRecords(data);
   // The client numbers its commit after the one that it read, so a commit that came between is noticed.
   const sequence = records.findLast(([key]) => key.equals(SEQUENCE_KEY))?.[1].readBigUInt64LE(RECORD_HEADER_BYTES);
-  return (await commitChanges(
-    daemon,
-    database,
-    changesOf(records),
-    sequence === undefined ? undefined : Number(sequence) - 1,
-  ))
-    ? 0
-    : -1;
+  const baseSequence = sequence === undefined ? undefined : Number(sequence) - 1;
+  if (await commitChanges(daemon, database, changesOf(records), baseSequence)) return 0;
+  // After an error, a client takes the next sequence number for its own commit, although it may be another's.
+  if (baseSequence !== undefined && daemon.replica.stampOf(storeNameOf(database)).sequence <= baseSequence + 1)
+    client?.close('a commit that failed');
+  return -1;
 }
 
 /** The controls that attach, describe and commit to databases. */
@@ -149,7 +148,7 @@ export function databaseControls(daemon: SambaDaemon): Record<number, ControlHan
     [Control.getDbStatistics]: ({ data }) => encodeDatabaseStatistics(named(data).lockWaits),
     [Control.scheduleForDeletion]: ({ data }) =>
       void checkouts.noteEmptied(volatile(data), bytesAt(data, 36, data.readUInt32LE(32))),
-    [Control.commit]: ({ data }) => commit(daemon, data),
+    [Control.commit]: ({ data }, client) => commit(daemon, data, client),
     [Control.pushRecord]({ data, flags }) {
       const key = bytesAt(data, 36, data.readUInt32LE(32));
       const value = bytesAt(data, 40 + key.length, data.readUInt32LE(36 + key.length));

@@ -16,9 +16,15 @@ export class Freezer {
   private helper = new Helper();
   private isFreezing = false;
   private readonly frozen = new Set<VolatileDatabase>();
+  private readonly freezingSinceMs = new Map<VolatileDatabase, number>();
   /** These hold records of a seat that is gone. */
   private readonly stale = new Set<VolatileDatabase>();
+  private discardedAtMs = 0;
   private readonly timer: NodeJS.Timeout;
+  /** The lease is over and a file is not frozen yet: a client holds one of its chains while it waits for the daemon. */
+  onLate = (): void => {};
+  /** A whole lease after the exclusion, some process still keeps a file from being emptied. */
+  onStuck = (): void => {};
 
   constructor(
     private readonly databases: Databases,
@@ -42,6 +48,8 @@ export class Freezer {
   check(): void {
     const isSafe = this.lease.endsAtMs - this.lease.now() > this.leaseMs * MARGIN && this.isClean;
     if (!this.helper.isAlive) this.replaceHelper();
+    if (this.isFreezing && !this.lease.runs() && this.hasHeldChain()) this.onLate();
+    if (!this.isClean && this.lease.now() - this.discardedAtMs > this.leaseMs) this.onStuck();
     if (isSafe && this.isFreezing) {
       this.log.info('the databases are thawed');
       this.replaceHelper();
@@ -52,13 +60,23 @@ export class Freezer {
     }
   }
 
+  private hasHeldChain(): boolean {
+    const lateAtMs = this.lease.now() - this.leaseMs * MARGIN;
+    return [...this.freezingSinceMs.values()].some((sinceMs) => sinceMs <= lateAtMs);
+  }
+
   private freeze(database: VolatileDatabase): void {
     const { helper } = this;
+    this.freezingSinceMs.set(database, this.lease.now());
     helper.onDeath = () => this.unmarkAll();
     helper.run('freeze', fileOf(database)).then(
       () => {
+        if (helper !== this.helper) return;
+        this.freezingSinceMs.delete(database);
         // From now on this handle acts as if it had the helper's lock, so records can still be handed over.
         database.tdb.run('lockall_mark');
+        // Clients trust their caches while the change counter stands. Now they come for a lock, and wait.
+        database.tdb.raiseSeqnum();
         this.frozen.add(database);
         this.wipeIfStale(database);
       },
@@ -69,6 +87,7 @@ export class Freezer {
   private unmarkAll(): void {
     for (const { tdb } of this.frozen) tdb.run('lockall_unmark');
     this.frozen.clear();
+    this.freezingSinceMs.clear();
     this.isFreezing = false;
   }
 
@@ -81,6 +100,7 @@ export class Freezer {
 
   /** The node has lost its seat. The files stay frozen until each has been emptied. */
   discard(): void {
+    this.discardedAtMs = this.lease.now();
     for (const database of this.databases.volatile) this.stale.add(database);
     for (const database of this.frozen) this.wipeIfStale(database);
     this.check();

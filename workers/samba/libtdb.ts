@@ -32,6 +32,7 @@ const PROTOTYPES = {
   check: 'int tdb_check(void *, void *, void *)',
   set_max_dead: 'void tdb_set_max_dead(void *, int)',
   enable_seqnum: 'void tdb_enable_seqnum(void *)',
+  increment_seqnum_nonblock: 'void tdb_increment_seqnum_nonblock(void *)',
   jenkins_hash: 'uint32_t tdb_jenkins_hash(TDB_DATA *)',
   runtime_check_for_robust_mutexes: 'bool tdb_runtime_check_for_robust_mutexes()',
 };
@@ -140,6 +141,10 @@ export class Tdb {
 
   enableSeqnum(): void {
     this.lib.enable_seqnum(this.handle);
+  }
+
+  raiseSeqnum(): void {
+    this.lib.increment_seqnum_nonblock(this.handle);
   }
 
   setMaxDead(count: number): void {

@@ -107,7 +107,8 @@ export class Packets {
   private nodesOf(to: number): number[] {
     const { pnn, router, settings } = this.daemon;
     if (to === To.here) return [pnn];
-    if (to < To.all || to > To.connected) return typeof settings.nodes[to] === 'string' ? [to] : [];
+    if (to < To.all || to > To.connected)
+      return typeof settings.nodes[to] === 'string' || router.members.includes(to) ? [to] : [];
     // A node that is not active has no clients to speak of.
     return to !== To.active && !router.members.includes(pnn) ? [pnn, ...router.members] : router.members;
   }
