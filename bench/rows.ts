@@ -1,3 +1,4 @@
+import { fileURLToPath } from 'node:url';
 import { MainzError } from '../api/errors.js';
 import {
   startMainzCluster,
@@ -7,12 +8,15 @@ import {
 } from './mainz/mainz-systems.js';
 import { startCtdbCluster } from './peers/ctdb-cluster.js';
 import { startRedisService } from './peers/redis-service.js';
+import { startSmbService } from './peers/smbd.js';
+
 import type { Settings } from './settings.js';
 import type { Stage, Start } from './stage.js';
-import type { Cluster, Service } from './systems.js';
+import type { Cluster, Service, SmbService } from './systems.js';
 import { append, hotRead } from './workloads/contention.js';
 import { failover, recovery } from './workloads/failures.js';
 import { hot, local, migrate } from './workloads/records.js';
+import { sambaOpen } from './workloads/samba.js';
 import { service } from './workloads/service.js';
 import type { Run, Workload } from './workloads/workload.js';
 
@@ -24,7 +28,7 @@ export type SetUp = (stage: Stage, database: string, settings: Settings) => Prom
 export interface Row {
   name: string;
   /** Rows of one group share their systems. */
-  group: 'records' | 'gateway' | 'contention' | 'recovery' | 'failover';
+  group: 'records' | 'gateway' | 'contention' | 'socket' | 'smbd' | 'recovery' | 'failover';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
   /** Runs that do not count. Each node has several roles, and V8 takes about a second of each to compile it. */
@@ -49,6 +53,14 @@ function againstCtdb(workload: Workload<Cluster>): Sides {
 
 function againstRedis(workload: Workload<Service>): Sides {
   return { peerName: 'Redis', ours: on(startMainzService, workload), peer: on(startRedisService, workload) };
+}
+
+const STAND_IN = [process.execPath, fileURLToPath(new URL('../cli/main.js', import.meta.url)), 'ctdbd'];
+const startStandIn: Start<Cluster> = (scope) => startCtdbCluster(scope, STAND_IN);
+const startSmbOnStandIn: Start<SmbService> = (scope) => startSmbService(scope, STAND_IN);
+
+function inPlaceOfCtdb(workload: Workload<Cluster>): Sides {
+  return { ...againstCtdb(workload), ours: on(startStandIn, workload) };
 }
 
 function ratios(first: number, target: number): Pick<Row, 'first' | 'target'> {
@@ -82,6 +94,9 @@ const ROWS: readonly Row[] = [
   { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
   { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), peerName: 'no delegations', ours: on(startNodesWithFunctions, hotRead), peer: on(startNodesWithoutDelegations, hotRead) },
   { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', target: { ratio: 1 }, peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
+  { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...ratios(1.3, 1), ...inPlaceOfCtdb(migrate(1, 'median')) },
+  { name: 'samba-migrate-many', warmUps: 4, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },
+  { name: 'samba-open', warmUps: 2, group: 'smbd', unit: 'perSecond', ...ratios(1, 2), peerName: 'ctdbd', ours: on(startSmbOnStandIn, sambaOpen), peer: on(startSmbService, sambaOpen) },
   { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
   failoverRow('leader', 'killed'),

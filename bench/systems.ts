@@ -71,3 +71,8 @@ export async function runJob(cluster: Cluster, node: number, job: Job): Promise<
 export function ratePerSecond(load: Omit<Load, 'waits'>): number {
   return (load.operations * 1e6) / (load.endedUs - load.startedUs);
 }
+
+export interface SmbService {
+  /** Runs a test of smbtorture with clients on every node, and returns what it prints. */
+  torture(test: string, options: readonly string[]): Promise<string>;
+}
