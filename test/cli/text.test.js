@@ -26,7 +26,7 @@ test('the status says why a node is not serving, and carries no terminal escapes
   const text = 'a\x1b[2J\x9b\r\n\u202eb';
   const table = formatStatus({
     ...{ self: 0, leader: null, generation: 3, serving: false, reason: text, recovering: false, protocol: text },
- warnings: [text],
+    warnings: [text],
     nodes: [{ id: 0, name: text, address: text, state: text, reason: text, active: true, voter: true, shards: 1 }],
     local: { entries: 0, memoryUsedBytes: 0, memoryLimitBytes: 2 ** 30, migrationsIn: 0, migrationsOut: 0 },
   });
