@@ -36,6 +36,8 @@ interface OwnCommit {
   settle(error?: MainzError): void;
 }
 
+const UNCONFIRMED = 'the last commit is not known to be on a majority of the voters, and too few of them are active';
+
 class Superseded extends Error {}
 
 /** One generation's state. */
@@ -79,6 +81,8 @@ export class Replica {
   private disk: Promise<unknown> = Promise.resolve();
   private readonly own = new Map<string, OwnCommit>();
   private readonly readers = new Set<{ name: string; run(error?: MainzError): void }>();
+  /** For each database, the last commit that this node has seen reach a majority of the voters. */
+  private readonly onMajority = new Map<string, Stamp>();
   private commitCount = 0;
 
   constructor(
@@ -178,12 +182,12 @@ export class Replica {
       this.store === undefined ? new MainzError('INVALID', 'persistent databases need dataDir') : term?.refusal;
     const error = typeof refusal === 'string' ? new MainzError('UNAVAILABLE', refusal) : refusal;
     if (error === undefined && !(term?.isReady === true && this.context.leaseRunsOrRetry())) return;
+    const { roster } = this.context.routes;
     for (const reader of this.readers) {
       if (error === undefined && term?.inFlight.has(reader.name)) continue;
       this.readers.delete(reader);
-      reader.run(error);
+      reader.run(error ?? (this.mayBeUndone(reader.name) ? new MainzError('UNAVAILABLE', UNCONFIRMED) : undefined));
     }
-    const { roster } = this.context.routes;
     const diskless = term?.members.find((id) => term.inventories.get(id) === null);
     // While the voters change, a commit waits for the next generation.
     const isCovered = roster.electorates.every((voters) => coversMajority(roster, voters));
@@ -195,7 +199,9 @@ export class Replica {
       if (error !== undefined && commit.wasSent)
         this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${error.message}`));
       else if (error !== undefined) this.settle(id, error);
-      else if (commit.stage === 'survived') this.settle(id);
+      else if (commit.stage === 'survived' && !this.mayBeUndone(commit.name)) this.settle(id);
+      else if (commit.wasSent && !coversMajority(roster, roster.electorates[0]))
+        this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${obstacle}`));
       else if (obstacle !== undefined) this.settle(id, new MainzError('UNAVAILABLE', obstacle));
       else if (!isCovered) continue;
       else if (commit.stage === 'unsent') {
@@ -208,6 +214,13 @@ export class Replica {
         ]);
       }
     }
+  }
+
+  /** A commit that was cut short may be on this minority alone, and a later majority would go on without it. */
+  private mayBeUndone(name: string): boolean {
+    const { roster } = this.context.routes;
+    if (coversMajority(roster, roster.electorates[0])) return false;
+    return !isSameStamp(this.stampOf(name), this.onMajority.get(name) ?? NO_STAMP);
   }
 
   receive(frame: Frame, from: Link): void {
@@ -252,6 +265,7 @@ export class Replica {
       case Peer.applied:
         return term.sequencer.onApplied(name, from.node);
       case Peer.committed:
+        this.onMajority.set(name, this.stampOf(name));
         this.settleNamed(term.inFlight.get(name));
         term.inFlight.delete(name);
         return this.resume();
@@ -311,7 +325,10 @@ export class Replica {
     term.isReady = true;
     term.sequencer.open();
     const { roster } = this.context.routes;
-    this.host.settled(term.generation, !coversMajority(roster, roster.electorates[0]));
+    const isMajority = coversMajority(roster, roster.electorates[0]);
+    for (const [name, stamp] of this.store?.stamps ?? [])
+      if (isMajority && !term.inFlight.has(name)) this.onMajority.set(name, stamp);
+    this.host.settled(term.generation, !isMajority);
     this.resume();
   }
 }
