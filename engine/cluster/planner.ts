@@ -26,7 +26,7 @@ export interface PlanInput {
 export class Planner {
   /** When each fault between members was first seen. */
   private faultsSinceMs = new Map<string, number>();
-  private readonly calledBackIn = new Map<number, number>();
+  private readonly callsBack = new Map<number, { generation: number; atMs: number }>();
   private bansSinceMs = new Map<string, number>();
 
   constructor(
@@ -162,18 +162,21 @@ export class Planner {
     }
   }
 
-  /** A removed node may have the only copy of the last commit, if its heir failed. It gets one more seat to hand that over. */
+  /** A removed node may have the only copy of the last commit, if its heir failed. It gets a seat again to hand that over. */
   private isCalledBack(base: View, node: ListedNode, attendees: PlanInput['attendees']): boolean {
     const isInDoubt = [...attendees.values()].some(({ contact }) => contact.beat.copiesInDoubt === base.generation);
     if (
       !node.removed ||
       base.formerVoters === null ||
       !isInDoubt ||
-      base.nodes.some(({ voter, seat }) => voter && seat === null)
+      base.nodes.some(({ voter, removed, seat }) => voter && !removed && seat === null)
     )
       return false;
-    if (!this.calledBackIn.has(node.id)) this.calledBackIn.set(node.id, base.generation);
-    return this.calledBackIn.get(node.id) === base.generation;
+    // A call can fail, as when a link is down. The next one waits, so that a doubt that stays does not spin the cluster.
+    const lastAtMs = this.callsBack.get(node.id)?.atMs ?? -Infinity;
+    if (this.now() - lastAtMs >= this.timing.patienceMs)
+      this.callsBack.set(node.id, { generation: base.generation, atMs: this.now() });
+    return this.callsBack.get(node.id)?.generation === base.generation;
   }
 
   /**

@@ -173,6 +173,8 @@ export class Proposer {
     const base = [...promises.values()].map((promise) => promise.view).reduce(newerView);
     const remembers = (name: string): boolean => promises.get(name)?.blank === false;
     if (!this.isListedIn(base)) return this.abandon(10);
+    // A removed leader must not take the only word of a generation with it, or the others would wait for it for ever.
+    if (!base.nodes.some(({ name }) => attendees.has(name))) return this.abandon(3);
     if (
       hold === undefined
         ? !isQuorum(base, (name) => promises.has(name))
