@@ -115,6 +115,30 @@ export class Checker {
       .filter((run) => !run.coordinator.dead);
     for (const run of lost) assert.ok(!run.isServing, `${run.name} is excluded while its lease runs`);
     this.onLoss(lost);
+    if (this.sim.lock?.keepsGeneration === false) this.#allowOldRecords(seatsOf(before), seatsOf(view), view);
+  }
+
+  /** Under a mutex helper, a node that was cut off and takes over alone keeps its old records, as the guarantees say. */
+  #allowOldRecords(seatsBefore, seats, { generation }) {
+    const isBack = ({ since }) => since < generation;
+    if (
+      seats.some((seat) =>
+        seatsBefore.some(({ incarnation, since }) => incarnation === seat.incarnation && since === seat.since),
+      )
+    )
+      return;
+    for (const { incarnation } of seats.filter(isBack)) {
+      for (const model of this.models.values()) {
+        if (this.copyOn(this.sim.runs.get(incarnation), model) === undefined) continue;
+        model.mayFallBack = true;
+        for (const read of model.reads) read.allowsAny = true;
+      }
+    }
+  }
+
+  /** Whether views of two foundings have been committed. */
+  get wasFoundedTwice() {
+    return new Set([...this.#views.values()].map(({ lineage }) => lineage)).size > 1;
   }
 
   /** Every write to a table, by a thread or by its shard, passes through `#onWrite`. */

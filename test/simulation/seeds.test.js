@@ -23,6 +23,21 @@ test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
   }
 });
 
+const REGRESSIONS = {
+  'a minority neither shows nor acknowledges a commit that a majority may lack': [7222, 26276, 53062],
+  'a removal ends though a second removed node is still a voter': [1711, 12618, 25272, 38713, 51452],
+  'a removed node is called back again if the first call failed': [10369],
+  'a removed holder of the cluster lock makes no generation alone': [39018],
+  'under a mutex helper, a node that takes over alone may bring a vacuumed record back': [36449],
+  'under a mutex helper, a node that founded a second cluster stops, and joins once wiped': [41397, 54405],
+};
+
+for (const [name, seeds] of Object.entries(REGRESSIONS)) {
+  test(name, async () => {
+    for (const seed of seeds) await assert.doesNotReject(runSeed(seed), `npm run simulate -- --replay ${seed}`);
+  });
+}
+
 const PLANTED_BUGS = {
   'a voter confirms an exclusion before its lease to that node has run out': {
     plant: (mock) => mock.getter(Voter.prototype, 'hasOutlastedOthers', () => true),

@@ -103,6 +103,15 @@ export class Simulation {
 
   onFailure(run, error) {
     this.trace(run, `fails: ${error.message}`);
+    // A mutex helper cannot tell a cut-off founder that another came first. The operator does as the error says.
+    if (
+      /founded separately/.test(error.message) &&
+      this.lock?.keepsGeneration === false &&
+      this.checker.wasFoundedTwice
+    ) {
+      const wipe = () => (run.end(), Object.assign(run.machine, { disk: undefined, copies: undefined }));
+      return void this.scheduler.after(0, wipe);
+    }
     if (!/has been removed/.test(error.message) && !this.expectsFailures) this.#failure ??= error;
     run.machine.isRetired = true;
     this.scheduler.after(0, () => run.end());
