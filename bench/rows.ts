@@ -95,7 +95,7 @@ const ROWS: readonly Row[] = [
   { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), peerName: 'no delegations', ours: on(startNodesWithFunctions, hotRead), peer: on(startNodesWithoutDelegations, hotRead) },
   { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', target: { ratio: 1 }, peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
   { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...ratios(1.3, 1), ...inPlaceOfCtdb(migrate(1, 'median')) },
-  { name: 'samba-migrate-many', warmUps: 4, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },
+  { name: 'samba-migrate-many', warmUps: 9, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },
   { name: 'samba-open', warmUps: 2, group: 'smbd', unit: 'perSecond', ...ratios(1, 2), peerName: 'ctdbd', ours: on(startSmbOnStandIn, sambaOpen), peer: on(startSmbService, sambaOpen) },
   { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
