@@ -78,9 +78,9 @@ export class SambaCluster {
   }
 
   /** Runs an smbtorture suite or test. One that opens several SMB1 connections takes the nodes in turn. */
-  async torture(name) {
-    const shares = this.addresses.map((address) => `//${address}/share`);
-    const list = join(this.directory, 'unclist');
+  async torture(name, share = 'share') {
+    const shares = this.addresses.map((address) => `//${address}/${share}`);
+    const list = join(this.directory, `${share}.unclist`);
     writeFileSync(list, `${shares.join('\n')}\n`);
     const { output } = await this.nodes[0].attempt('smbtorture', [
       ...this.nodes[0].loginOptions(ROOT),
@@ -202,6 +202,7 @@ function smbConfiguration({ share }, { base, address, socketPath }) {
   server min protocol = NT1
   registry shares = yes
   kernel change notify = no
+  posix locking = no
   private dir = ${base}/smb/private
   lock directory = ${base}/smb/lock
   state directory = ${base}/smb/state
@@ -212,6 +213,5 @@ function smbConfiguration({ share }, { base, address, socketPath }) {
 [share]
   path = ${share}
   read only = no
-  posix locking = no
 `;
 }
