@@ -99,7 +99,7 @@ export class Ownership {
 
   /** Returns whether threads must stay barred, and the holder report its unlock. */
   private serve(queue: Queue): boolean {
-    const { table, context } = this;
+    const { context } = this;
     const slot = queue.slot;
     for (;;) {
       const waiter = queue.first;

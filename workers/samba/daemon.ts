@@ -150,8 +150,10 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     const handler = this.controls[opcode];
     if (handler === undefined) {
       const isNew = !this.unknownControls.has(opcode) && this.unknownControls.size < UNKNOWN_CONTROLS_LOGGED_MAX;
-      if (isNew)
-        (this.log.warn(`control ${opcode} is not supported, and is refused`), this.unknownControls.add(opcode));
+      if (isNew) {
+        this.log.warn(`control ${opcode} is not supported, and is refused`);
+        this.unknownControls.add(opcode);
+      }
       return { status: -1, error: `control ${opcode} is not supported by mainz` };
     }
     try {
