@@ -43,7 +43,12 @@ test('the sides alternate, the warm-up does not count, and a failed side has no 
     if (values.length === 0) throw new Error('check failed');
     return { value: values.shift(), details: {} };
   };
-  const row = { ...selectRows(['local'])[0], warmUps: 1, ours: side('ours', [1000, 9, 1, 2]), peer: side('peer', [5, 5]) };
+  const row = {
+    ...selectRows(['local'])[0],
+    warmUps: 1,
+    ours: side('ours', [1000, 9, 1, 2]),
+    peer: side('peer', [5, 5]),
+  };
   const [result] = await runRows([row], { ...QUICK_SETTINGS, warmUp: true, runs: 3 }, () => {});
   assert.deepEqual(order, ['ours', 'peer', 'ours', 'peer', 'ours', 'peer', 'ours']);
   assert.equal(result.ours.value, 2);
