@@ -4,6 +4,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
 import { startNode } from '../../dist/index.js';
 import { code, node, settled, text } from '../support/cluster.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
@@ -123,6 +124,18 @@ test(
     assert.match((await failure).message, /cannot write a persistent database in .*small: the disk is full/);
   },
 );
+
+test('a commit that the disk refuses fails with its cause, and leaves no stray rejection', async () => {
+  const program = `
+    import { packFields } from ${JSON.stringify(import.meta.resolve('../../dist/api/operations.js'))};
+    import { CopyFile } from ${JSON.stringify(import.meta.resolve('../../dist/workers/persistent/copy-file.js'))};
+    const copy = new CopyFile(process.argv[1], 'big');
+    const changes = packFields([Buffer.from('key'), Buffer.alloc(2 ** 21)]);
+    await copy.apply(copy.header.stamp, changes).catch((error) => console.log(error.message));`;
+  const node = [process.execPath, '--input-type=module', '-e', program, join(temporaryDirectory(), 'copy')];
+  const { stdout } = await promisify(execFile)('sh', ['-c', 'ulimit -f 1024 && exec "$@"', 'sh', ...node]);
+  assert.match(stdout, /too large|Input\/output error/);
+});
 
 test('a persistent database needs a data directory', async (t) => {
   await assert.rejects((await node(t)).attach('users', PERSISTENT), { ...code('INVALID'), message: /need dataDir/ });

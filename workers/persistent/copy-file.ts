@@ -51,11 +51,13 @@ export class CopyFile {
     readOnly = false,
   ) {
     const { open } = createRequire(import.meta.url)('lmdb') as typeof Lmdb;
-    // Without overlapping sync, a commit that has resolved is on disk.
     const options = {
       keyEncoding: 'binary',
       encoding: 'binary',
+      // Without it, a commit that has resolved is on disk.
       overlappingSync: false,
+      // That batch has a promise which nobody can reach, so a failed commit would end the thread.
+      eventTurnBatching: false,
       noSubdir: true,
       permissionsMode: 0o600,
     } as const;
