@@ -34,7 +34,7 @@ export class SambaCluster {
     chmodSync(this.directory, 0o755);
     chmodSync(this.share, 0o777);
     // ctdbd's port is fixed, so clusters keep apart by address.
-    const prefix = `127.78.${nextSubnet++ % 256}`;
+    const prefix = `127.${1 + (process.pid % 250)}.${nextSubnet++ % 256}`;
     this.addresses = Array.from({ length: NODE_COUNT }, (_, index) => `${prefix}.${index + 1}`);
     this.nodes = this.addresses.map((_, index) => new SambaNode(this, index));
   }
