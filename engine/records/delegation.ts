@@ -4,7 +4,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Peer } from './messages.js';
-import { HOLLOW, READ_RUN, SENT_TO, TRAIL } from './notes.js';
+import { HOLLOW, READ_RUN, SENT_TO, SHARED, TRAIL } from './notes.js';
 import type { Link } from './routes.js';
 
 /** A record is lent from this many reads by other nodes with no lock in between. */
@@ -50,6 +50,7 @@ export class Delegation {
       this.loans.set(slot, (loan = { nodes: new Set(), stage: 'open' }));
     }
     loan.nodes.add(link.node);
+    context.setMarks(slot, SHARED, SHARED);
     table.raiseRsn(slot);
     link.write(
       head(Peer.lend),
@@ -81,7 +82,7 @@ export class Delegation {
     if (this.borrowed.has(slot)) return;
     if (!table.store(slot, frame.value, false)) return this.context.freeIfUnused(slot);
     table.setRsn(slot, frame.b, frame.c);
-    this.context.setMarks(slot, SENT_TO | TRAIL | HOLLOW, from.node | TRAIL);
+    this.context.setMarks(slot, SENT_TO | TRAIL | HOLLOW | SHARED, from.node | TRAIL | SHARED);
     table.setFlag(slot, BORROWED);
     this.borrowed.add(slot);
   }

@@ -29,3 +29,5 @@ export const HOLLOW = 1 << 24;
 /** How many arrivals are left before the record may linger again, after it lingered for nothing. */
 export const COOLING_SHIFT = 20;
 export const COOLING = 0xf << COOLING_SHIFT;
+/** It has been lent or borrowed since this node last asked for it. Lingering would keep it from being lent again. */
+export const SHARED = 1 << 25;

@@ -15,7 +15,7 @@ import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
 import { expect, Flag, Peer } from './messages.js';
-import { CALL_RUN, COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, STAMP, TRAIL } from './notes.js';
+import { CALL_RUN, COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, SHARED, STAMP, TRAIL } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { type Link, NO_NODE } from './routes.js';
 
@@ -214,6 +214,10 @@ export class Ownership {
   private isHot(slot: number): boolean {
     const index = this.table.index;
     const marks = index[slot + MARKS];
+    if ((marks & SHARED) !== 0) {
+      index[slot + MARKS] = marks & ~SHARED;
+      return false;
+    }
     if ((marks & TRAIL) === 0 || ((this.context.stampMs - index[slot + STAMP]) & 0x7fffffff) > HOT_WITHIN_MS)
       return false;
     if ((marks & COOLING) === 0) return true;

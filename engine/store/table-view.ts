@@ -30,6 +30,7 @@ import { classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
 /** A chain that the shard is rearranging can lead a reader astray, so a reader gives up after this many slots. */
 const CHAIN_STEPS_MAX = 64;
 const READ_ATTEMPTS_MAX = 3;
+const UNCHECKED_LENGTH_MAX = 256;
 /** Marks a spare that is being swapped, so that the shard does not refill its place. */
 const SPARE_IN_USE = -1;
 
@@ -154,8 +155,8 @@ export class TableView {
       if (((flags & (AWAY | SPILLED)) !== 0 && (flags & BORROWED) === 0) || !this.hasKey(slot, key)) return null;
       const block = Atomics.load(index, slot + VALUE_BLOCK);
       const length = block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
-      // The length of a block that was reused is rubbish, and must not size an allocation.
-      if (!this.isUnchanged(slot, sequence)) continue;
+      // The length of a block that was reused is rubbish, and must not size a large allocation.
+      if (length >>> 0 > UNCHECKED_LENGTH_MAX && !this.isUnchanged(slot, sequence)) continue;
       if (length === NO_VALUE) return undefined;
       const value = new Uint8Array(length);
       unpackBytes(this.heap, block + BLOCK_BYTES, length, value);

@@ -6,6 +6,7 @@ import type { FromShard, ShardData, ToShard } from './protocol.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
 import type { SambaDaemon } from '../samba/daemon.js';
 import type { ThreadSession } from '../session/thread-session.js';
+import { askForShortSlices } from '../short-slices.js';
 import { loadFunctions } from './load-functions.js';
 import { ShardThread } from './shard-thread.js';
 
@@ -25,6 +26,7 @@ const samba =
   settings.samba && (await (await import('../samba/start.js')).prepareSamba(settings, settings.samba).catch(refuse));
 const dataDir = identity.shardIndex === 0 ? settings.dataDir : undefined;
 const store = samba?.store ?? (dataDir === undefined ? undefined : await LmdbStore.open(dataDir).catch(refuse));
+askForShortSlices();
 let daemon: SambaDaemon | undefined;
 const shard = new ShardThread(data, { settings: { ...settings, functions }, store }, tell);
 tell({ kind: 'functions', digest });
