@@ -55,6 +55,14 @@ function againstRedis(workload: Workload<Service>): Sides {
   return { peerName: 'Redis', ours: on(startMainzService, workload), peer: on(startRedisService, workload) };
 }
 
+function againstNoDelegations(mode: Parameters<typeof hotRead>[0]): Sides {
+  return {
+    peerName: 'no delegations',
+    ours: on(startNodesWithFunctions, hotRead(mode)),
+    peer: on(startNodesWithoutDelegations, hotRead(mode)),
+  };
+}
+
 const STAND_IN = [process.execPath, fileURLToPath(new URL('../cli/main.js', import.meta.url)), 'ctdbd'];
 const startStandIn: Start<Cluster> = (scope) => startCtdbCluster(scope, STAND_IN);
 const startSmbOnStandIn: Start<SmbService> = (scope) => startSmbService(scope, STAND_IN);
@@ -92,7 +100,8 @@ const ROWS: readonly Row[] = [
   { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
   { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
   { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
-  { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), peerName: 'no delegations', ours: on(startNodesWithFunctions, hotRead), peer: on(startNodesWithoutDelegations, hotRead) },
+  { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), ...againstNoDelegations('readOneWrites') },
+  { name: 'delegation-all-write', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), ...againstNoDelegations('readAllWrite') },
   { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', target: { ratio: 1 }, peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
   { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...ratios(1.3, 1), ...inPlaceOfCtdb(migrate(1, 'median')) },
   { name: 'samba-migrate-many', warmUps: 9, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },

@@ -2,6 +2,7 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { Database } from '../../api/types.js';
 import { connectThread } from '../../index.js';
+import { NODE_COUNT } from '../systems.js';
 import { counterOf, incremented, keyOf } from './counters.js';
 import { isAbsent, without } from './list-functions.js';
 
@@ -12,12 +13,13 @@ const KEY = keyOf(0);
 export interface ContentionJob {
   database: string;
   node: number;
-  mode: 'read' | 'appendByFunction' | 'appendByLock' | 'inspect';
+  mode: 'readAllWrite' | 'readOneWrites' | 'appendByFunction' | 'appendByLock' | 'inspect';
   durationMs: number;
 }
 
 export interface ContentionResult {
   perSecond: number;
+  operations: number;
   writes: number;
   /** The record at the end. */
   length: number;
@@ -26,14 +28,19 @@ export interface ContentionResult {
 
 type Counts = { operations: number; writes: number };
 
-async function read(database: Database, endsAtMs: number, counts: Counts): Promise<void> {
-  for (let highest = 0; performance.now() < endsAtMs; counts.writes++) {
-    for (let i = 0; i < READS_PER_WRITE; i++, counts.operations++) {
+async function read(database: Database, job: ContentionJob, endsAtMs: number, counts: Counts): Promise<void> {
+  const allWrite = job.mode === 'readAllWrite';
+  // A lone writer also writes for the others' reads.
+  const readsPerRound = allWrite ? READS_PER_WRITE : READS_PER_WRITE / NODE_COUNT;
+  for (let highest = 0; performance.now() < endsAtMs;) {
+    for (let i = 0; i < readsPerRound; i++, counts.operations++) {
       const counter = counterOf(await database.fetch(KEY));
       if (counter < highest) throw new Error('check failed: a read went back in time');
       highest = counter;
     }
+    if (!allWrite && job.node !== 0) continue;
     await database.withLock(KEY, (record) => record.store(incremented(record.value)));
+    counts.writes++;
   }
 }
 
@@ -79,7 +86,7 @@ export default async function contend({
     const counts = { operations: 0, writes: 0 };
     const startedAtMs = performance.now();
     const endsAtMs = startedAtMs + job.durationMs;
-    if (job.mode === 'read') await read(database, endsAtMs, counts);
+    if (job.mode.startsWith('read')) await read(database, job, endsAtMs, counts);
     else if (job.mode !== 'inspect') {
       await Promise.all(
         Array.from({ length: APPEND_LANES }, (_, lane) => append(database, job, lane, endsAtMs, counts)),
@@ -87,7 +94,7 @@ export default async function contend({
     }
     const perSecond = (counts.operations * 1000) / (performance.now() - startedAtMs);
     const value = await database.fetch(KEY);
-    return { perSecond, writes: counts.writes, length: value?.length ?? 0, counter: counterOf(value) };
+    return { perSecond, ...counts, length: value?.length ?? 0, counter: counterOf(value) };
   } finally {
     await connection.close();
   }

@@ -6,17 +6,21 @@ function onEach(nodes: NodeProcess[], job: Omit<ContentionJob, 'node'>): Promise
   return Promise.all(nodes.map((process, node) => process.call('contend', { ...job, node })));
 }
 
-export const hotRead: Workload<NodeProcess[]> = async (nodes, database, { durationMs }) => {
-  let writes = 0;
-  return async () => {
-    const results = await onEach(nodes, { database, mode: 'read', durationMs });
-    writes += results.reduce((sum, result) => sum + result.writes, 0);
-    for (const { counter } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
-      checkCount('the counter', counter, writes);
-    const rates = results.map(({ perSecond }) => perSecond);
-    return { value: Math.min(...rates), details: { fastestPerSecond: Math.max(...rates) } };
+export function hotRead(mode: 'readAllWrite' | 'readOneWrites'): Workload<NodeProcess[]> {
+  return async (nodes, database, { durationMs }) => {
+    let writes = 0;
+    return async () => {
+      const results = await onEach(nodes, { database, mode, durationMs });
+      const total = (count: 'writes' | 'operations'): number => results.reduce((sum, each) => sum + each[count], 0);
+      writes += total('writes');
+      for (const { counter } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
+        checkCount('the counter', counter, writes);
+      const rates = results.map(({ perSecond }) => perSecond);
+      const details = { fastestPerSecond: Math.max(...rates), readsPerWrite: total('operations') / total('writes') };
+      return { value: Math.min(...rates), details };
+    };
   };
-};
+}
 
 export function append(mode: 'appendByFunction' | 'appendByLock'): Workload<NodeProcess[]> {
   return async (nodes, name, { durationMs }) => {
