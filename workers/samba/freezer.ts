@@ -48,6 +48,8 @@ export class Freezer {
   check(): void {
     const isSafe = this.lease.endsAtMs - this.lease.now() > this.leaseMs * MARGIN && this.isClean;
     if (!this.helper.isAlive) this.replaceHelper();
+    // One held chain delays a freeze for any time. Other clients can take no lock by then, and must not trust their caches.
+    for (const { tdb } of this.freezingSinceMs.keys()) tdb.raiseSeqnum();
     if (this.isFreezing && !this.lease.runs() && this.hasHeldChain()) this.onLate();
     if (!this.isClean && this.lease.now() - this.discardedAtMs > this.leaseMs) this.onStuck();
     if (isSafe && this.isFreezing) {
