@@ -8,7 +8,9 @@ import { fileURLToPath } from 'node:url';
 import { ctdbTool, startCtdbDaemons } from '../../dist/bench/peers/ctdb-daemons.js';
 import { Scope } from '../../dist/bench/scope.js';
 import { needs } from '../support/environment.js';
+import { waitFor } from '../support/wait.js';
 import { long, RawClient, recordBuffer, words } from './raw-client.js';
+import { TdbClient } from './tdb-client.js';
 
 const MAINZ = [process.execPath, fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url)), 'ctdbd'];
 const SEQUENCE_KEY = Buffer.from('__db_sequence_number__\0');
@@ -74,6 +76,27 @@ describe("the daemon's socket", { skip: needs({ programs: ['ctdb'], root: true }
     assert.equal((await commit(winner, 'first')).status, 0);
     assert.equal(await commit(loser, 'second'), 'closed');
     assert.equal(await ctdbTool(nodes[2], 'pfetch', 'race.tdb', 'key'), 'first');
+  });
+
+  test('a record above 16 MiB stays on its node until it has shrunk', async () => {
+    const owner = await TdbClient.start(scope, nodes[0].socketPath, 'large.tdb');
+    await owner.call('write', 'key', Buffer.alloc(17 * 2 ** 20));
+    const reader = clientOf(1);
+    const fetched = reader.fetch(await reader.attach('large.tdb'), Buffer.from('key'));
+    const log = join(nodes[0].base, 'daemon.log');
+    await waitFor('a complaint', () => /large\.tdb\.0 has a record above/.test(readFileSync(log, 'utf8')));
+    assert.equal((await owner.call('read', 'key')).length, 24 + 17 * 2 ** 20);
+    await owner.call('write', 'key', 'small');
+    assert.equal(String(await fetched), 'small');
+  });
+
+  test('a record that moves outranks the copies that current Samba has pushed', async () => {
+    const owner = await TdbClient.start(scope, nodes[0].socketPath, 'ranked.tdb');
+    const pushedRsn = await owner.call('write', 'key', 'pushed', { rsnStep: 100 });
+    const next = clientOf(1);
+    const stored = await next.fetch(await next.attach('ranked.tdb'), Buffer.from('key'), { withHeader: true });
+    assert.equal(String(stored.subarray(24)), 'pushed');
+    assert.ok(stored.readBigUInt64LE() > pushedRsn, `${stored.readBigUInt64LE()} is not above ${pushedRsn}`);
   });
 
   test('a process that the other nodes take for dead is dead', async () => {

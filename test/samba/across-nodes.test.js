@@ -9,11 +9,14 @@ import { waitFor } from '../support/wait.js';
 
 const skip = needs({ programs: [...SAMBA_PROGRAMS, 'smbstatus', 'smbtorture', 'stdbuf'], root: true });
 const CONTENT = 'sixteen letters.';
+const LOAD_ROUNDS = 5;
 
 /** An smbclient that stays connected until the test ends. It speaks SMB1, as it can lock in no other dialect. */
 class Client {
   output = '';
+  loadRounds = 0;
   #child;
+  #hasExited = false;
 
   constructor(t, node) {
     const options = [...node.loginOptions(ROOT), '-m', 'NT1', '--option=client min protocol=NT1'];
@@ -23,6 +26,7 @@ class Client {
     for (const stream of [this.#child.stdout, this.#child.stderr]) stream.on('data', (text) => (this.output += text));
     // If it has exited, ask() reports what it printed.
     this.#child.stdin.on('error', () => {});
+    this.#child.on('close', () => (this.#hasExited = true));
     t.after(() => this.#child.kill('SIGKILL'));
   }
 
@@ -35,9 +39,10 @@ class Client {
   async ask(command) {
     this.send(`${command}\npwd`);
     await waitFor(`smbclient to ${command}`, () => {
-      assert.match(this.output, /Current directory is .*\n/);
+      if (!this.#hasExited) assert.match(this.output, /Current directory is .*\n/);
       return true;
     });
+    assert.equal(this.#hasExited, false, this.output);
     assert.doesNotMatch(this.output, /NT_STATUS_|failed/i);
     return this.output;
   }
@@ -51,6 +56,12 @@ class Client {
     const handle = await this.open(name);
     await this.ask(`lock ${handle} w 0 8`);
     return handle;
+  }
+
+  /** Reads and overwrites files that all clients share, and changes their directory, until `signal` aborts. */
+  async runLoad(name, localFile, signal) {
+    const round = [`put ${localFile} written`, 'get read -', `mkdir ${name}`, 'ls written', `rmdir ${name}`];
+    for (; !signal.aborted; this.loadRounds++) assert.match(await this.ask(round.join('\n')), new RegExp(CONTENT));
   }
 }
 
@@ -120,7 +131,7 @@ describe('SMB clients on different mainz nodes', { skip }, () => {
     }
   });
 
-  it('lose their locks only if their own node dies, and that node rejoins', async (t) => {
+  it('lose their locks only if their own node dies under load, and that node rejoins', async (t) => {
     const clients = nodes.map((node) => new Client(t, node));
     const handles = [];
     for (const [index, client] of clients.entries()) {
@@ -129,12 +140,27 @@ describe('SMB clients on different mainz nodes', { skip }, () => {
     }
     const dead = Number(await nodes[0].ctdb('leader'));
     const [first, second] = [...nodes.keys()].filter((index) => index !== dead);
+    create('read');
+    const load = new AbortController();
+    t.after(() => load.abort());
+    const loads = clients.map((client, index) =>
+      client.runLoad(`made-${index}`, join(cluster.share, 'read'), load.signal),
+    );
+    const outcomes = Promise.allSettled(loads);
+    const loadGoesOn = (...indexes) => {
+      const before = clients.map(({ loadRounds }) => loadRounds);
+      const hasGoneOn = (index) => clients[index].loadRounds >= before[index] + LOAD_ROUNDS;
+      const progress = waitFor(`load on nodes ${indexes}`, () => load.signal.aborted || indexes.every(hasGoneOn));
+      return Promise.race([progress, ...indexes.map((index) => loads[index])]);
+    };
+    await loadGoesOn(dead, first, second);
     // These reads also move every lock's record to the node that is about to die.
     await assertLocked(nodes[first], `held-${dead}`);
     for (const index of [first, second]) await assertLocked(nodes[dead], `held-${index}`);
 
     nodes[dead].kill();
     await waitFor('the lock to be freed', async () => (await read(nodes[first], `held-${dead}`)).includes(CONTENT));
+    await loadGoesOn(first, second);
     await assertLocked(nodes[first], `held-${second}`);
     await assertLocked(nodes[second], `held-${first}`);
 
@@ -142,6 +168,11 @@ describe('SMB clients on different mainz nodes', { skip }, () => {
     await cluster.healthy();
     await nodes[dead].startSmbd();
     await assertReadable(nodes[dead], `held-${dead}`);
+    await loadGoesOn(first, second);
+    load.abort();
+    await Promise.all([loads[first], loads[second]]);
+    assert.equal((await outcomes)[dead].status, 'rejected');
+    // A handle dies with its connection, so these unlocks show that the load ran over the first ones.
     for (const index of [first, second]) {
       await assertLocked(nodes[dead], `held-${index}`);
       await clients[index].ask(`unlock ${handles[index]} 0 8`);

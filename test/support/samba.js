@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { randomInt } from 'node:crypto';
-import { chmodSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { appendFileSync, chmodSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Daemon } from '../../dist/bench/peers/daemon.js';
@@ -28,15 +28,25 @@ export class SambaCluster {
   directory = temporaryDirectory();
   share = join(this.directory, 'share');
 
-  constructor() {
+  /** `addresses` are for nodes that do not run on loopback. */
+  constructor({ addresses, hasClusterLock = true } = {}) {
+    this.hasClusterLock = hasClusterLock;
     mkdirSync(this.share);
     // Users other than root must reach the share.
     chmodSync(this.directory, 0o755);
     chmodSync(this.share, 0o777);
     // ctdbd's port is fixed, so clusters keep apart by address.
     const prefix = `127.${1 + (process.pid % 250)}.${nextSubnet++ % 256}`;
-    this.addresses = Array.from({ length: NODE_COUNT }, (_, index) => `${prefix}.${index + 1}`);
+    this.addresses = addresses ?? Array.from({ length: NODE_COUNT }, (_, index) => `${prefix}.${index + 1}`);
     this.nodes = this.addresses.map((_, index) => new SambaNode(this, index));
+  }
+
+  /** Adds a node to every nodes file, and returns it. It is not started. */
+  listNewNode() {
+    const index = this.addresses.length;
+    this.addresses.push(this.addresses[0].replace(/\d+$/, index + 1));
+    for (const { base } of this.nodes) appendFileSync(join(base, 'nodes'), `${this.addresses[index]}\n`);
+    return new SambaNode(this, index);
   }
 
   async start(command) {
@@ -170,12 +180,12 @@ class SambaNode {
   }
 }
 
-function ctdbConfiguration({ directory }, { base, address }) {
+function ctdbConfiguration({ directory, hasClusterLock }, { base, address }) {
   return `[logging]
   location = file:${base}/daemon.log
   log level = NOTICE
 [cluster]
-  cluster lock = ${directory}/cluster.lock
+  ${hasClusterLock ? `cluster lock = ${directory}/cluster.lock` : ''}
   node address = ${address}
 [database]
   volatile database directory = ${base}/volatile
