@@ -81,6 +81,8 @@ describe("the daemon's socket", { skip: needs({ programs: ['ctdb'], root: true }
   test('a record above 16 MiB stays on its node until it has shrunk', async () => {
     const owner = await TdbClient.start(scope, nodes[0].socketPath, 'large.tdb');
     await owner.call('write', 'key', Buffer.alloc(17 * 2 ** 20));
+    await owner.call('write', 'other', 'listed');
+    assert.match(await ctdbTool(nodes[1], 'catdb', 'large.tdb'), /"listed"[^]*Dumped 1 records/);
     const reader = clientOf(1);
     const fetched = reader.fetch(await reader.attach('large.tdb'), Buffer.from('key'));
     const log = join(nodes[0].base, 'daemon.log');

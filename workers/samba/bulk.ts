@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
+import { TRANSACTION_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { packFields, unpackFields } from '../../api/operations.js';
 import { HOLLOW, SENT_TO } from '../../engine/records/notes.js';
 import { BORROWED, RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../../engine/store/layout.js';
@@ -159,6 +159,10 @@ export class Bulk {
           .subarray(DATABASE_ID_BYTES)
           .every((byte, i) => byte === key[i]);
       const stored = fromFile ?? (isStillHere ? Buffer.from(checkouts.storedForm(slot)) : fromTable);
+      if (stored.length > VALUE_BYTES_MAX) {
+        this.daemon.log.warn(`a traversal of ${database?.name} leaves out a record above ${VALUE_BYTES_MAX} bytes`);
+        continue;
+      }
       if (byteCount > 0 && byteCount + stored.length > PAGE_BYTES)
         return Buffer.concat([u32s((slot - table.firstSlot) / SLOT_WORDS), packFields(fields)]);
       fields.push(key, stored);

@@ -1,7 +1,7 @@
 import { MainzError } from '../../api/errors.js';
 import { Addressee, type Courier } from '../../engine/messages/courier.js';
 import type { ShardContext } from '../../engine/records/context.js';
-import { EMPTY_SLICE, Slice } from '../../engine/wire/frame.js';
+import { EMPTY_SLICE, FRAME_VALUE_BYTES_MAX, Slice } from '../../engine/wire/frame.js';
 import {
   At,
   type ControlRequest,
@@ -62,6 +62,8 @@ export class Router {
 
   /** Returns whether it went by courier, or undefined if it did not go. */
   private send(node: number, packet: Buffer): boolean | undefined {
+    // The peer would close the link over a larger frame, and the courier would send it again on the next.
+    if (packet.length > FRAME_VALUE_BYTES_MAX) return undefined;
     this.host.statistics.node.sent++;
     if (!this.members.includes(node))
       return packet.length > NOTE_BYTES_MAX ? undefined : (this.host.sendNote(node, packet), false);
