@@ -1,10 +1,12 @@
 import { EventEmitter } from 'node:events';
 import type { RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
+import { Groups } from './group.js';
+import type { Group, GroupMember, JoinOptions } from './group-types.js';
 import { checkDatabaseName } from './input.js';
 import { listenForMessages, MESSAGES_DATABASE, sendMessage } from './messages.js';
 import { ReplicatedDatabase } from './persistent-database.js';
-import type { AttachOptions, Bytes, Database, MessageListener, PersistentDatabase } from './types.js';
+import type { AttachOptions, Bytes, Database, MessageListener, PersistentDatabase, WaitOptions } from './types.js';
 
 type BackendOf = (name: string) => RecordBackend;
 
@@ -21,11 +23,13 @@ export function backendsOf(connection: object): BackendOf {
 /** What an embedded connection and a client do alike. `backendOf` throws once the connection is closed. */
 export abstract class BaseConnection<Volatile extends Database> extends EventEmitter {
   readonly #openVolatile: (name: string) => Volatile;
+  readonly #groups: Groups;
 
   constructor(backendOf: BackendOf, openVolatile: (name: string) => Volatile) {
     super();
     backends.set(this, backendOf);
     this.#openVolatile = openVolatile;
+    this.#groups = new Groups(backendOf);
   }
 
   attach(name: string, options: { persistent: true }): Promise<PersistentDatabase>;
@@ -50,7 +54,20 @@ export abstract class BaseConnection<Volatile extends Database> extends EventEmi
     return listenForMessages(backendsOf(this)(MESSAGES_DATABASE), serviceId, listener);
   }
 
-  abstract close(): Promise<void>;
+  joinGroup(name: string, options?: JoinOptions): Promise<Group> {
+    return this.#groups.join(name, options);
+  }
+
+  groupMembers(name: string, options?: WaitOptions): Promise<GroupMember[]> {
+    return this.#groups.members(name, options);
+  }
+
+  protected abstract disconnect(): Promise<void>;
+
+  close(): Promise<void> {
+    this.#groups.leaveAll();
+    return this.disconnect();
+  }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();

@@ -16,6 +16,13 @@ export const Operation = {
   persistentPage: 6,
   /** The value is the fields [expected sequence, changes]. */
   persistentCommit: 7,
+  /** The key is a group's name. This and the next two need a holder. The value is the member's data. */
+  groupJoin: 8,
+  groupLeave: 9,
+  /** The value is how many changes the member has had. The answer, once there are more, is JSON. */
+  groupChanges: 10,
+  /** The answer is JSON. */
+  groupMembers: 11,
 } as const;
 
 export const CallMode = { call: 0, conditionalAppend: 1, removeAndTrigger: 2 } as const;

@@ -1,6 +1,8 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 /// <reference types="node" preserve="true" />
 
+import type { Group, GroupMember, JoinOptions } from './group-types.js';
+
 /** A key or a value. Strings are encoded as UTF-8. */
 export type Bytes = Uint8Array | string;
 
@@ -164,6 +166,10 @@ export interface Connection extends AsyncDisposable {
   send(to: number | 'all', serviceId: bigint, data: Bytes): Promise<void>;
   /** Resolves with a function that removes the listener. */
   onMessage(serviceId: bigint, listener: MessageListener): Promise<() => void>;
+  /** Resolves once every node knows of the new member. */
+  joinGroup(name: string, options?: JoinOptions): Promise<Group>;
+  /** Oldest first. */
+  groupMembers(name: string, options?: WaitOptions): Promise<GroupMember[]>;
   status(): Promise<ClusterStatus>;
   /** Resolves once the cluster has agreed on the change and recovered. */
   administer(command: AdminCommand): Promise<void>;

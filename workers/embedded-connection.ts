@@ -76,7 +76,7 @@ export class ThreadConnection extends BaseConnection<EmbeddedDatabase> implement
     return port2;
   }
 
-  close(): Promise<void> {
+  protected disconnect(): Promise<void> {
     return this.#thread.close();
   }
 }

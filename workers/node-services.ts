@@ -1,4 +1,5 @@
 import { nameOf } from '../api/operations.js';
+import { LocalMembers } from '../engine/groups/local-members.js';
 import { Addressee, Courier } from '../engine/messages/courier.js';
 import { Replica, type ReplicaHost } from '../engine/persistent/replica.js';
 import type { PersistentStore } from '../engine/persistent/store.js';
@@ -9,10 +10,11 @@ import type { Frame, Slice } from '../engine/wire/frame.js';
 
 type Listener = (from: number, data: Slice) => void;
 
-/** What belongs to the node and not to a partition: messages and persistent databases. The first shard runs them. */
+/** What belongs to the node and not to a partition: messages, groups and persistent databases. The first shard runs them. */
 export class NodeServices {
   readonly courier: Courier;
   readonly replica: Replica;
+  readonly groups: LocalMembers;
   private readonly listeners = new Map<string, Set<Listener>>();
 
   constructor(
@@ -22,6 +24,7 @@ export class NodeServices {
   ) {
     this.courier = new Courier(context);
     this.replica = new Replica(context, store, host);
+    this.groups = new LocalMembers(context);
     this.courier.handlers[Addressee.service] = (from, key, data) => {
       for (const listener of this.listeners.get(nameOf(key.view())) ?? []) listener(from, data);
     };
@@ -38,16 +41,19 @@ export class NodeServices {
   receive(frame: Frame, from: Link): void {
     expect(this.context.shardIndex === 0 && from.shard === 0, 'a frame for the first shard');
     if (frame.type === Peer.parcel || frame.type === Peer.parcelsConfirmed) this.courier.receive(frame, from);
+    else if (frame.type >= Peer.groupReport) this.groups.log.receive(frame, from);
     else this.replica.receive(frame, from);
   }
 
   startGeneration(): void {
     this.courier.startGeneration();
     this.replica.startGeneration();
+    this.groups.startGeneration();
   }
 
   discard(): void {
     this.courier.discard();
     this.replica.discard();
+    this.groups.discard();
   }
 }

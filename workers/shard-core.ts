@@ -98,6 +98,7 @@ export class ShardCore {
   tick(): void {
     this.records.tick();
     this.services.replica.resume();
+    this.services.groups.answerListings();
     for (const session of this.sessions) session.tick();
   }
 

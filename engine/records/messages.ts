@@ -83,6 +83,17 @@ export const Peer = {
   apply: 72,
   applied: 73,
   committed: 74,
+  // For groups, without a key. a: a count of entries. The value, if any, is JSON.
+  /** To all: how long my log is. */
+  groupReport: 80,
+  /** From the sequencer: the members that follow replace your log. */
+  groupSnapshot: 81,
+  groupMember: 82,
+  groupEntry: 83,
+  groupOpen: 84,
+  groupPropose: 85,
+  groupConfirm: 86,
+  groupStable: 87,
 } as const;
 
 export const Flag = {

@@ -73,7 +73,7 @@ class Client extends BaseConnection<Database> implements Connection {
     await this.#link.calls.ask(Ask.administer, 0, {}, undefined, json);
   }
 
-  close(): Promise<void> {
+  protected disconnect(): Promise<void> {
     return (this.#closing ??= this.#link.close());
   }
 }

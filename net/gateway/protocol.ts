@@ -87,5 +87,8 @@ export function encodeSecret(secret: string): string {
 
 /** Whether an operation must not be sent again once a gateway may have had it. */
 export function changesSomething(operation: number): boolean {
-  return operation === Operation.call || operation === Operation.send || operation === Operation.persistentCommit;
+  return CHANGING.includes(operation);
 }
+
+const { call, send, persistentCommit, groupJoin, groupLeave } = Operation;
+const CHANGING: readonly number[] = [call, send, persistentCommit, groupJoin, groupLeave];

@@ -89,7 +89,8 @@ function randomSimulation(seed, verbose) {
 export async function runSeed(seed, verbose = false) {
   const sim = randomSimulation(seed, verbose);
   const { random, scheduler } = sim;
-  const workload = new Workload(sim);
+  // By the seed and not by a draw, so that the seeds that are kept for their failures take the same course.
+  const workload = new Workload(sim, [0, 4].includes(seed % 10));
   let proposed;
   sim.onProposal = (view) => {
     if (view !== proposed) scheduler.after(0, () => workload.burst());

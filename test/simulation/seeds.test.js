@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Voter } from '../../dist/engine/cluster/voter.js';
+import { GroupLog } from '../../dist/engine/groups/group-log.js';
 import { CallExecutor } from '../../dist/engine/records/call-executor.js';
 import { Delegation } from '../../dist/engine/records/delegation.js';
 import { Shares } from '../../dist/engine/records/shares.js';
@@ -72,6 +73,13 @@ const PLANTED_BUGS = {
   'survivors do not supply their opens again': {
     plant: (mock) => mock.method(Shares.prototype, 'supply', () => {}),
     shows: /was forgotten/,
+  },
+  'a change of a group is shown before every node has it': {
+    plant: (mock) =>
+      mock.method(GroupLog.prototype, 'confirm', function () {
+        this.stabilise(this.count);
+      }),
+    shows: /two orders|two lists/,
   },
   'vacuuming forgets the fence': {
     plant(mock) {

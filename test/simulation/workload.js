@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { CheckedGroup } from './group.js';
 import { Ledger } from './ledger.js';
 import { ExclusiveFile } from './open-file.js';
 
@@ -34,7 +35,7 @@ export class Workload {
   busy = new Map();
   #valueCount = 0;
 
-  constructor(sim) {
+  constructor(sim, usesGroups) {
     this.sim = sim;
     this.clients = new WeakMap();
     this.ledger = new Ledger();
@@ -42,6 +43,8 @@ export class Workload {
     // Without a recorded generation, a stale node can take the lock over alone, as the guarantees say.
     this.usesLedger = sim.durable && (sim.lock?.keepsGeneration ?? true);
     this.extras = Object.keys(EXTRAS).filter(() => sim.random.chance(0.4));
+    // As with the ledger, a stale node that takes over alone starts a history of its own.
+    if (usesGroups && (sim.lock?.keepsGeneration ?? true)) this.group = new CheckedGroup();
   }
 
   burst() {
@@ -90,6 +93,7 @@ export class Workload {
 
   async #call(client, key) {
     const { random } = this.sim;
+    if (this.group !== undefined && random.chance(0.4)) return this.#visitGroup(client);
     if (this.extras.length > 0 && random.chance(0.45)) return EXTRAS[random.pick(this.extras)](this, client, key);
     const choice = random.next();
     if (choice < 0.25) return client.fetch(key);
@@ -102,6 +106,14 @@ export class Workload {
     } finally {
       await (random.chance(0.7) ? record.storeUnlock(this.value()) : record.unlock());
     }
+  }
+
+  async #visitGroup(client) {
+    const { random } = this.sim;
+    if (random.chance(0.2)) return this.group.members(client);
+    const { end } = await this.group.join(client);
+    await client.application.sleep(random.chance(0.5) ? random.between(0, 3000) : random.delayMs(1));
+    await end(random.chance(0.7));
   }
 
   /** Every node must be able to take and read every record at once, and deleting them must leave nothing behind. */
@@ -120,6 +132,10 @@ export class Workload {
         const close = await sim.finish(this.file.open(client));
         assert.ok(close, 'an open has outlived its holder');
         await sim.finish(close(true));
+      }
+      if (this.group !== undefined) {
+        await sim.runFor(300);
+        assert.deepEqual(await sim.finish(this.group.members(client)), [], 'a member has outlived its holder');
       }
       for (const key of KEYS) {
         await sim.finish(client.fetch(key));

@@ -8,6 +8,7 @@ import type { Account } from '../../engine/records/shares.js';
 import { ERROR_CODES } from '../../api/errors.js';
 import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
 import type { NodeServices } from '../node-services.js';
+import { GroupOperations } from './group-operations.js';
 import { AskFlag } from './protocol.js';
 import type { OpenRequest, SessionServer } from './session-server.js';
 
@@ -16,12 +17,15 @@ const SUBSCRIPTIONS_MAX = 100_000;
 /** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
 export class Operations {
   private readonly accounts = new Map<number, Account>();
+  private readonly groups: GroupOperations;
   private readonly subscriptions = new Map<number, () => void>();
 
   constructor(
     private readonly server: SessionServer,
     private readonly services: NodeServices,
-  ) {}
+  ) {
+    this.groups = new GroupOperations(server, services.groups);
+  }
 
   /** Throws `MainzError` for a malformed request. Returns the request if it has not had its answer yet. */
   perform(frame: Frame): OpenRequest | undefined {
@@ -36,6 +40,11 @@ export class Operations {
       case Operation.persistentPage:
       case Operation.persistentCommit:
         return this.persistent(frame);
+      case Operation.groupJoin:
+      case Operation.groupLeave:
+      case Operation.groupChanges:
+      case Operation.groupMembers:
+        return this.groups.perform(frame);
       default:
         throw new MainzError('INVALID', `there is no operation ${frame.b}`);
     }
@@ -75,6 +84,7 @@ export class Operations {
   disown(tag: number): void {
     const account = this.accounts.get(tag);
     this.accounts.delete(tag);
+    this.groups.disown(tag);
     if (account !== undefined) this.server.shard.shares.close(account);
   }
 
@@ -162,6 +172,7 @@ export class Operations {
   close(): void {
     for (const subscription of [...this.subscriptions.keys()]) this.unsubscribe(subscription);
     for (const tag of [...this.accounts.keys()]) this.disown(tag);
+    this.groups.close();
   }
 }
 

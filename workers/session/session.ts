@@ -178,7 +178,8 @@ export class Session {
       channel = this.channels[operation === Operation.list ? (value[0] ?? 0) : 0] ?? this.channels[0];
     if (value.length > VALUE_BYTES_MAX + 2 * KEY_BYTES_MAX)
       throw new MainzError('TOO_LARGE', 'the request is too large');
-    const argument = operation >= Operation.persistentRead ? packFields([textField(name), value]) : value;
+    const isPersistent = operation >= Operation.persistentRead && operation <= Operation.persistentCommit;
+    const argument = isPersistent ? packFields([textField(name), value]) : value;
     const first = head(Ask.perform, this.flagsFor(options));
     const tag = holder?.tagFor(channel) ?? 0;
     const hash = operation === Operation.call ? this.joinLine() : undefined;
