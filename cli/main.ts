@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { addAdminCommands } from './admin.js';
 import { addBackupCommands } from './backup/command.js';
 import { addBenchCommand } from './bench.js';
+import { addControldCommand } from './controld.js';
 import { addCtdbdCommand } from './ctdbd/command.js';
 import { addDemoCommand } from './demo.js';
 import { EXIT, exitCodeOf } from './exit-codes.js';
@@ -37,6 +38,7 @@ const program = new Command('mainz')
 
 addServeCommand(program);
 addCtdbdCommand(program);
+addControldCommand(program);
 addDemoCommand(program);
 addStatusCommand(program);
 addRecordCommands(program);
