@@ -49,10 +49,9 @@ async function runControld(flags: GatewayFlags & ControlSettings): Promise<void>
         process.exit(EXIT.unavailable);
       },
     });
-    let isStopped = false;
     await new Promise<void>((resolve) => {
       for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT'])
-        process.on(signal, () => (isStopped ||= daemon.tryStop()) && resolve());
+        process.on(signal, async () => (await daemon.tryStop()) && resolve());
     });
   });
   // Clients may still be connected.

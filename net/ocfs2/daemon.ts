@@ -70,17 +70,15 @@ export class ControlDaemon {
     return daemon;
   }
 
-  /** Returns false, and goes on, while a volume is in use. */
-  tryStop(): boolean {
+  /** Resolves with false, and goes on, while a volume is in use. */
+  async tryStop(): Promise<boolean> {
     const { uuids } = this.volumes;
-    if (uuids.length > 0) {
-      this.log('warn', `not exiting, as these volumes are in use: ${JSON.stringify(uuids)}`);
-      return false;
-    }
+    if (uuids.length > 0) this.log('warn', `not exiting, as these volumes are in use: ${JSON.stringify(uuids)}`);
+    if (uuids.length > 0 || this.isStopped) return false;
     this.isStopped = true;
     this.server.close();
     this.device.close();
-    void this.link.leave();
+    await this.link.leave();
     return true;
   }
 
