@@ -159,9 +159,17 @@ export class Checker {
       this.checkTables();
       return store(slot, value) && this.#onWrite(shard, slot, text);
     };
+    // One session may have two deletions of a record under way, by a lock that it lost and by its next one.
+    const openSession = shard.core.openSession.bind(shard.core);
+    shard.core.openSession = (...details) => {
+      openSession(...details);
+      const server = shard.core.sessions.at(-1);
+      const write = server.write.bind(server);
+      server.write = (frame) => ((shard.writerEra = frame.c), write(frame));
+    };
   }
 
-  #onWrite({ run, table }, slot, value) {
+  #onWrite({ run, table, writerEra }, slot, value) {
     const key = table.keyOf(slot).toBytes();
     if (key[0] !== DATABASE[0] || key[4] !== DATABASE[1]) return true;
     const model = this.model(textOf(key.subarray(8)));
@@ -172,7 +180,8 @@ export class Checker {
       (write.run ?? run) === run &&
       write.value === value &&
       !write.applied &&
-      (value !== undefined || (write.holder?.sessionId ?? 0) === holder);
+      (value !== undefined || (write.holder?.sessionId ?? 0) === holder) &&
+      (value !== undefined || write.holder === undefined || write.holder.era === writerEra);
     const write = [...model.writes].find(isThis);
     assert.ok(write, `${value} is written to ${model.name} twice, or unasked`);
     if (write.holder !== undefined) assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name}`);

@@ -27,6 +27,7 @@ test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
 const REGRESSIONS = {
   'a minority neither shows nor acknowledges a commit that a majority may lack': [7222, 26276, 53062],
   'a removal ends though a second removed node is still a voter': [1711, 12618, 25272, 38713, 51452],
+  "a lost lock's deletion still waits while its session's next lock deletes": [80155],
   'a removed node is called back again if the first call failed': [10369],
   'a removed holder of the cluster lock makes no generation alone': [39018],
   'under a mutex helper, a node that takes over alone may bring a vacuumed record back': [36449],
