@@ -1,6 +1,7 @@
 import { MainzError } from '../../api/errors.js';
 import type { PlainChange, PlainMember } from '../../api/group-protocol.js';
 import type { ShardContext } from '../records/context.js';
+import { Backlog } from './backlog.js';
 import { type Entry, GroupLog, type GroupLogHost, type Member } from './group-log.js';
 
 const MEMBERS_PER_NODE_MAX = 4096;
@@ -21,14 +22,17 @@ export class LocalMember {
   private unread: PlainChange[] = [];
   private readCount = 0;
 
-  constructor(readonly member: Member) {}
+  constructor(
+    readonly member: Member,
+    private readonly backlog: Backlog<LocalMember>,
+  ) {}
 
   /** The changes after the first `count`, which are forgotten. Throws if the member is out. */
   changesAfter(count: number): PlainChange[] {
     if (this.failure !== undefined) throw this.failure;
     if (!(count >= this.readCount && count <= this.readCount + this.unread.length))
       throw new MainzError('INVALID', 'there is no such change of the group');
-    this.unread.splice(0, count - this.readCount);
+    this.backlog.release(this, this.unread.splice(0, count - this.readCount));
     this.readCount = count;
     return this.unread.slice(0, CHANGES_PER_ANSWER_MAX);
   }
@@ -37,12 +41,14 @@ export class LocalMember {
   tell(change: PlainChange): boolean {
     if (this.failure !== undefined) return true;
     this.unread.push(change);
+    this.backlog.hold(this, change);
     this.onNews?.();
     return this.unread.length <= UNREAD_CHANGES_MAX;
   }
 
   fail(cause: string): void {
     this.failure ??= new MainzError('LOCK_LOST', `the place in the group was lost: ${cause}`);
+    this.backlog.release(this, this.unread);
     this.unread = [];
     this.onNews?.();
   }
@@ -55,13 +61,21 @@ interface Listing {
   answer(members: PlainMember[]): void;
 }
 
-const plain = ({ id, node, data }: Member): PlainMember => ({ id, node, data });
+const plainMembers = new WeakMap<Member, PlainMember>();
+
+/** One object for each member, however many lists of elders name it. */
+function plain(member: Member): PlainMember {
+  const { id, node, data } = member;
+  if (!plainMembers.has(member)) plainMembers.set(member, { id, node, data });
+  return plainMembers.get(member) as PlainMember;
+}
 
 /** Gets the joins and ends of this node's members into the log, and gives each member the changes of its group. */
 export class LocalMembers implements GroupLogHost {
   readonly log: GroupLog;
   private readonly byId = new Map<string, LocalMember>();
   private readonly listings = new Set<Listing>();
+  private readonly backlog = new Backlog<LocalMember>();
   private joinCount = 0;
 
   constructor(private readonly context: ShardContext) {
@@ -73,7 +87,10 @@ export class LocalMembers implements GroupLogHost {
     if (generation === 0) throw new MainzError('UNAVAILABLE', 'this node is not an active member');
     if (this.byId.size >= MEMBERS_PER_NODE_MAX)
       throw new MainzError('FULL', `groups may have ${MEMBERS_PER_NODE_MAX} members on a node`);
-    const local = new LocalMember({ id: `${node}.${since}.${++this.joinCount}`, group, node, since, data });
+    const local = new LocalMember(
+      { id: `${node}.${since}.${++this.joinCount}`, group, node, since, data },
+      this.backlog,
+    );
     this.byId.set(local.member.id, local);
     this.propose(local);
     return local;
@@ -136,6 +153,7 @@ export class LocalMembers implements GroupLogHost {
         this.end(local, 'failed');
     }
     if (kind !== 'joined') this.byId.delete(member.id);
+    for (let laggard; (laggard = this.backlog.findLaggard()) !== undefined;) this.end(laggard, 'failed');
   }
 
   applied(): void {
