@@ -11,7 +11,10 @@ import type { Version } from './kernel.js';
 const DAEMON_PROTOCOL: Version = { major: 1, minor: 0 };
 const AGREEMENT_ATTEMPTS_MAX = 20;
 const AGREEMENT_PAUSE_MS = 100;
-/** A daemon that has lost its place while its node lives on gets this long to exit, and so to stop its kernel. */
+/**
+ * A daemon that has lost its place gets this long to exit, and so to stop its kernel. That goes for one whose node is
+ * down too: a node that is closed or banned surrenders its lease, and its daemon hears of that no sooner than the others.
+ */
 const EXIT_GRACE_MS = 1000;
 /** A daemon that is only frozen must not count as gone, since its kernel goes on writing. */
 const NO_LEASE = { leaseMs: DURATION_MS_MAX };
@@ -113,6 +116,7 @@ export class ClusterLink {
   readonly joinVolume = async (uuid: string): Promise<() => Promise<void>> => {
     /** By node number. */
     const inGrace = new Map<number, NodeJS.Timeout>();
+    let hasLeft = false;
     const report = (nodeNumber: number): void => {
       clearTimeout(inGrace.get(nodeNumber));
       inGrace.delete(nodeNumber);
@@ -120,16 +124,19 @@ export class ClusterLink {
     };
     const onChange = ({ kind, member }: GroupChange): void => {
       const nodeNumber = cardOf(member)?.nodeNumber;
-      if (nodeNumber === undefined) return;
+      if (nodeNumber === undefined || hasLeft) return;
       // A node that is back must not be reported down after it has mounted again.
-      if (kind === 'nodeDown' || inGrace.has(nodeNumber)) report(nodeNumber);
-      else if (kind === 'failed') inGrace.set(nodeNumber, setTimeout(report, EXIT_GRACE_MS, nodeNumber));
+      if (inGrace.has(nodeNumber)) report(nodeNumber);
+      else if (kind === 'failed' || kind === 'nodeDown')
+        inGrace.set(nodeNumber, setTimeout(report, EXIT_GRACE_MS, nodeNumber));
     };
     const data = JSON.stringify(this.card);
     const group = await this.connection.joinGroup(`ocfs2 volume ${uuid}`, { data, onChange, ...NO_LEASE });
     const leave = this.guard(group);
     return async () => {
       await leave();
+      // The last changes reach `onChange` after this, and a late notice could hit the next mount.
+      hasLeft = true;
       for (const timer of inGrace.values()) clearTimeout(timer);
     };
   };
