@@ -65,8 +65,7 @@ export abstract class BaseConnection<Volatile extends Database> extends EventEmi
   protected abstract disconnect(): Promise<void>;
 
   close(): Promise<void> {
-    this.#groups.leaveAll();
-    return this.disconnect();
+    return this.#groups.leaveAll()?.then(() => this.disconnect()) ?? this.disconnect();
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Grant, RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
 import {
@@ -15,6 +16,8 @@ import { Operation, textField, textOf } from './operations.js';
 import type { WaitOptions } from './types.js';
 
 const NOTHING = new Uint8Array();
+/** Long enough for a failover. After it, the leave is left to the node. */
+const CLOSING_WAIT_MS = 3000;
 
 function groupKey(name: string): Uint8Array {
   if (typeof name !== 'string' || name === '' || Buffer.byteLength(name) > GROUP_NAME_BYTES_MAX)
@@ -134,8 +137,10 @@ export class Groups {
     return (JSON.parse(textOf(json)) as PlainMember[]).map(memberOf);
   }
 
-  /** The requests are on their way when this returns, so a connection that closes next leaves in good order. */
-  leaveAll(): void {
-    for (const group of this.#joined) group.leave().catch(() => {});
+  /** For a connection that closes. Undefined if there is nothing to wait for. */
+  leaveAll(): Promise<unknown> | undefined {
+    if (this.#joined.size === 0) return undefined;
+    const leaving = Promise.allSettled([...this.#joined].map((group) => group.leave()));
+    return Promise.race([leaving, sleep(CLOSING_WAIT_MS, undefined, { ref: false })]);
   }
 }

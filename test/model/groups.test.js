@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { connect } from '../../dist/index.js';
-import { code, text } from '../support/cluster.js';
+import { cluster, code, text } from '../support/cluster.js';
 import { processCluster } from '../support/node-process.js';
 import { waitFor } from '../support/wait.js';
 import { inBothWays } from './ways.js';
@@ -65,4 +65,15 @@ test('a close is a leave, a lapsed client has failed, and a killed node is down'
   await nodes[0].kill();
   await waitFor('three ends', () => ends().length === 3);
   assert.deepEqual(ends(), ['closing left', 'stalled failed', 'killed nodeDown']);
+});
+
+test('a node that is closed in the middle of a recovery has left its groups', async (t) => {
+  const { nodes } = await cluster(t);
+  const { seen } = await join(nodes[0], 'g', 'watcher');
+  await join(nodes[2], 'g', 'closing');
+  const recovering = nodes[0].administer({ action: 'recover' });
+  await new Promise((resolve) => nodes[2].once('recoveryStarted', resolve));
+  await Promise.all([nodes[2].close(), recovering]);
+  await waitFor('the end', () => seen.length === 3);
+  assert.equal(seen[2], 'closing left');
 });

@@ -98,3 +98,15 @@ test('killing any node, or all, at each step of a commit loses nothing acknowled
     }
   }
 });
+
+scenario(
+  test,
+  "a long-lived lock keeps its tag to itself when the session's count comes round",
+  async (sim, [client]) => {
+    const { session } = client;
+    const [old, young] = await sim.finish(Promise.all([client.lock('a'), client.lock('b')]));
+    const tag = old.grant.tagFor(session.channels[0]);
+    session.lastTag--;
+    assert.notEqual(young.grant.tagFor(session.channels[0]), tag);
+  },
+);

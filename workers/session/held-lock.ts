@@ -126,6 +126,7 @@ export class HeldLock implements Grant {
 
   private disown({ tag, channels }: NonNullable<HeldLock['tagged']>): void {
     this.tagged = undefined;
+    this.session.liveTags.delete(tag);
     for (const { writer } of channels) {
       writer.writeBytes(head(Ask.disown), 0, 0, tag);
       writer.flush();

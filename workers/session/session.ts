@@ -47,6 +47,7 @@ export class Session {
   private heldCount = 0;
   private readonly subscriptions = new Subscriptions(this);
   private lastTag: number;
+  readonly liveTags = new Set<number>();
   /** How many requests wait at a shard, by the last bits of their key's hash. Later calls must not overtake them. */
   private readonly inLine = new Int32Array(LINE_PLACES);
 
@@ -195,9 +196,13 @@ export class Session {
     return this.subscriptions.add(topic === Topic.record ? channel : this.channels[0], topic, subscriber);
   }
 
-  /** A number that no other lock of this node has had for a long time. */
+  /** A number that no other lock of this node has, or has had for a long time. */
   newTag(): number {
-    return this.id * 2 ** 23 + (this.lastTag = (this.lastTag + 1) % 2 ** 23);
+    let tag: number;
+    do tag = this.id * 2 ** 23 + (this.lastTag = (this.lastTag + 1) % 2 ** 23);
+    while (this.liveTags.has(tag));
+    this.liveTags.add(tag);
+    return tag;
   }
 
   flagsFor(options: WaitOptions): number {
