@@ -34,7 +34,8 @@ export class Gate {
     if (this.foreigners.get(from.name) !== from.incarnation) host.log('warn', `${trouble}; it is ignored`);
     this.foreigners.set(from.name, from.incarnation);
     contacts.forget(from.name);
-    if (beat.leading && !this.node.reachesQuorum && host.now() - tenure.servedUntilMs > timing.patienceMs) {
+    const mayGoOn = this.node.keeper === undefined ? this.node.reachesQuorum : this.node.quorate;
+    if (beat.leading && !mayGoOn && host.now() - tenure.servedUntilMs > timing.patienceMs) {
       host.fail(new MainzError('INVALID', `${trouble}; to join that one, start this node without its old state`));
     }
     return false;

@@ -48,7 +48,8 @@ export class Listing {
       const isValid = page.cursor.generation === routes.generation && routes.links[page.cursor.link] !== undefined;
       if (!isValid) page.cursor = { generation: routes.generation, link: 0, slot: 0 };
       const link = routes.links[page.cursor.link];
-      if (page.isSent || !link.open) continue;
+      // Without its lease the node may be in a generation that the others have left, and whose lists lack their keys.
+      if (page.isSent || !link.open || !this.context.leaseRunsOrRetry()) continue;
       page.isSent = true;
       link.write(
         head(Peer.list),

@@ -183,6 +183,7 @@ export class RecordShard {
   tick(): void {
     this.ownership.tick();
     this.reads.resume();
+    this.listing.resume();
     this.vacuum.tick();
   }
 

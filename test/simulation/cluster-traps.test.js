@@ -203,3 +203,18 @@ scenario(test, 'an impossible generation is ignored', async (sim) => {
   await sim.finish(sim.administer('n0', { action: 'recover' }));
   assert.ok(sim.checker.latestView.generation < 2 ** 30);
 });
+
+test('under a mutex helper, a majority that has lost the lock to a second founding stops and says so', async () => {
+  const sim = new Simulation(1, { lock: { delayMs: 100, keepsGeneration: false } });
+  sim.isolate('n0');
+  const majority = ['n1', 'n2'].map((name) => sim.start(name));
+  await sim.settle(['n1', 'n2']);
+  for (const run of majority) run.membership.node.keeper.lock.tryAcquire = () => {};
+  sim.lock.takeAway();
+  sim.start('n0');
+  await sim.runUntil('the second founding', () => sim.run('n0').isServing);
+  sim.mend();
+  await sim.runUntil('both to stop', () =>
+    majority.every(({ failure }) => /founded separately/.test(failure?.message)),
+  );
+});

@@ -110,3 +110,19 @@ scenario(
     assert.notEqual(young.grant.tagFor(session.channels[0]), tag);
   },
 );
+
+scenario(
+  test,
+  'a node that was excluded in a stall does not list the keys of its old generation',
+  async (sim, clients) => {
+    for (const node of ['n1', 'n2']) await sim.finish(sim.administer('n0', { action: 'stop', node }));
+    await sim.settle(['n0']);
+    sim.pause('n0', 5000);
+    for (const node of ['n1', 'n2']) void sim.administer('n1', { action: 'continue', node });
+    await sim.settle(['n1', 'n2']);
+    await sim.finish(clients[1].put('a', 'new'));
+    sim.isolate('n0');
+    const listing = clients[0].traverse().catch((error) => assert.equal(error.code, 'UNAVAILABLE'));
+    await sim.finish(listing);
+  },
+);
