@@ -25,7 +25,7 @@ export const Peer = {
   readReply: 9,
   /** Owner → any node: please ask for this record. */
   offer: 10,
-  /** Lmaster → all: drop your copy unless it is newer than rsn. */
+  /** Lmaster → all: empty your copy unless it is newer than rsn; with `Flag.final`, drop it. */
   purge: 11,
   purged: 12,
   /** Recovery, to the lmaster: I have a copy with this rsn. */
@@ -123,6 +123,10 @@ export const Flag = {
   owned: 1,
   /** report: the sender passed it to a node that is still there, so no later value can have been lost. */
   intact: 2,
+  /** purge */
+  final: 1,
+  /** purged: there is an empty copy left to drop. */
+  emptied: 1,
   /** promote */
   rebuilt: 1,
 } as const;

@@ -60,6 +60,8 @@ export class Queue {
   /** Lmaster: nodes that have yet to confirm a purge, and the RSN's count when it began. */
   purgesDue = 0;
   purgedCount = 0;
+  /** Lmaster: nodes that have emptied their copy in this purge, and have yet to be told to drop it. */
+  readonly emptiedNodes: number[] = [];
 
   constructor(readonly id: number) {}
 
@@ -96,6 +98,7 @@ export class Queue {
     this.trying = this.parked = this.probe = undefined;
     this.hasServedVisitors = false;
     if (this.visitorCount > 0) this.takeVisitors();
+    if (this.purgesDue > 0) this.emptiedNodes.length = 0;
     this.purgesDue = 0;
   }
 

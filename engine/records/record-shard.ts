@@ -266,7 +266,7 @@ export class RecordShard {
       case Peer.purge:
         return this.vacuum.onPurge(frame, key, from);
       case Peer.purged:
-        return this.vacuum.onPurged(key);
+        return this.vacuum.onPurged(frame, key, from);
       case Peer.report:
         return this.recovery.onReport(frame, key, from);
       case Peer.piece:

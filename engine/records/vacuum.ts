@@ -4,8 +4,8 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
-import { expect, Peer } from './messages.js';
-import { LISTED_IN, STAMP, TRAIL, VACUUM_LISTED } from './notes.js';
+import { expect, Flag, Peer } from './messages.js';
+import { LISTED_IN, SENT_TO, STAMP, TRAIL, VACUUM_LISTED } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Queue } from './queue.js';
 import type { Link } from './routes.js';
@@ -16,7 +16,8 @@ const NOT_SEEN = -1;
 
 /**
  * Frees empty records. One returns to its lmaster, which has every other copy purged before it drops its own: the
- * other way round, a recovery could bring an old value back.
+ * other way round, a recovery could bring an old value back. For the same reason all copies are emptied before any is
+ * dropped, or an old one that outlived a newer would pass for the record, still on its way.
  */
 export class Vacuum {
   private readonly table: Table;
@@ -94,17 +95,20 @@ export class Vacuum {
       // The purge erases the trail that led here.
       this.directory.list(slot, routes.self, routes.self);
       queue.purgedCount = index[slot + RSN_COUNT];
-      for (const { id } of routes.roster.members) {
-        if (id === routes.self) continue;
-        queue.purgesDue++;
-        const link = routes.to(id, table.partitionOf(slot));
-        link.write(head(Peer.purge), 0, routes.generation, queue.purgedCount, table.keyOf(slot), NO_SLICE);
-      }
+      for (const { id } of routes.roster.members) if (id !== routes.self) this.sendPurge(queue, id, 0);
       if (queue.purgesDue === 0) this.drop(queue);
     }
     if (table.isOwned(slot)) this.keep(slot);
     else context.setMarks(slot, VACUUM_LISTED, 0);
     this.ownership.advance(queue);
+  }
+
+  private sendPurge(queue: Queue, node: number, flags: number): void {
+    const { table } = this;
+    const { routes } = this.context;
+    queue.purgesDue++;
+    const link = routes.to(node, table.partitionOf(queue.slot));
+    link.write(head(Peer.purge, flags), 0, routes.generation, queue.purgedCount, table.keyOf(queue.slot), NO_SLICE);
   }
 
   /** Seizes the record if it is empty and nobody anywhere wants it. */
@@ -124,21 +128,27 @@ export class Vacuum {
   }
 
   onPurge(frame: Frame, key: Key, from: Link): void {
-    const { table } = this;
+    const { table, context } = this;
     const slot = table.find(key);
-    from.write(head(Peer.purged), 0, 0, 0, key, NO_SLICE);
-    if (slot === 0 || table.isOwned(slot)) return;
-    if (table.index[slot + RSN_GENERATION] === frame.b && table.index[slot + RSN_COUNT] > frame.c) return;
+    const isNewer = table.index[slot + RSN_GENERATION] === frame.b && table.index[slot + RSN_COUNT] > frame.c;
+    const isStale = slot !== 0 && !table.isOwned(slot) && !isNewer;
+    const keeps = isStale && table.hasCopy(slot) && (frame.flags & Flag.final) === 0;
+    from.write(head(Peer.purged, keeps ? Flag.emptied : 0), 0, 0, 0, key, NO_SLICE);
+    if (!isStale) return;
+    context.setMarks(slot, TRAIL | SENT_TO, from.node);
+    if (keeps) return void table.store(slot, NO_SLICE, true);
     table.dropCopy(slot);
-    this.context.setMarks(slot, TRAIL, 0);
-    this.context.freeIfUnused(slot);
+    context.freeIfUnused(slot);
   }
 
-  onPurged(key: Key): void {
+  onPurged(frame: Frame, key: Key, from: Link): void {
     const slot = this.directory.lookUp(key);
     const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
     expect(queue !== undefined && queue.purgesDue > 0, 'a confirmation of no purge');
+    if ((frame.flags & Flag.emptied) !== 0) queue.emptiedNodes.push(from.node);
     if (--queue.purgesDue > 0) return;
+    for (let node; (node = queue.emptiedNodes.pop()) !== undefined;) this.sendPurge(queue, node, Flag.final);
+    if (queue.purgesDue > 0) return;
     // Any use of the key since the purge began has raised the count, and may have left a new copy somewhere.
     if (this.isAtRest(queue) && this.table.index[slot + RSN_COUNT] === queue.purgedCount) this.drop(queue);
     this.ownership.advance(queue);

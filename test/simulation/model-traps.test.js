@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { FILES_DATABASE } from '../../dist/engine/files/requests.js';
+import { databaseId } from '../../dist/workers/session/database-id.js';
 import { Peer } from '../../dist/engine/records/messages.js';
 import { BORROWED } from '../../dist/engine/store/layout.js';
 import { Ledger } from './ledger.js';
@@ -124,5 +126,35 @@ scenario(
     sim.isolate('n0');
     const listing = clients[0].traverse().catch((error) => assert.equal(error.code, 'UNAVAILABLE'));
     await sim.finish(listing);
+  },
+);
+
+scenario(
+  test,
+  'an old copy that a purge has not reached does not hide an open when the lmaster dies',
+  async (sim, clients) => {
+    const file = new ExclusiveFile();
+    const key = sim.run('n0').shards[0].core.records.newKey().compose(databaseId(FILES_DATABASE), Buffer.from('f'));
+    const lmaster = sim.run('n0').shards[0].routes.lmasterOf(key.partition);
+    const [older, newer] = [1, 2].map((step) => (lmaster + step) % 3);
+    const vacuumOf = (node) =>
+      sim.run(`n${node}`).shards.at(key.partition % sim.run(`n${node}`).shards.length).core.records.vacuum;
+    for (const node of [older, newer])
+      await sim.finish(
+        Promise.resolve(clients[node].session.put(databaseId(FILES_DATABASE), Buffer.from('f'), undefined, {})),
+      );
+    let isPurged = false;
+    const vacuum = vacuumOf(newer);
+    const onPurge = vacuum.onPurge.bind(vacuum);
+    vacuum.onPurge = (frame, purged, from) => (
+      (isPurged ||= purged.partition === key.partition),
+      onPurge(frame, purged, from)
+    );
+    vacuumOf(older).onPurge = () => {};
+    await sim.runUntil('the purge', () => isPurged);
+    assert.ok(await sim.finish(file.open(clients[newer])));
+    sim.run(`n${lmaster}`).end();
+    await sim.settle([`n${older}`, `n${newer}`]);
+    assert.equal(await sim.finish(file.open(clients[older])), undefined);
   },
 );
