@@ -43,6 +43,16 @@ export interface NodeOptions {
   shareModes?: boolean;
   /** Whether opens through this node get and break oplocks. By default true. */
   oplocks?: boolean;
+  /** The path of a file with the public addresses that this node may hold, a line each: `192.0.2.10/24 eth0`. */
+  publicAddresses?: string;
+  /** One of the public addresses, which this node gets whenever it can hold it. */
+  homeAddress?: string;
+  /** The path of a folder with event scripts, which are called as CTDB calls them. */
+  eventScripts?: string;
+  /** How often the scripts check the node's health. By default 15000. */
+  monitorIntervalMs?: number;
+  /** How long the scripts of one event may take together. By default 30000. */
+  scriptTimeoutMs?: number;
   /** JSON lines on standard error. By default `silent`. */
   logLevel?: 'silent' | 'error' | 'warn' | 'info' | 'debug';
   /** Ends the wait for the cluster. It has no effect once the node has started. */

@@ -3,6 +3,10 @@ export const VALUE_BYTES_MAX = 16 * 1024 * 1024;
 export const DATABASE_NAME_BYTES_MAX = 255;
 export const SHARDS_MAX = 64;
 export const NODES_MAX = 256;
+/** That one node lists. */
+export const PUBLIC_ADDRESSES_MAX = 256;
+/** Clients' TCP connections to one node's public addresses that are tracked. */
+export const CONNECTIONS_MAX = 10_000;
 /** The longest delay that a Node.js timer takes. */
 export const DURATION_MS_MAX = 2 ** 31 - 1;
 /** The keys and values of one transaction, with 8 bytes for each: room for the largest record. */

@@ -115,6 +115,35 @@ export interface NodeStatus {
   shards: number;
 }
 
+export interface AddressStatus {
+  address: string;
+  prefixLength: number;
+  state: 'unassigned' | 'taking' | 'held' | 'releasing';
+  /** The id of the node that has it or may have it. */
+  node: number | null;
+  interface: string | null;
+  /** The ids of the nodes that could hold it now. */
+  candidates: number[];
+  /** A takeover or release that has lately failed. */
+  problem: string | null;
+}
+
+/** One run of one event script. */
+export interface ScriptStatus {
+  event: string;
+  arguments: string[];
+  /** The file's name. */
+  script: string;
+  outcome: 'ok' | 'failed' | 'timedOut';
+  /** Null after a timeout. */
+  exitCode: number | null;
+  /** The last 4 KiB of both streams. */
+  output: string;
+  /** By the calendar. */
+  startedAtMs: number;
+  durationMs: number;
+}
+
 export interface ClusterStatus {
   /** The id of the node that answered, or -1 while it has none. */
   self: number;
@@ -128,6 +157,10 @@ export interface ClusterStatus {
   /** The protocol version that the cluster speaks, as `major.minor`. */
   protocol: string;
   nodes: NodeStatus[];
+  /** The public addresses that the active nodes list. */
+  addresses: AddressStatus[];
+  /** The last run of each event on the node that answered. An unhealthy node's `reason` names its failing script. */
+  scripts: ScriptStatus[];
   /** What is amiss without stopping the node, such as peers with other record functions. */
   warnings: string[];
   /** Figures of the node that answered. */
@@ -148,7 +181,12 @@ export interface ClusterStatus {
 export type AdminCommand =
   | { action: 'recover' }
   | { action: 'enable' | 'disable' | 'stop' | 'continue' | 'unban' | 'remove'; node?: number | string }
-  | { action: 'ban'; node?: number | string; durationMs: number };
+  | { action: 'ban'; node?: number | string; durationMs: number }
+  | { action: 'moveAddress'; address: string; node?: number | string }
+  /** `address` is as in `192.0.2.10/24`. This and the next two change the list of the node that receives them. */
+  | { action: 'addAddress'; address: string; interfaces: readonly string[] }
+  | { action: 'removeAddress'; address: string }
+  | { action: 'reloadAddresses' };
 
 export interface ClusterEvents {
   nodeUp: [node: { id: number; name: string }];

@@ -3,7 +3,7 @@ import type { AdminCommand } from '../api/types.js';
 import { clientCommand, type TimedFlags, timeoutOption, withConnection, within } from './gateway.js';
 import { parseDurationMs } from './parse.js';
 
-const NODE_HELP = 'an id, a name or an address';
+export const NODE_HELP = 'an id, a name or an address';
 const OPTIONAL_NODE_HELP = `${NODE_HELP}; by default the gateway's own node`;
 
 const STATE_CHANGES = [
@@ -38,10 +38,10 @@ export function addAdminCommands(program: Command): void {
     .action((node: number | string, flags: TimedFlags) => administer(flags, { action: 'remove', node }));
 }
 
-function parseNode(text: string): number | string {
+export function parseNode(text: string): number | string {
   return /^\d{1,9}$/.test(text) ? Number(text) : text;
 }
 
-function administer(flags: TimedFlags, command: AdminCommand): Promise<void> {
+export function administer(flags: TimedFlags, command: AdminCommand): Promise<void> {
   return withConnection(flags, (connection) => within(flags.timeout, connection.administer(command)));
 }

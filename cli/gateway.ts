@@ -1,4 +1,4 @@
-import { type Command, Option } from 'commander';
+import { type Command, type CommandOptions, Option } from 'commander';
 import { MainzError } from '../api/errors.js';
 import type { Connection } from '../api/types.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
@@ -18,9 +18,9 @@ export interface TimedFlags extends GatewayFlags {
 }
 
 /** Adds a command that talks to a running node. */
-export function clientCommand(program: Command, name: string, description: string): Command {
+export function clientCommand(program: Command, name: string, description: string, options?: CommandOptions): Command {
   return program
-    .command(name)
+    .command(name, options)
     .description(description)
     .addOption(
       new Option('-g, --gateway <a,b>', 'gateways, tried in turn')

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { addAddressCommands } from './addresses.js';
 import { addAdminCommands } from './admin.js';
 import { addBackupCommands } from './backup/command.js';
 import { addBenchCommand } from './bench.js';
@@ -45,6 +46,7 @@ addRecordCommands(program);
 addLockCommand(program);
 addBenchCommand(program);
 addAdminCommands(program);
+addAddressCommands(program);
 addBackupCommands(program);
 
 // A reader that has gone, as in `mainz get KEY | head`, must not take a node or a lock down with it.

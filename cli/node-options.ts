@@ -67,6 +67,21 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   delegations: { flag: '--no-delegations', help: 'lend no read-only copies' },
   shareModes: { flag: '--no-share-modes', help: 'opens through this node neither check nor impose share modes' },
   oplocks: { flag: '--no-oplocks', help: 'opens through this node neither get nor break oplocks' },
+  publicAddresses: { flag: '--public-addresses', value: 'file', help: 'the addresses that this node may hold' },
+  homeAddress: { flag: '--home-address', value: 'ip', help: 'the one of them that it gets whenever it can hold it' },
+  eventScripts: { flag: '--event-scripts', value: 'folder', help: 'scripts that are called as CTDB calls them' },
+  monitorIntervalMs: {
+    flag: '--monitor-interval-ms',
+    value: 'ms',
+    help: "how often the scripts check the node's health (default: 15000)",
+    parse: parseInteger,
+  },
+  scriptTimeoutMs: {
+    flag: '--script-timeout-ms',
+    value: 'ms',
+    help: 'how long the scripts of one event may take (default: 30000)',
+    parse: parseInteger,
+  },
   force: { flag: '--force', help: 'go on without nodes that may have a later generation or commit' },
   logLevel: {
     flag: '--log-level',

@@ -6,6 +6,7 @@ import { MainzError } from '../api/errors.js';
 import { NODES_MAX, SHARDS_MAX } from '../api/limits.js';
 import { SHARD_MEMORY_BYTES_MAX } from '../engine/store/layout.js';
 import { formatAddress, GATEWAY_PORT, parseAddress, PEER_PORT } from '../net/address.js';
+import { canonicalIp } from '../net/host/ip.js';
 import type { SambaSettings } from './samba/settings.js';
 
 const MIB = 1024 ** 2;
@@ -41,6 +42,11 @@ const optionsSchema = z.strictObject({
   delegations: flag.default(true),
   shareModes: flag.default(true),
   oplocks: flag.default(true),
+  publicAddresses: text.optional(),
+  homeAddress: text.optional(),
+  eventScripts: text.optional(),
+  monitorIntervalMs: whole(100, 3_600_000).default(15_000),
+  scriptTimeoutMs: whole(100, 3_600_000).default(30_000),
   force: flag.default(false),
   logLevel: z
     .enum(['silent', 'error', 'warn', 'info', 'debug'], 'must be silent, error, warn, info or debug')
@@ -90,6 +96,12 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
   if (settings.peers !== undefined && settings.join !== undefined) throw invalid('give peers or join, not both');
   if (settings.name !== undefined && settings.join === undefined) {
     throw invalid("name is for a node that uses join; a founding node's name is its address in peers");
+  }
+  if (settings.homeAddress !== undefined) {
+    const home = canonicalIp(settings.homeAddress.trim());
+    if (home === undefined) throw invalid(`homeAddress ${JSON.stringify(settings.homeAddress)} is not an IP address`);
+    if (settings.publicAddresses === undefined) throw invalid('homeAddress needs publicAddresses');
+    settings.homeAddress = home;
   }
   if (settings.memoryLimitBytes / settings.shards > SHARD_MEMORY_BYTES_MAX) {
     throw invalid(`memoryLimitBytes may be at most ${SHARD_MEMORY_BYTES_MAX} for each shard; raise shards`);

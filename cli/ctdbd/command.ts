@@ -2,6 +2,8 @@ import type { Command } from 'commander';
 
 export interface CtdbdFlags {
   quickExclusion: boolean;
+  serve?: string;
+  homeAddress?: string;
   check?: true;
   force?: true;
 }
@@ -12,6 +14,8 @@ export function addCtdbdCommand(program: Command): void {
     .description("run in the place of ctdbd, in the foreground, with ctdbd's configuration")
     .option('-i, --interactive', 'accepted as ctdbd does; it changes nothing')
     .option('--no-quick-exclusion', "wait out a node's lease even if its port refuses connections")
+    .option('--serve <address>', 'open a gateway; beyond loopback it needs the secret')
+    .option('--home-address <ip>', 'the public address that this node gets whenever it can hold it')
     .option('--force', 'go on without nodes that may have a later generation or commit')
     .option('--check', 'print the configuration as it is understood, and exit')
     .action(async (flags: CtdbdFlags) => (await import('./run.js')).runCtdbd(flags));

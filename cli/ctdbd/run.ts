@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
 import { formatAddress, PEER_PORT } from '../../net/address.js';
 import { type CtdbConfiguration, readConfiguration } from '../../net/samba/configuration.js';
+import { checkExposure } from '../../workers/coordinator/identity.js';
 import { createLog } from '../../workers/coordinator/log.js';
 import { checkNodeOptions } from '../../workers/node-options.js';
 import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
@@ -67,6 +68,16 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
     shards: 1,
     delegations: false,
     force: flags.force,
+    serve: flags.serve,
+    homeAddress: flags.homeAddress,
+    publicAddresses: configuration.addressesPath,
+    eventScripts: configuration.scriptsDirectory,
+  });
+  // Only the peer port is as open as ctdbd's.
+  await checkExposure({ ...settings, insecure: false }, 'serve').catch((error: unknown) => {
+    if (!(error instanceof MainzError) || !error.message.includes('beyond loopback')) throw error;
+    const cure = `put a secret into ${join(configuration.base, 'mainz.secret')} on every node`;
+    throw new MainzError('INVALID', `--serve ${settings.serve} is beyond loopback; ${cure}`);
   });
   const samba = { ...configuration, usesMutexes, pnn, trustsRefusal: flags.quickExclusion, startedAtMs: Date.now() };
 
@@ -76,6 +87,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
     error === stopping.signal.reason ? undefined : Promise.reject(error),
   );
   if (node === undefined) return;
+  if (node.gatewayAddress !== undefined) log.info(`the gateway is at ${node.gatewayAddress}`);
   writeFileSync(pidPath, `${process.pid}\n`);
   stopping.signal.addEventListener('abort', () => void node.close());
   if (configuration.startsDisabled) await node.administer({ action: 'disable' });

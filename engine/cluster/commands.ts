@@ -12,6 +12,21 @@ const adminCommandSchema = z.discriminatedUnion('action', [
   z.strictObject({ action: z.literal('ban'), node: target, durationMs: z.number().min(1).max(DURATION_MS_MAX) }),
 ]);
 
+export function parseCommand<T>(schema: z.ZodType<T>, input: unknown): T {
+  const parsed = schema.safeParse(input);
+  if (parsed.success) return parsed.data;
+  const { path, message } = parsed.error.issues[0];
+  throw new MainzError('INVALID', `not a command: ${[...path, message].join(': ')}`);
+}
+
+export function resolveNode({ newest: { nodes }, self }: NodeState, wanted: number | string = self.name): ListedNode {
+  const node =
+    nodes.find(({ name }) => name === wanted) ??
+    nodes.find(({ id, address }) => String(id) === String(wanted) || address === wanted);
+  if (node === undefined) throw new MainzError('INVALID', `the cluster has no node ${JSON.stringify(wanted)}`);
+  return node;
+}
+
 interface PendingCommand {
   command: Command;
   givenAtMs: number;
@@ -32,14 +47,9 @@ export class Commands {
 
   /** Throws if the command makes no sense. */
   add(input: unknown, settle: PendingCommand['settle']): void {
-    const parsed = adminCommandSchema.safeParse(input);
-    if (!parsed.success) {
-      const { path, message } = parsed.error.issues[0];
-      throw new MainzError('INVALID', `not a command: ${[...path, message].join(': ')}`);
-    }
+    const data = parseCommand(adminCommandSchema, input);
     if (this.pending.length >= COMMANDS_PENDING_MAX) throw new MainzError('BUSY', 'too many commands are under way');
-    const { data } = parsed;
-    const node = this.resolve(data.action === 'recover' ? undefined : data.node);
+    const node = resolveNode(this.node, data.action === 'recover' ? undefined : data.node);
     if (data.action === 'remove') this.checkRemoval(node);
     const id = `${this.node.self.incarnation} ${++this.count}`;
     const command = {
@@ -49,15 +59,6 @@ export class Commands {
       durationMs: data.action === 'ban' ? data.durationMs : 0,
     };
     this.pending.push({ command, givenAtMs: this.node.host.now(), agreed: false, settle });
-  }
-
-  private resolve(wanted: number | string = this.node.self.name): ListedNode {
-    const { nodes } = this.node.newest;
-    const node =
-      nodes.find(({ name }) => name === wanted) ??
-      nodes.find(({ id, address }) => String(id) === String(wanted) || address === wanted);
-    if (node === undefined) throw new MainzError('INVALID', `the cluster has no node ${JSON.stringify(wanted)}`);
-    return node;
   }
 
   private checkRemoval(node: ListedNode): void {

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { ClusterEvent } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import type { Roster } from '../records/routes.js';
-import type { Message } from './messages.js';
+import type { Message, MessageOf, Sender } from './messages.js';
 import { generationSchema, textSchema, type View, viewSchema } from './view.js';
 
 /** What a node must still know after a crash. */
@@ -80,6 +80,9 @@ export interface MembershipHost {
   /** Rises while records leave this node. */
   recordsSent(): number;
   onNote?(from: number, data: string): void;
+  onAddresses?(from: Sender, message: MessageOf<'addresses' | 'connections'>): void;
+  /** The node may still have public addresses that others have been given, and so must not hold a lease. */
+  withholdsLease?(): boolean;
   emit(event: ClusterEvent): void;
   log(level: 'info' | 'warn', message: string): void;
   /** The node cannot go on. */

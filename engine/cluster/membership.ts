@@ -229,6 +229,9 @@ export class Membership {
         return this.proposer.onAccepted(from, message.generation);
       case 'note':
         return this.host.onNote?.(findNode(this.node.newest, from.name)?.id ?? -1, message.data);
+      case 'addresses':
+      case 'connections':
+        return this.host.onAddresses?.(from, message);
       case 'commit':
         return this.onCommit(message.view);
     }

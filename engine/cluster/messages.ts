@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { DURATION_MS_MAX, NODES_MAX } from '../../api/limits.js';
+import { addressesSchema, connectionsSchema } from '../addresses/messages.js';
 import { generationSchema, shardsSchema, textSchema, viewSchema } from './view.js';
 
 export const COMMANDS_PENDING_MAX = 16;
@@ -75,6 +76,8 @@ export const messageSchema = z.discriminatedUnion('kind', [
   /** For the other node's first shard, in base64. It reaches nodes that have no seat, and so no shard links. */
   z.object({ kind: z.literal('note'), data: z.string() }),
   z.object({ kind: z.literal('commit'), view: viewSchema }),
+  addressesSchema,
+  connectionsSchema,
 ]);
 
 export type Message = z.infer<typeof messageSchema>;

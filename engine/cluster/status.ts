@@ -20,6 +20,7 @@ export function whyNotServing({ node, proposer, progress }: Membership): string 
     return `it has no majority: it reaches ${voters.length - missing.length} of ${voters.length} voters, and not ${missing.join(', ')}`;
   }
   if (proposer.obstacle !== undefined) return `it is ${proposer.obstacle}`;
+  if (node.host.withholdsLease?.() === true) return 'it has yet to remove public addresses from before its exclusion';
   if (tenure.since !== 0) return 'it is waiting for its lease to be renewed';
   const unreached = node.committed.nodes.filter(({ name, seat }) => seat !== null && !contacts.reachable(name));
   if (node.liveLeader === undefined || unreached.length === 0) return 'it is waiting for the next generation';
@@ -61,7 +62,7 @@ export function warningsOf({ node, functions }: Membership): string[] {
   );
 }
 
-export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'local'> {
+export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'local' | 'addresses' | 'scripts'> {
   const { committed, newest, listing, liveLeader, tenure, contacts } = membership.node;
   const view = committed.generation === 0 ? newest : committed;
   return {

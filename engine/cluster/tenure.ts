@@ -11,6 +11,8 @@ export class Tenure {
   leaving = false;
   /** When the node last could grant locks, or else when it started. */
   servedUntilMs: number;
+  /** Until when the seat cannot be taken away. Unlike the lease, this goes on through a handover. */
+  seatedUntilMs = 0;
   private endsAtMs = 0;
   private mayHaveLocks = false;
   private graceUntilMs = 0;
@@ -36,7 +38,7 @@ export class Tenure {
   /** The order matters: see `LeaseBoard.era`. */
   giveUp(): void {
     if (this.since === 0) return;
-    this.since = this.installed = 0;
+    this.since = this.installed = this.seatedUntilMs = 0;
     this.leaving = false;
     this.renewedUntilMs.clear();
     this.publish(0);
@@ -50,13 +52,17 @@ export class Tenure {
 
   /** Works the lease out afresh: it runs for as long as a quorum of the accepted view has renewed it. */
   refresh(accepted: View): void {
-    if (this.installed === 0 || this.leaving) return this.publish(0);
-    if (this.byLock) return this.publish(Math.max(0, ...this.renewedUntilMs.values()));
+    this.seatedUntilMs = this.installed === 0 ? 0 : this.renewedByQuorumUntilMs(accepted);
+    this.publish(this.leaving || this.host.withholdsLease?.() === true ? 0 : this.seatedUntilMs);
+  }
+
+  private renewedByQuorumUntilMs(accepted: View): number {
+    if (this.byLock) return Math.max(0, ...this.renewedUntilMs.values());
     const ends = electorates(accepted).map((voters) => {
       const latestFirst = voters.map((name) => this.renewedUntilMs.get(name) ?? 0).sort((a, b) => b - a);
       return latestFirst[voters.length >> 1] ?? 0;
     });
-    this.publish(Math.min(...ends));
+    return Math.min(...ends);
   }
 
   private publish(endsAtMs: number): void {

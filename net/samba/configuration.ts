@@ -2,7 +2,9 @@ import { existsSync, readdirSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { isAbsolute, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
+import type { PublicAddress } from '../../engine/addresses/agent.js';
 import { parseAddress } from '../address.js';
+import { readPublicAddresses } from '../host/public-addresses.js';
 import { CtdbConf } from './ctdb-conf.js';
 import { readNodes } from './nodes-file.js';
 import { readLines } from './text-file.js';
@@ -22,6 +24,10 @@ export interface CtdbConfiguration {
   nodeAddress: string | undefined;
   clusterLock: string | undefined;
   directories: { volatile: string; persistent: string; state: string };
+  scriptsDirectory: string;
+  /** Undefined if failover is disabled. The file need not exist. */
+  addressesPath: string | undefined;
+  publicAddresses: PublicAddress[];
   usesMutexes: boolean;
   startsStopped: boolean;
   startsDisabled: boolean;
@@ -86,18 +92,14 @@ export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfigura
   conf.text('transport', (name) => name.toLowerCase() !== 'tcp' && 'mainz speaks only tcp');
   for (const key of ['leader capability', 'lmaster capability'])
     if (!conf.flag(key, true)) warnings.push(`"${key} = false" has no effect here`);
-  if (readLines(join(base, 'public_addresses'))?.some(({ text }) => !text.startsWith('#'))) {
-    warnings.push(`${join(base, 'public_addresses')} is ignored: mainz does not manage public addresses`);
-  }
-  if (filesIn(join(etc, 'events/legacy'), /^\d\d\..*\.script$/).length > 0) {
-    warnings.push(
-      `the scripts in ${join(etc, 'events/legacy')} are not run: start smbd and winbindd from the service manager`,
-    );
-  }
+  const addressesPath = conf.flag('disabled', false) ? undefined : join(base, 'public_addresses');
+  const ownAddresses = nodes.filter((ip) => ip !== null);
   const clusterLock = lock('cluster lock') ?? lock('recovery lock');
   const helper = environment.CTDB_CLUSTER_MUTEX_HELPER;
   return {
-    ...{ base, nodesSource, nodes, warnings },
+    ...{ base, nodesSource, nodes, warnings, addressesPath },
+    publicAddresses: addressesPath === undefined ? [] : (readPublicAddresses(addressesPath, ownAddresses) ?? []),
+    scriptsDirectory: join(etc, 'events/legacy'),
     socketPath: environment.CTDB_SOCKET || join(run, 'ctdbd.socket'),
     pidPath: environment.CTDB_PIDFILE || join(run, 'ctdbd.pid'),
     nodeAddress: nodeAddress && canonical(nodeAddress),

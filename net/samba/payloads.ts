@@ -1,30 +1,8 @@
-import { isIPv4 } from 'node:net';
+import { encodeAddress } from '../host/ip.js';
 import { bytesAt, u32s } from './protocol.js';
-
-const AF_INET = 2;
-const AF_INET6 = 10;
 
 /** A key, and a value that starts with its record header. */
 export type RawRecord = [key: Buffer, stored: Buffer];
-
-function ipv6Bytes(ip: string): number[] {
-  // The URL parser writes an embedded IPv4 address as hexadecimal groups.
-  const [left, right = []] = new URL(`http://[${ip}]`).hostname
-    .slice(1, -1)
-    .split('::')
-    .map((half) => half.split(':').filter(Boolean));
-  const groups = [...left, ...Array<string>(8 - left.length - right.length).fill('0'), ...right];
-  return groups.flatMap((group) => [parseInt(group, 16) >> 8, parseInt(group, 16) & 0xff]);
-}
-
-export function encodeAddress(ip: string, port: number): Buffer {
-  const bytes = Buffer.alloc(28);
-  bytes.writeUInt16LE(isIPv4(ip) ? AF_INET : AF_INET6, 0);
-  bytes.writeUInt16BE(port, 2);
-  if (isIPv4(ip)) bytes.set(ip.split('.').map(Number), 4);
-  else bytes.set(ipv6Bytes(ip), 8);
-  return bytes;
-}
 
 /** Dense: a deleted node keeps its place, without an address. */
 export function encodeNodeMap(nodes: { ip: string | null; flags: number }[], port: number): Buffer {

@@ -39,6 +39,9 @@ export const Service = {
   everything: 0xffffffffffffffffn,
   leader: 0xf101000000000000n,
   reconfigure: 0xf200000000000000n,
+  releaseIp: 0xf300000000000000n,
+  takeIp: 0xf301000000000000n,
+  ipReallocated: 0xf302000000000000n,
   takeoverRun: 0xfb00000000000000n,
   disableTakeoverRuns: 0xfb03000000000000n,
   disableRecoveries: 0xfb04000000000000n,
@@ -57,6 +60,8 @@ export const Control = {
   getNodesFile: 140, freeze: 141, thaw: 142, transactionStart: 143, transactionCommit: 144, pushStart: 147,
   pushConfirm: 148, getOpenFlags: 149, attachReplicated: 150, checkPidService: 151, echoData: 156, disableNode: 157,
   enableNode: 158, tcpClientDisconnected: 159, tcpClientPassed: 160, pushRecord: 162,
+  removeTickle: 46, getTickles: 55, sendGratuitousArp: 64, addPublicIp: 77, deletePublicIp: 78, releaseIp: 88,
+  takeoverIp: 89, getPublicIpInfo: 123, setLinkState: 125, addTickle: 126, reloadPublicIps: 134,
   // Between mainz nodes only.
   ownedRecords: 0x10000, adoptDatabase: 0x10001, dropDatabase: 0x10002,
 } as const;

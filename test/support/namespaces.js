@@ -37,6 +37,20 @@ export class Hosts {
     return ['ip', 'netns', 'exec', `${this.#prefix}-${i}`];
   }
 
+  /** Runs `ip` on a host, and returns what it printed. */
+  ip(i, ...words) {
+    return String(ip('-n', `${this.#prefix}-${i}`, ...words));
+  }
+
+  has(i, address) {
+    return this.ip(i, '-oneline', 'address').includes(` ${address}/`);
+  }
+
+  /** An unplugged host hears nothing and is not heard, though its link stays up. */
+  setPlugged(i, isPlugged) {
+    this.ip('hub', 'link', 'set', `port${i}`, ...(isPlugged ? ['master', 'bridge'] : ['nomaster']));
+  }
+
   /** Host `to` silently drops what comes from these hosts, and nothing else. */
   dropFrom(to, sources) {
     const rules = sources.map((from) => `ip saddr ${this.address(from)} drop;`).join(' ');

@@ -5,7 +5,7 @@ import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
-import type { Message } from '../../engine/cluster/messages.js';
+import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
 import { clusterStatus, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
 import { PROTOCOL, type View } from '../../engine/cluster/view.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
@@ -17,6 +17,8 @@ import { type ShardAddress, TAG_BYTES } from '../../net/peers/preamble.js';
 import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
 import type { Milestone } from '../shard/protocol.js';
+import { AddressCommands, isAddressCommand } from './address-commands.js';
+import { HostServices } from './host-services.js';
 import { Peers } from './peers.js';
 import type { Resources } from './resources.js';
 import { Sessions } from './sessions.js';
@@ -35,10 +37,13 @@ export class Coordinator implements MembershipHost {
   private readonly board = new LeaseBoard(monotonicMs);
   private readonly shards: Shards;
   private readonly peers: Peers;
+  private readonly services: HostServices;
+  private readonly addressCommands: AddressCommands;
   private readonly hello: Hello;
   private readonly ticker: NodeJS.Timeout;
   private warnings: string[] = [];
-  private gatewayIsOpen: boolean;
+  /** Of the gateway and Samba's socket. */
+  private unopenedCount: number;
   private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
 
   constructor(
@@ -74,9 +79,17 @@ export class Coordinator implements MembershipHost {
       onFunctions: (digest) => (this.membership.functions = digest),
       onFailure: (error) => this.fail(error),
     });
+    this.services = new HostServices(this.membership, resources.host, settings.homeAddress, log, (change) => {
+      if (samba !== undefined) this.shards.tell(0, { kind: 'addressChange', change });
+    });
+    this.addressCommands = new AddressCommands(this.services);
     this.sessions = new Sessions(this.shards, this.board.buffer, {
-      status: () => ({ ...clusterStatus(this.membership), local: this.shards.figures() }),
+      status: () => ({ ...clusterStatus(this.membership), ...this.services.status(), local: this.shards.figures() }),
       administer: (command) => this.administer(command),
+      host: (request) => {
+        const { method, parameters } = request as { method: keyof AddressCommands; parameters: unknown[] };
+        return Reflect.apply(this.addressCommands[method], this.addressCommands, parameters);
+      },
     });
     const isEstablished = (): boolean => this.membership.node.committed.generation > 0;
     const seeds = (join ?? peers ?? (samba ? founders : [])).filter(
@@ -99,7 +112,7 @@ export class Coordinator implements MembershipHost {
         onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
       };
     }
-    this.gatewayIsOpen = gateway === undefined && samba === undefined;
+    this.unopenedCount = Number(gateway !== undefined) + Number(samba !== undefined);
     if (samba !== undefined) {
       const { port1, port2 } = new MessageChannel();
       this.sessions.open(port1, true);
@@ -119,6 +132,8 @@ export class Coordinator implements MembershipHost {
     if (this.stage === 'stopped') return;
     this.membership.tick();
     this.peers.tick();
+    this.services.tick();
+    if (this.unopenedCount === 0) this.services.health?.tick();
     const warnings = warningsOf(this.membership);
     for (const warning of warnings) if (!this.warnings.includes(warning)) this.log('warn', warning);
     this.warnings = warnings;
@@ -133,7 +148,7 @@ export class Coordinator implements MembershipHost {
     const isOut = membership.node.committed.generation > 0 && (listing?.stopped === true || Boolean(listing?.ban));
     if (
       this.stage === 'starting' &&
-      this.gatewayIsOpen &&
+      this.unopenedCount === 0 &&
       ((tenure.serving && membership.progress.finished) || isOut)
     ) {
       this.stage = 'serving';
@@ -144,8 +159,11 @@ export class Coordinator implements MembershipHost {
 
   private onMilestone({ kind, number }: Milestone): void {
     if (kind === 'sessionClosed') this.sessions.onClosed(number);
-    else if (kind === 'gatewayOpened') this.gatewayIsOpen = true;
+    else if (kind === 'gatewayOpened') this.unopenedCount--;
     else if (kind === 'gatewayClosed') this.finishClosingGateway();
+    // The others take the addresses of a node without a seat, and do not ask.
+    else if (kind === 'handedOver' && this.services.agent.placements.length > 0)
+      void this.services.untilReleased().then(() => this.stage === 'stopped' || this.membership.handedOver(number));
     else this.membership[kind](number);
     this.review();
   }
@@ -158,16 +176,17 @@ export class Coordinator implements MembershipHost {
   }
 
   private administer(command: unknown): Promise<void> {
+    if (isAddressCommand(command)) return this.addressCommands.administer(command);
     return new Promise((resolve, reject) => {
       this.membership.administer(command, (error) => (error === undefined ? resolve() : reject(error)));
     });
   }
 
-  /** Clients go first, so that they turn to another gateway, then the other threads' locks, then the records. */
+  /** Addresses and clients go first, so that they turn to another gateway, then the other threads' locks, then the records. */
   leave(): void {
     if (this.stage === 'leaving' || this.stage === 'stopped') return;
     this.stage = 'leaving';
-    this.shards.tellAll({ kind: 'closeGateway' });
+    void this.services.leave().then(() => this.shards.tellAll({ kind: 'closeGateway' }));
   }
 
   private finishClosingGateway(): void {
@@ -186,7 +205,7 @@ export class Coordinator implements MembershipHost {
     );
     if (this.resources.peerPort !== undefined) this.resources.peerPort.handlers = undefined;
     this.peers.close();
-    await this.shards.stop();
+    await Promise.all([this.services.stop(), this.shards.stop()]);
   }
 
   readonly now = monotonicMs;
@@ -229,12 +248,23 @@ export class Coordinator implements MembershipHost {
     this.shards.tell(0, { kind: 'note', from, data: new Uint8Array(Buffer.from(data, 'base64')) });
   }
 
+  onAddresses(from: Sender, message: MessageOf<'addresses' | 'connections'>): void {
+    if (this.stage === 'stopped') return;
+    if (message.kind === 'addresses') this.services.agent.receive(from, message);
+    else this.services.connections.receive(message);
+  }
+
+  withholdsLease(): boolean {
+    return this.services.agent.hasLeftovers;
+  }
+
   recordsSent(): number {
     return this.shards.total('migrationsOut');
   }
 
   emit(event: ClusterEvent): void {
     this.sessions.tellAll({ kind: 'event', event });
+    if (event.name.startsWith('recovery')) this.services.onRecovery(event.name === 'recoveryFinished');
     if (event.name === 'recoveryFinished') queueMicrotask(() => this.review());
   }
 

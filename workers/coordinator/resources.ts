@@ -8,6 +8,7 @@ import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
 import { DataDirectory, type StoredState } from './data-directory.js';
+import { type PreparedHost, prepareHost } from './host-setup.js';
 import { checkExposure, findIdentity, type Identity, isWildcard } from './identity.js';
 import { createLog, type Log } from './log.js';
 
@@ -21,6 +22,7 @@ export interface Resources {
   links: LinkSettings;
   log: Log;
   lock: OpenClusterLock | undefined;
+  host: PreparedHost | undefined;
 }
 
 /** Adds to `cleanUps` as it goes, so that a failure half-way leaves nothing open. */
@@ -44,6 +46,8 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
   const log = createLog(settings.logLevel, identity.name);
+  // After the port and the directory, which keep a second start from removing a running node's addresses.
+  const host = await prepareHost(settings, cleanUps);
   const { clusterLock, clusterLockDelayMs, leaseMs } = settings;
   const context = { leaseMs, now: monotonicMs, warn: (message: string) => log.warn(message) };
   const lock =
@@ -51,5 +55,5 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
       ? undefined
       : await openClusterLock(clusterLock, clusterLockDelayMs, identity.name, context);
   cleanUps.push(() => lock?.close());
-  return { directory, stored, peerPort, gateway, identity, links, log, lock };
+  return { directory, stored, peerPort, gateway, identity, links, log, lock, host };
 }

@@ -5,9 +5,12 @@ import type { Replica } from '../../engine/persistent/replica.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { ClientHandlers, ClientSocket } from '../../net/samba/client-socket.js';
 import { type ControlRequest, type ControlResult, Service, u32s, UNKNOWN_NODE } from '../../net/samba/protocol.js';
+import type { AddressCommands } from '../coordinator/address-commands.js';
+import type { AddressChange } from '../coordinator/host-services.js';
 import type { Log } from '../coordinator/log.js';
 import type { ThreadSession } from '../session/thread-session.js';
 import type { ShardThread } from '../shard/shard-thread.js';
+import { addressControls, announceChange } from './address-controls.js';
 import { Bulk } from './bulk.js';
 import { ChainLocks } from './chain-locks.js';
 import { Checkouts } from './checkouts.js';
@@ -87,7 +90,12 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     this.freezer.onLate = () => evict(this.clients.all, ({ openCalls }) => openCalls > 0);
     this.freezer.onStuck = () => evict(this.clients.all, isSambaProcess);
     this.router = new Router(records.context, services.courier, this);
-    this.controls = { ...nodeControls(this), ...databaseControls(this), ...this.bulk.controls() };
+    this.controls = {
+      ...nodeControls(this),
+      ...addressControls(this),
+      ...databaseControls(this),
+      ...this.bulk.controls(),
+    };
     this.cluster.onEvent = (event) => this.onEvent(event);
     this.thread.afterTurn = () => this.flush();
   }
@@ -168,6 +176,18 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
   async announceLeader(): Promise<void> {
     const status = await this.cluster.status().catch(() => undefined);
     this.deliver(Service.leader, u32s(status?.leader ?? UNKNOWN_NODE));
+  }
+
+  /** Calls the coordinator, which keeps the addresses and runs the scripts. */
+  askHost<Method extends keyof AddressCommands>(
+    method: Method,
+    ...parameters: Parameters<AddressCommands[Method]>
+  ): Promise<Awaited<ReturnType<AddressCommands[Method]>>> {
+    return this.cluster.call('host', { method, parameters }) as Promise<Awaited<ReturnType<AddressCommands[Method]>>>;
+  }
+
+  onAddressChange(change: AddressChange): void {
+    announceChange(this, change);
   }
 
   private onEvent({ name, detail }: ClusterEvent): void {

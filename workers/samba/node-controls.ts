@@ -16,6 +16,7 @@ import {
   u32s,
 } from '../../net/samba/protocol.js';
 import { tunableNamed } from '../../net/samba/tunables.js';
+import { tuningOf } from '../coordinator/host-setup.js';
 import type { SambaDaemon } from './daemon.js';
 import { Refusal } from './databases.js';
 import { logLevelOf } from './settings.js';
@@ -25,7 +26,7 @@ import { Statistics } from './statistics.js';
 export type Outcome = Uint8Array | number | undefined;
 export type ControlHandler = (request: ControlRequest, client: ClientSocket | undefined) => Outcome | Promise<Outcome>;
 
-const RUN_STATE = { firstRecovery: 3, running: 5 };
+const RUN_STATE = { firstRecovery: 3, startup: 4, running: 5 };
 /** Leader and lmaster, and the two ways of recovering that the tool expects every current daemon to have. */
 const CAPABILITIES = 0x30003;
 const INVALID_GENERATION = 1;
@@ -94,7 +95,6 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
   const { tunables } = settings;
   const administer = (command: AdminCommand) => async () => void (await cluster.administer(command));
   const isRecovering = ({ recovering, serving }: ClusterStatus): boolean => recovering || !serving;
-  const nothing = (): undefined => undefined;
   return {
     [Control.getPnn]: () => daemon.pnn,
     [Control.getPid]: () => process.pid,
@@ -106,7 +106,10 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
         PEER_PORT,
       ),
     [Control.reloadNodesFile]: () => reloadNodes(daemon),
-    [Control.getRunState]: () => u32s(daemon.hasStarted ? RUN_STATE.running : RUN_STATE.firstRecovery),
+    async [Control.getRunState]() {
+      if (!daemon.hasStarted) return u32s(RUN_STATE.firstRecovery);
+      return u32s((await daemon.askHost('hasStarted')) ? RUN_STATE.running : RUN_STATE.startup);
+    },
     [Control.getCapabilities]: () => u32s(CAPABILITIES),
     [Control.getClusterLock]: () => (settings.clusterLock === undefined ? undefined : cString(settings.clusterLock)),
     [Control.getRecoveryMode]: async () => Number(isRecovering(await cluster.status())),
@@ -153,13 +156,6 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
     [Control.deregisterNotify]: ({ data }, client) => (local(client).farewells.delete(data.readBigUInt64LE()) ? 0 : -1),
     [Control.echoData]: ({ data }) => sleep(Math.min(data.readUInt32LE(), ECHO_DELAY_MS_MAX), data),
 
-    [Control.tcpClient]: (_, client) => void (local(client).servesSmbClient = true),
-    [Control.tcpClientDisconnected]: nothing,
-    [Control.tcpClientPassed]: nothing,
-    [Control.ipReallocated]: nothing,
-    [Control.getPublicIps]: () => u32s(0),
-    [Control.getInterfaces]: () => u32s(0),
-
     [Control.getDebug]: () => u32s(settings.logLevel),
     [Control.setDebug]: ({ data }) => void (daemon.log.level = logLevelOf((settings.logLevel = data.readInt32LE()))),
     [Control.listTunables]() {
@@ -170,9 +166,11 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
       const name = tunableNamed(readCString(data, 4));
       return name === undefined ? EINVAL : u32s(tunables[name]);
     },
-    [Control.setTunable]({ data }) {
+    async [Control.setTunable]({ data }) {
       const name = tunableNamed(readCString(data, 8));
-      return name === undefined ? -1 : void (tunables[name] = data.readUInt32LE());
+      if (name === undefined) return -1;
+      tunables[name] = data.readUInt32LE();
+      return void (await daemon.askHost('tune', tuningOf(tunables)));
     },
     async [Control.statistics]() {
       const status = await cluster.status();

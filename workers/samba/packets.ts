@@ -19,6 +19,7 @@ import {
   To,
   u32s,
 } from '../../net/samba/protocol.js';
+import { answerTakeoverRun } from './address-controls.js';
 import type { Caller } from './checkouts.js';
 import type { SambaDaemon } from './daemon.js';
 import { Refusal } from './databases.js';
@@ -116,9 +117,9 @@ export class Packets {
   private message(to: number, { service, data }: ReturnType<typeof decodeMessage>): void {
     const { daemon } = this;
     daemon.statistics.client.messages++;
-    if (service === Service.takeoverRun) return daemon.deliver(data.readBigUInt64LE(8), u32s(daemon.pnn));
+    if (service === Service.takeoverRun) return void answerTakeoverRun(daemon, data.readBigUInt64LE(8));
     if (service === Service.disableRecoveries || service === Service.disableTakeoverRuns) {
-      // There are no takeover runs, and a recovery needs no holding off, so each node would simply agree.
+      // Neither addresses nor recoveries need holding off, so each node would simply agree.
       for (const node of to >= To.all ? this.nodesOf(To.connected) : [to === To.here ? daemon.pnn : to])
         daemon.deliver(data.readBigUInt64LE(8), u32s(node));
       return;

@@ -121,6 +121,11 @@ export class Operations {
     const { a: id, b: operation, key: fullKey, value } = frame;
     const { server } = this;
     const { replica } = this.services;
+    if (replica.store !== undefined && !('read' in replica.store))
+      throw new MainzError(
+        'INVALID',
+        "this node's persistent databases are Samba's, and only Samba's tools reach them",
+      );
     const [nameField, argument] = unpackFields(value.view());
     const name = textOf(nameField);
     if (operation === Operation.persistentCommit) {

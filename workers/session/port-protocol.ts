@@ -5,7 +5,7 @@ import type { SessionMemory } from './protocol.js';
 
 // Besides its rings, a session has a port to the coordinator, for all that is rare. The port closes when the thread ends.
 
-export type CoordinatorMethod = 'status' | 'administer';
+export type CoordinatorMethod = 'status' | 'administer' | 'host';
 
 export type ToCoordinator =
   | { kind: 'call'; id: number; method: CoordinatorMethod; argument: unknown }

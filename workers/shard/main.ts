@@ -80,6 +80,8 @@ function handle(message: ToShard): void {
       return void openSamba(message.port).catch(refuse);
     case 'note':
       return daemon?.router.receive(message.from, Buffer.from(message.data));
+    case 'addressChange':
+      return daemon?.onAddressChange(message.change);
     case 'connection':
       return shard.links.adopt(message.descriptor, message.preamble);
     case 'openGateway':

@@ -5,6 +5,7 @@ import type { Roster } from '../../engine/records/routes.js';
 import type { TableMemory } from '../../engine/store/layout.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
+import type { AddressChange } from '../coordinator/host-services.js';
 import type { NodeSettings } from '../node-options.js';
 import type { ChannelMemory } from '../session/protocol.js';
 
@@ -41,6 +42,7 @@ export type ToShard =
   /** Answered with `gatewayOpened`. */
   | { kind: 'openSamba'; port: MessagePort }
   | { kind: 'note'; from: number; data: Uint8Array }
+  | { kind: 'addressChange'; change: AddressChange }
   | { kind: 'stop' };
 
 /** The coordinator acts on one of these once every shard has sent it. */

@@ -17,6 +17,12 @@ export async function terminateTree(rootPid: number): Promise<void> {
   for (const pid of pids) send(pid, 'SIGKILL');
 }
 
+/** Kills the leader of a process group at once, with that group and with descendants that have left it. */
+export function killTree(leaderPid: number): void {
+  send(-leaderPid, 'SIGSTOP');
+  for (const pid of [...livingFamily([leaderPid]), -leaderPid]) send(pid, 'SIGKILL');
+}
+
 /** Those of `pids` that still run, and their descendants where /proc tells of them. Parents come first. */
 function livingFamily(pids: readonly number[]): number[] {
   if (!existsSync('/proc/self/stat')) return pids.filter((pid) => send(pid, 0));

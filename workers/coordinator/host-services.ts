@@ -1,0 +1,194 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MainzError, messageOf } from '../../api/errors.js';
+import type { ClusterStatus, ScriptStatus } from '../../api/types.js';
+import { AddressAgent, type AddressHost, type Failure, type Placement } from '../../engine/addresses/agent.js';
+import { Connections } from '../../engine/addresses/connections.js';
+import { addressStatus, isCarriedOut, type Plan } from '../../engine/addresses/layout.js';
+import type { Membership } from '../../engine/cluster/membership.js';
+import { AddressTable } from '../../net/host/interfaces.js';
+import type { StewardNotice } from '../steward/protocol.js';
+import { Health } from './health.js';
+import type { PreparedHost, Tuning } from './host-setup.js';
+import type { Log } from './log.js';
+
+const POLL_MS = 20;
+/** For a release that neither the scripts nor the direct removal bring about. */
+const RELEASE_SLACK_MS = 5000;
+
+export type AddressChange = { event: 'takeip' | 'releaseip'; address: string } | { event: 'ipreallocated' };
+
+/** Joins the placing of addresses and the node's health to the steward. A node without one only answers its peers. */
+export class HostServices implements AddressHost {
+  readonly agent: AddressAgent;
+  readonly connections: Connections;
+  readonly health: Health | undefined;
+  /** Interfaces that a script has declared down. */
+  private readonly declaredDown = new Set<string>();
+  private kernelLinksUp: string[] = [];
+  private readonly scripts = new Map<string, ScriptStatus[]>();
+  private coveredUntilMs = 0;
+  private checkedPlan: Plan | undefined = undefined;
+  private lastLayout = '';
+  private isStopped = false;
+
+  constructor(
+    readonly membership: Membership,
+    readonly host: PreparedHost | undefined,
+    homeAddress: string | undefined,
+    private readonly log: Log,
+    private readonly onChange: (change: AddressChange) => void,
+  ) {
+    this.agent = new AddressAgent(membership, this);
+    this.connections = new Connections(membership.node, this.agent);
+    this.health = host && new Health(membership, host);
+    if (host === undefined) return;
+    this.agent.configured = host.addresses ?? [];
+    this.agent.home = homeAddress;
+    this.tune(host.tuning);
+    host.steward.listen((notice) => this.onNotice(notice));
+    void host.steward.ended.then((error) => this.isStopped || membership.node.host.fail(error));
+  }
+
+  get prepared(): PreparedHost {
+    if (this.host !== undefined) return this.host;
+    throw new MainzError('INVALID', 'this node was started without public addresses');
+  }
+
+  tick(): void {
+    this.agent.step();
+    this.connections.tick();
+    this.renewCover();
+    const { plan } = this.agent;
+    if (plan === undefined || plan === this.checkedPlan) return;
+    this.checkedPlan = plan;
+    const layout = JSON.stringify([this.membership.node.committed.generation, ...plan.targets]);
+    if (layout === this.lastLayout || !isCarriedOut(plan)) return;
+    this.lastLayout = layout;
+    void this.reallocated();
+  }
+
+  async reallocated(): Promise<void> {
+    await this.health?.run('ipreallocated');
+    if (!this.isStopped) this.onChange({ event: 'ipreallocated' });
+  }
+
+  onRecovery(hasFinished: boolean): void {
+    void this.health?.run(hasFinished ? 'recovered' : 'startrecovery');
+    // Scripts count on this event after a recovery even in a cluster without addresses.
+    if (hasFinished && this.agent.reports.version === 0) void this.reallocated();
+  }
+
+  private renewCover(): void {
+    const untilMs = this.agent.placements.length === 0 ? 0 : this.agent.coveredUntilMs;
+    if (untilMs !== this.coveredUntilMs && !this.isStopped)
+      this.host?.steward.tell('cover', (this.coveredUntilMs = untilMs));
+  }
+
+  take(placement: Placement, former: string | undefined, done: (failure?: Failure) => void): void {
+    const { steward } = this.prepared;
+    const { address } = placement;
+    this.renewCover();
+    this.conclude('takeip', placement, steward.call('take', placement, former), (failure) => {
+      if (failure === undefined) steward.tell('announce', address, this.connections.inherit(address));
+      done(failure);
+    });
+  }
+
+  release(placement: Placement, force: boolean, done: (failure?: Failure) => void): void {
+    this.conclude('releaseip', placement, this.prepared.steward.call('release', placement, force), done);
+  }
+
+  private conclude(
+    event: 'takeip' | 'releaseip',
+    { address, interface: name }: Placement,
+    call: Promise<Failure | undefined>,
+    done: (failure?: Failure) => void,
+  ): void {
+    const verb = event === 'takeip' ? 'taken' : 'released';
+    void call
+      .catch((error) => ({ problem: messageOf(error), isLapse: false }))
+      .then((failure) => {
+        if (this.isStopped) return;
+        if (failure !== undefined) this.log.warn(`${address} is not ${verb}: ${failure.problem}`);
+        else this.log.info(`${address} is ${verb} on ${name}`);
+        if (failure === undefined) this.onChange({ event, address });
+        done(failure);
+      });
+  }
+
+  private onNotice(notice: StewardNotice): void {
+    if (this.isStopped) return;
+    switch (notice.kind) {
+      case 'links':
+        this.kernelLinksUp = notice.up;
+        return this.updateLinks();
+      case 'lost':
+        this.log.warn(`${notice.address} is gone from its interface, or its lease is running out`);
+        // After the reply to a takeover that came in the same read.
+        return void setImmediate(() => this.isStopped || this.agent.lost(notice.address));
+      case 'connections':
+        return this.connections.observe(notice.address, notice.connections);
+      case 'warning':
+        return this.log.warn(notice.message);
+      case 'scripts':
+        this.scripts.set(notice.event, notice.scripts);
+        for (const { script, event, outcome, exitCode, output } of notice.scripts) {
+          if (outcome !== 'ok') this.log.warn({ exitCode, output }, `${script} ${event}: ${outcome}`);
+          else if (output !== '') this.log.info({ output }, `${script} ${event}`);
+        }
+    }
+  }
+
+  declareLink(name: string, isUp: boolean): void {
+    if (isUp) this.declaredDown.delete(name);
+    else this.declaredDown.add(name);
+    this.updateLinks();
+  }
+
+  private updateLinks(): void {
+    this.agent.linksUp = new Set(this.kernelLinksUp.filter((name) => !this.declaredDown.has(name)));
+  }
+
+  tune(tuning: Tuning): void {
+    this.prepared.tuning = tuning;
+    this.agent.takesOver = tuning.takesOver;
+    this.agent.failsBack = tuning.failsBack;
+    this.prepared.steward.tell('setScriptTimeout', tuning.scriptTimeoutMs);
+  }
+
+  status(): Pick<ClusterStatus, 'addresses' | 'scripts'> {
+    return { addresses: addressStatus(this.agent.reports.members()), scripts: [...this.scripts.values()].flat() };
+  }
+
+  /** Resolves with whether the condition came true in time. */
+  async until(condition: () => boolean, timeoutMs: number): Promise<boolean> {
+    const endsAtMs = performance.now() + timeoutMs;
+    while (!condition()) {
+      if (this.isStopped || performance.now() > endsAtMs) return false;
+      await sleep(POLL_MS);
+    }
+    return true;
+  }
+
+  untilReleased(): Promise<boolean> {
+    const timeoutMs = (this.host?.tuning.scriptTimeoutMs ?? 0) + RELEASE_SLACK_MS;
+    return this.until(() => this.agent.placements.length === 0, timeoutMs);
+  }
+
+  /** Releases the addresses and stops the services, while the node still serves the scripts and those services. */
+  async leave(): Promise<void> {
+    this.agent.isLeaving = true;
+    this.agent.step();
+    if (!(await this.untilReleased())) await this.host?.steward.call('dropAll').catch(() => {});
+    await this.health?.shutDown();
+  }
+
+  async stop(): Promise<void> {
+    this.isStopped = true;
+    await this.host?.steward.call('dropAll').catch(() => {
+      const table = new AddressTable();
+      return Promise.allSettled(this.agent.placements.map(({ address }) => table.set(address, undefined)));
+    });
+    await this.health?.shutDown();
+  }
+}

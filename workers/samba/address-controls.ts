@@ -1,0 +1,126 @@
+import type { AdminCommand } from '../../api/types.js';
+import { decodeAddress, encodeAddress, SOCKET_ADDRESS_BYTES } from '../../net/host/ip.js';
+import { formatConnection, parseConnections } from '../../net/host/tcp-table.js';
+import {
+  bytesAt,
+  Control,
+  cString,
+  NO_REPLY,
+  readCString,
+  Service,
+  u32s,
+  UNKNOWN_NODE,
+} from '../../net/samba/protocol.js';
+import type { InterfaceState, LocalAddress } from '../coordinator/address-commands.js';
+import type { AddressChange } from '../coordinator/host-services.js';
+import type { SambaDaemon } from './daemon.js';
+import { type ControlHandler, local } from './node-controls.js';
+
+const INTERFACE_NAME_BYTES = 18;
+const NO_INTERFACE = 0xffffffff;
+const NOT_PUBLIC = 1;
+
+/** smbd closes its connections to an address when it hears of the release. */
+export function announceChange(daemon: SambaDaemon, change: AddressChange): void {
+  if (change.event === 'ipreallocated') daemon.deliver(Service.ipReallocated, Buffer.alloc(0));
+  else daemon.deliver(change.event === 'takeip' ? Service.takeIp : Service.releaseIp, cString(change.address));
+}
+
+/** Addresses move without being asked to, so this waits for them, and then has the members run their scripts. */
+export async function answerTakeoverRun(daemon: SambaDaemon, replyTo: bigint): Promise<void> {
+  const isSettled = await daemon.askHost('settle').catch(() => false);
+  const request = { opcode: Control.ipReallocated, service: 0n, flags: NO_REPLY, data: Buffer.alloc(0) };
+  if (isSettled) await Promise.all(daemon.router.members.map((node) => daemon.router.control(node, request, 0)));
+  if (replyTo !== 0n) daemon.deliver(replyTo, u32s(isSettled ? daemon.pnn : -1));
+}
+
+function encodePublicIp({ address, holder }: LocalAddress): Buffer {
+  return Buffer.concat([u32s(holder ?? UNKNOWN_NODE), encodeAddress(address, 0)]);
+}
+
+function encodeInterfaces(interfaces: InterfaceState[]): Buffer {
+  const entries = interfaces.flatMap(({ name, isUp, addressCount }) => [
+    Buffer.concat([Buffer.from(name)], INTERFACE_NAME_BYTES),
+    Buffer.of(Number(isUp), 0),
+    u32s(addressCount),
+  ]);
+  return Buffer.concat([u32s(interfaces.length), ...entries]);
+}
+
+function decodeAddressInfo(data: Buffer): { ip: string; bits: number; names: string } {
+  const names = readCString(bytesAt(data, 36, data.readUInt32LE(32)));
+  return { ip: decodeAddress(data, 0).ip, bits: data.readUInt32LE(28), names };
+}
+
+/** The controls about public addresses, interfaces and clients' connections. */
+export function addressControls(daemon: SambaDaemon): Record<number, ControlHandler> {
+  const administer = async (command: AdminCommand): Promise<undefined> =>
+    void (await daemon.cluster.administer(command));
+  const noteConnection = async (data: Buffer, kind: 'open' | 'added' | 'closed'): Promise<undefined> => {
+    const [client, server] = [decodeAddress(data, 0), decodeAddress(data, SOCKET_ADDRESS_BYTES)];
+    const connection = formatConnection({ serverPort: server.port, client: client.ip, clientPort: client.port });
+    return void (await daemon.askHost('noteConnection', server.ip, connection, kind));
+  };
+  // The tool sends releases and a takeover on its own schedule. Each only names the next holder, so none can do harm.
+  const move: ControlHandler = async ({ data }) => {
+    const [node, address] = [data.readUInt32LE(), decodeAddress(data, 4).ip];
+    const { addresses } = await daemon.askHost('list');
+    if (addresses.some((each) => each.address === address)) await administer({ action: 'moveAddress', address, node });
+    return undefined;
+  };
+  return {
+    async [Control.getPublicIps]() {
+      const { addresses } = await daemon.askHost('list');
+      return Buffer.concat([u32s(addresses.length), ...addresses.map(encodePublicIp)]);
+    },
+    async [Control.getPublicIpInfo]({ data }) {
+      const { ip } = decodeAddress(data, 0);
+      const { addresses, interfaces } = await daemon.askHost('list');
+      const entry = addresses.find(({ address }) => address === ip);
+      if (entry === undefined) return -1;
+      const own = interfaces.filter(({ name }) => entry.interfaces.includes(name));
+      const active = own.findIndex(({ name }) => name === entry.active);
+      return Buffer.concat([encodePublicIp(entry), u32s(active < 0 ? NO_INTERFACE : active), encodeInterfaces(own)]);
+    },
+    [Control.getInterfaces]: async () => encodeInterfaces((await daemon.askHost('list')).interfaces),
+    async [Control.setLinkState]({ data }) {
+      const name = readCString(bytesAt(data, 0, INTERFACE_NAME_BYTES));
+      return void (await daemon.askHost('declareLink', name, data.readUInt16LE(INTERFACE_NAME_BYTES) !== 0));
+    },
+
+    [Control.releaseIp]: move,
+    [Control.takeoverIp]: move,
+    [Control.addPublicIp]({ data }) {
+      const { ip, bits, names } = decodeAddressInfo(data);
+      return administer({ action: 'addAddress', address: `${ip}/${bits}`, interfaces: names.split(',') });
+    },
+    [Control.deletePublicIp]: ({ data }) => administer({ action: 'removeAddress', address: decodeAddress(data, 0).ip }),
+    [Control.reloadPublicIps]: async () =>
+      daemon.settings.addressesPath === undefined ? undefined : administer({ action: 'reloadAddresses' }),
+    [Control.ipReallocated]: async () => void (await daemon.askHost('reallocated')),
+    async [Control.sendGratuitousArp]({ data }) {
+      const { ip, names } = decodeAddressInfo(data);
+      return void (await daemon.askHost('advertise', ip, names));
+    },
+
+    [Control.tcpClient]({ data }, client) {
+      local(client).servesSmbClient = true;
+      return noteConnection(data, 'open');
+    },
+    [Control.tcpClientDisconnected]: ({ data }) => noteConnection(data, 'closed'),
+    [Control.tcpClientPassed]: () => undefined,
+    [Control.addTickle]: ({ data }) => noteConnection(data, 'added'),
+    [Control.removeTickle]: ({ data }) => noteConnection(data, 'closed'),
+    async [Control.getTickles]({ data }) {
+      const { ip, port } = decodeAddress(data, 0);
+      const all = await daemon.askHost('connectionsOf', ip);
+      if (all === undefined) return NOT_PUBLIC;
+      const pairs = parseConnections(all)
+        .filter(({ serverPort }) => port === 0 || serverPort === port)
+        .map((each) =>
+          Buffer.concat([encodeAddress(each.client, each.clientPort), encodeAddress(ip, each.serverPort)]),
+        );
+      return Buffer.concat([encodeAddress(ip, port), u32s(pairs.length), ...pairs]);
+    },
+  };
+}
