@@ -1,4 +1,5 @@
 import type { MainzError } from './errors.js';
+import type { Observations } from './observations.js';
 import type { AdminCommand, ClusterEvents, ClusterStatus, LockOptions, WaitOptions } from './types.js';
 
 /** A result that is returned as it is when no wait was needed, which saves a promise on the fast path. */
@@ -22,12 +23,18 @@ export interface Grant {
   unlock(): Eventually<undefined>;
 }
 
+/** What a gateway adds to its clients' options. */
+export interface CallerOptions {
+  /** Shown as the lock's holder or waiter, such as `client 10.0.0.7`. */
+  caller?: string;
+}
+
 /**
  * One database, as shared memory or a gateway provides it. The caller has checked sizes and options, and may reuse
  * `key` and `value` as soon as a call returns.
  */
 export interface RecordBackend {
-  lock(key: Uint8Array, options: LockOptions): Eventually<Grant>;
+  lock(key: Uint8Array, options: LockOptions & CallerOptions): Eventually<Grant>;
   fetch(key: Uint8Array, options: WaitOptions): Eventually<Uint8Array | undefined>;
   /** Locks, writes and unlocks. `undefined` deletes. */
   put(key: Uint8Array, value: Uint8Array | undefined, options: WaitOptions): Eventually<undefined>;
@@ -59,6 +66,7 @@ export interface NodeBackend {
   /** The name must have passed `checkDatabaseName`. Nothing is kept for it, so callers keep the result. */
   database(name: string): RecordBackend;
   status(): Promise<ClusterStatus>;
+  observe<Subject extends keyof Observations>(subject: Subject): Promise<Observations[Subject]>;
   /** Checks the command itself, so it may come straight from a client. */
   administer(command: AdminCommand): Promise<void>;
   /** Until when no other node can be given this node's records, on the clock of `performance.now()` in this thread. */

@@ -21,6 +21,17 @@ export interface NodeOptions {
   shards?: number;
   /** Authenticates and encrypts the peer links, and guards the gateway. */
   secret?: string;
+  /** Lets clients use the gateway, but not administer. It needs a `secret`. */
+  clientToken?: string;
+  /** The paths of the gateway's certificate chain and key, in PEM. With them it speaks TLS alone. */
+  tlsCert?: string;
+  tlsKey?: string;
+  /** Further host names by which a gateway without a `secret` may be called. */
+  allowedHosts?: readonly string[];
+  /** How many connections the gateway takes. By default 10000. */
+  clientsMax?: number;
+  /** Whether the node counts calls, waits, hot keys and holders. By default true. */
+  metrics?: boolean;
   /** Allows listening beyond loopback without a `secret`. */
   insecure?: boolean;
   /** How long a silent node keeps its records. By default 1000. */

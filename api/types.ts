@@ -2,6 +2,7 @@
 /// <reference types="node" preserve="true" />
 
 import type { Group, GroupMember, JoinOptions } from './group-types.js';
+import type { HotKey, LockStatus } from './observation-types.js';
 
 /** A key or a value. Strings are encoded as UTF-8. */
 export type Bytes = Uint8Array | string;
@@ -209,6 +210,10 @@ export interface Connection extends AsyncDisposable {
   /** Oldest first. */
   groupMembers(name: string, options?: WaitOptions): Promise<GroupMember[]>;
   status(): Promise<ClusterStatus>;
+  /** Of the whole cluster, hottest first, up to 100. */
+  hotKeys(): Promise<HotKey[]>;
+  /** The keys that are held or waited for in the whole cluster, longest first, up to 200. */
+  locks(): Promise<LockStatus[]>;
   /** Resolves once the cluster has agreed on the change and recovered. */
   administer(command: AdminCommand): Promise<void>;
   on<E extends keyof ClusterEvents>(event: E, listener: (...details: ClusterEvents[E]) => void): this;

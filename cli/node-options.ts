@@ -33,6 +33,27 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
     help: 'guards the peer links and the gateway',
     variable: 'MAINZ_SECRET',
   },
+  clientToken: {
+    flag: '--client-token',
+    value: 'token',
+    help: 'lets clients use the gateway, but not administer',
+    variable: 'MAINZ_CLIENT_TOKEN',
+  },
+  tlsCert: { flag: '--tls-cert', value: 'file', help: "the gateway's certificate chain, in PEM" },
+  tlsKey: { flag: '--tls-key', value: 'file', help: 'its key, in PEM' },
+  allowedHosts: {
+    flag: '--allowed-hosts',
+    value: 'a,b',
+    help: 'further host names of a gateway without a secret',
+    parse: parseList,
+  },
+  clientsMax: {
+    flag: '--clients-max',
+    value: 'count',
+    help: 'connections that the gateway takes (default: 10000)',
+    parse: parseInteger,
+  },
+  metrics: { flag: '--no-metrics', help: 'count no calls, waits, hot keys or holders' },
   insecure: { flag: '--insecure', help: 'allow listening beyond loopback without a secret' },
   leaseMs: {
     flag: '--lease-ms',

@@ -5,9 +5,15 @@ import { MainzError } from '../api/errors.js';
 import { Deadline, RecordNotices } from '../api/notices.js';
 import { Operation, RecordNotice, textOf } from '../api/operations.js';
 import type { Connection, WaitOptions } from '../api/types.js';
-import { type Break, fileCall, type FileReply, type FileRequest, FILES_DATABASE } from '../engine/files/requests.js';
+import {
+  type Break,
+  FILE_HOLDERS_DATABASE,
+  fileCall,
+  type FileReply,
+  type FileRequest,
+  FILES_DATABASE,
+} from '../engine/files/requests.js';
 
-const HOLDERS_DATABASE = 'mainz:file-holders';
 /** A notice of a break can be lost when a client changes gateways, so a waiter repeats itself this often. */
 const REPEAT_MS = 1000;
 
@@ -45,7 +51,7 @@ export class FileChannel {
   static async open(connection: Connection, leaseMs: number | undefined): Promise<FileChannel> {
     const backendOf = backendsOf(connection);
     const id = randomBytes(8);
-    const holder = await backendOf(HOLDERS_DATABASE).lock(id, { leaseMs });
+    const holder = await backendOf(FILE_HOLDERS_DATABASE).lock(id, { leaseMs });
     return new FileChannel(connection, backendOf(FILES_DATABASE), holder, id.readBigUInt64LE());
   }
 

@@ -4,6 +4,7 @@ import { BaseConnection } from '../api/connection.js';
 import { RecordDatabase } from '../api/database.js';
 import type { Cursor, EmbeddedConnection, EmbeddedDatabase, PieceSupplier } from '../api/embedded-types.js';
 import { MainzError } from '../api/errors.js';
+import type { HotKey, LockStatus } from '../api/observation-types.js';
 import type { AdminCommand, ClusterStatus } from '../api/types.js';
 import { SessionCursor } from './session/cursor.js';
 import { databaseId } from './session/database-id.js';
@@ -64,6 +65,14 @@ export class ThreadConnection extends BaseConnection<EmbeddedDatabase> implement
 
   status(): Promise<ClusterStatus> {
     return this.#thread.status();
+  }
+
+  hotKeys(): Promise<HotKey[]> {
+    return this.#thread.observe('hotKeys');
+  }
+
+  locks(): Promise<LockStatus[]> {
+    return this.#thread.observe('locks');
   }
 
   administer(command: AdminCommand): Promise<void> {

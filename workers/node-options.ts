@@ -30,6 +30,12 @@ const optionsSchema = z.strictObject({
   dataDir: text.optional(),
   shards: whole(1, SHARDS_MAX).default(() => Math.min(SHARDS_MAX, Math.max(1, availableParallelism() - 1))),
   secret: text.optional(),
+  clientToken: text.optional(),
+  tlsCert: text.optional(),
+  tlsKey: text.optional(),
+  allowedHosts: z.array(text, 'must be a list of host names').optional(),
+  clientsMax: whole(1, 1_000_000).default(10_000),
+  metrics: flag.default(true),
   insecure: flag.default(false),
   leaseMs: whole(100, 600_000).default(1000),
   memoryLimitBytes: whole(MIB, SHARDS_MAX * SHARD_MEMORY_BYTES_MAX).default(() =>
@@ -93,6 +99,10 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
     if (settings[option] !== undefined && settings.listen === undefined)
       throw invalid(`${option} needs listen, the peer port`);
   }
+  if (settings.clientToken !== undefined && (settings.secret ?? settings.clientToken) === settings.clientToken)
+    throw invalid('clientToken needs secret, and must differ from it');
+  if ((settings.tlsCert === undefined) !== (settings.tlsKey === undefined))
+    throw invalid('tlsCert and tlsKey go together');
   if (settings.peers !== undefined && settings.join !== undefined) throw invalid('give peers or join, not both');
   if (settings.name !== undefined && settings.join === undefined) {
     throw invalid("name is for a node that uses join; a founding node's name is its address in peers");

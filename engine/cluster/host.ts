@@ -81,10 +81,11 @@ export interface MembershipHost {
   recordsSent(): number;
   onNote?(from: number, data: string): void;
   onAddresses?(from: Sender, message: MessageOf<'addresses' | 'connections'>): void;
+  onObservation?(from: Sender, message: MessageOf<'inquiry' | 'findings'>): void;
   /** The node may still have public addresses that others have been given, and so must not hold a lease. */
   withholdsLease?(): boolean;
   emit(event: ClusterEvent): void;
-  log(level: 'info' | 'warn', message: string): void;
+  log(level: 'info' | 'warn', message: string, fields?: object): void;
   /** The node cannot go on. */
   fail(error: MainzError): void;
 }

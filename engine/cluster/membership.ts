@@ -232,6 +232,9 @@ export class Membership {
       case 'addresses':
       case 'connections':
         return this.host.onAddresses?.(from, message);
+      case 'inquiry':
+      case 'findings':
+        return this.host.onObservation?.(from, message);
       case 'commit':
         return this.onCommit(message.view);
     }

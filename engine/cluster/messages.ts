@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { DURATION_MS_MAX, NODES_MAX } from '../../api/limits.js';
 import { addressesSchema, connectionsSchema } from '../addresses/messages.js';
+import { findingsSchema, inquirySchema } from './findings.js';
 import { generationSchema, shardsSchema, textSchema, viewSchema } from './view.js';
 
 export const COMMANDS_PENDING_MAX = 16;
@@ -78,6 +79,8 @@ export const messageSchema = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('commit'), view: viewSchema }),
   addressesSchema,
   connectionsSchema,
+  inquirySchema,
+  findingsSchema,
 ]);
 
 export type Message = z.infer<typeof messageSchema>;

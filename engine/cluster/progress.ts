@@ -23,17 +23,37 @@ export class Progress {
     culprits.close(before, this.finished, view);
     this.finished = false;
     this.committedAtMs = host.now();
-    host.log('info', `generation ${view.generation}: ${view.reason}`);
+    const { generation, reason } = view;
+    host.log('info', `generation ${generation}: ${reason}`, { event: 'recoveryStarted', generation, reason });
+    this.logElection(before, view);
     for (const { id, name, seat } of before.nodes) {
       const after = findNode(view, name);
       if (seat === null || after?.seat?.since === seat.since) continue;
-      host.emit({ name: 'nodeDown', detail: { id, name, orderly: after?.leftInOrder ?? seat.leaving } });
+      const orderly = after?.leftInOrder ?? seat.leaving;
+      const fields = { event: 'exclusion', generation, peer: name, reason: reasonAbout(name, view) };
+      if (!orderly) host.log('warn', `excluded: ${fields.reason}`, fields);
+      host.emit({ name: 'nodeDown', detail: { id, name, orderly } });
     }
     for (const { id, name, seat } of view.nodes) {
       if (seat === null || findNode(before, name)?.seat?.since === seat.since) continue;
       host.emit({ name: 'nodeUp', detail: { id, name } });
     }
-    host.emit({ name: 'recoveryStarted', detail: { generation: view.generation, reason: view.reason } });
+    host.emit({ name: 'recoveryStarted', detail: { generation, reason } });
+  }
+
+  private logElection({ leader: former }: View, view: View): void {
+    const { leader, generation } = view;
+    if (leader === null || leader.incarnation === former?.incarnation) return;
+    const reason =
+      former === null
+        ? 'there was no leader'
+        : `the last leader was ${former.name}, and ${reasonAbout(former.name, view)}`;
+    this.node.host.log('info', `${leader.name} is elected: ${reason}`, {
+      event: 'election',
+      generation,
+      leader: leader.name,
+      reason,
+    });
   }
 
   checkRecovery(): boolean {
@@ -44,7 +64,11 @@ export class Progress {
     if (!committed.nodes.every(({ name, seat }) => seat === null || isDone(name))) return false;
     culprits.acquit(committed);
     const durationMs = host.now() - this.committedAtMs;
-    host.log('info', `generation ${generation}: recovered in ${Math.round(durationMs)} ms`);
+    host.log('info', `generation ${generation}: recovered in ${Math.round(durationMs)} ms`, {
+      event: 'recoveryFinished',
+      generation,
+      durationMs,
+    });
     host.emit({ name: 'recoveryFinished', detail: { generation, durationMs } });
     return (this.finished = true);
   }
@@ -94,4 +118,10 @@ export class Progress {
     const isStillListed = findNode(committed, self.name)?.seat?.incarnation === self.incarnation;
     return !isStillListed || host.now() - this.advancedAtMs > 2 * timing.leaseMs;
   }
+}
+
+/** This node may have missed the view that gave the reason. */
+function reasonAbout(name: string, { reason }: View): string {
+  const parts = reason.split('; ').filter((part) => part.startsWith(`${name} `));
+  return parts.join('; ') || `${name} was out of touch with a majority or with this node`;
 }

@@ -5,6 +5,7 @@ export const FILES_FUNCTION = 'mainz:files.1';
 
 /** Its records are lists of what live holders have, so one that is lost is rebuilt and never falls back. */
 export const FILES_DATABASE = 'mainz:files';
+export const FILE_HOLDERS_DATABASE = 'mainz:file-holders';
 
 export type Oplock = 'none' | 'level2' | 'exclusive' | 'batch';
 

@@ -50,6 +50,7 @@ export class Ownership {
     if (slot === 0) return waiter.refuse('FULL');
     const queue = this.context.queues.open(slot);
     if (waiter.impatient && queue.first !== undefined) return waiter.refuse('BUSY');
+    waiter.sinceMs ||= this.context.stampMs;
     queue.push(waiter);
     this.advance(queue);
   }

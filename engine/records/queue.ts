@@ -11,6 +11,10 @@ export abstract class Waiter {
   later: Waiter | undefined = undefined;
   /** It wants the record wherever that is. It is served before the record leaves, or goes after it, and ends with its generation. */
   isVisitor = false;
+  /** For whoever looks at the queue: who waits, or 0 for the node itself, and since which `stampMs`. */
+  session = 0;
+  caller = 0;
+  sinceMs = 0;
 
   constructor(
     /** It is refused with `BUSY` if the record is held or waited for. */

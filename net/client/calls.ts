@@ -71,6 +71,14 @@ export class Calls implements LockWriter {
     return this.open(first, changesSomething(operation), options, holder?.id ?? NO_ID, key, value);
   }
 
+  async inspect<T>(subject: number): Promise<T> {
+    if (this.closed !== undefined) throw this.closed;
+    const json = await new Promise<Uint8Array>((resolve, reject) =>
+      this.send(new Request(Ask.status, false, resolve, reject), Ask.status, subject, 0),
+    );
+    return JSON.parse(Buffer.from(json).toString()) as T;
+  }
+
   subscribe(database: number, topic: number, number: number, key: Uint8Array): Promise<unknown> {
     if (this.closed !== undefined) throw this.closed;
     return new Promise((resolve, reject) => {

@@ -3,9 +3,10 @@ import { BaseConnection } from '../../api/connection.js';
 import { RecordDatabase } from '../../api/database.js';
 import { MainzError } from '../../api/errors.js';
 import { checkOptions } from '../../api/input.js';
+import type { HotKey, LockStatus } from '../../api/observation-types.js';
 import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
 import { COMMAND_BYTES_MAX } from '../gateway/command.js';
-import { Ask } from '../gateway/protocol.js';
+import { Ask, Subject } from '../gateway/protocol.js';
 import { gatewayUrl } from './dial.js';
 import { Dialer } from './dialer.js';
 import { Link } from './link.js';
@@ -62,9 +63,16 @@ class Client extends BaseConnection<Database> implements Connection {
     this.#link = new Link(socket, dialer, patienceMs, ({ name, detail }) => this.emit(name, detail));
   }
 
-  async status(): Promise<ClusterStatus> {
-    const json = await this.#link.calls.ask<Uint8Array>(Ask.status, 0, {});
-    return JSON.parse(Buffer.from(json).toString()) as ClusterStatus;
+  status(): Promise<ClusterStatus> {
+    return this.#link.calls.inspect(Subject.status);
+  }
+
+  hotKeys(): Promise<HotKey[]> {
+    return this.#link.calls.inspect(Subject.hotKeys);
+  }
+
+  locks(): Promise<LockStatus[]> {
+    return this.#link.calls.inspect(Subject.locks);
   }
 
   async administer(command: AdminCommand): Promise<void> {

@@ -5,7 +5,7 @@ import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { ClientSubscriptions } from './client-subscriptions.js';
 import { parseCommand } from './command.js';
-import { align, Answer, Ask, DATABASES_MAX, NO_ID } from './protocol.js';
+import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from './protocol.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
 import type { ClientSocket, SocketHandler } from './transport.js';
@@ -125,7 +125,14 @@ export class ClientConnection implements SocketHandler {
     return database;
   }
 
-  private async callNode({ type, a: id, value }: Frame): Promise<void> {
+  private inspect(subject: number): Promise<unknown> {
+    if (subject === Subject.status) return this.node.status();
+    if (subject === Subject.hotKeys) return this.node.observe('hotKeys');
+    if (subject === Subject.locks) return this.node.observe('locks');
+    throw new MainzError('INVALID', `there is no status of kind ${subject}`);
+  }
+
+  private async callNode({ type, a: id, b: subject, value }: Frame): Promise<void> {
     if (this.nodeCallCount >= NODE_CALLS_MAX) {
       const message = `a connection may have ${NODE_CALLS_MAX} status requests and commands under way`;
       return this.replies.failed(id, new MainzError('FULL', message));
@@ -133,7 +140,7 @@ export class ClientConnection implements SocketHandler {
     this.nodeCallCount++;
     try {
       const result = await (type === Ask.status
-        ? this.node.status()
+        ? this.inspect(subject)
         : this.node.administer(parseCommand(value.view())));
       this.replies.done(id, Buffer.from(JSON.stringify(result ?? null)));
     } catch (error) {

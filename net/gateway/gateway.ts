@@ -17,7 +17,14 @@ export interface GatewayOptions {
   /** From `reserveGatewayAddress`. */
   address: Address;
   shardIndex: number;
+  shardCount: number;
   secret: string | undefined;
+  clientToken?: string;
+  tlsCert?: string;
+  tlsKey?: string;
+  allowedHosts?: readonly string[];
+  /** For all shards together. */
+  clientsMax: number;
 }
 
 export interface Gateway {

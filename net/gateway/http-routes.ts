@@ -6,6 +6,7 @@ import { VALUE_BYTES_MAX } from '../../api/limits.js';
 import type { WaitOptions } from '../../api/types.js';
 import { COMMAND_BYTES_MAX, parseCommand } from './command.js';
 import { contentReply, errorReply, jsonReply, NO_CONTENT } from './http-replies.js';
+import { observationRoute } from './observation-routes.js';
 import type { HttpExchange, HttpHead, HttpReply } from './transport.js';
 
 const USAGE = `mainz gateway
@@ -14,6 +15,12 @@ GET    /v1/db/DATABASE/KEY   read a record
 PUT    /v1/db/DATABASE/KEY   store the body in it
 DELETE /v1/db/DATABASE/KEY   delete it
 GET    /v1/status            the cluster's status
+GET    /v1/top               its hot keys
+GET    /v1/locks             who holds and who waits
+GET    /v1/history           this node's rates, waits and events
+GET    /dashboard            all of these, for a browser
+GET    /metrics              for Prometheus
+GET    /healthz, /readyz     whether it runs, and whether it serves
 POST   /v1/admin             run a command, such as {"action":"recover"}
 WebSocket at /               locks, for the client library
 
@@ -64,7 +71,8 @@ export class HttpRoutes {
   private methodsAt(path: string): Methods | undefined {
     const { node } = this;
     if (path === '/') return { GET: async () => contentReply(200, 'text/plain; charset=utf-8', USAGE) };
-    if (path === '/v1/status') return { GET: async () => jsonReply(200, await node.status()) };
+    const observation = observationRoute(node, path);
+    if (observation !== undefined) return { GET: observation };
     if (path === '/v1/admin') {
       return {
         async POST({ body }) {

@@ -21,6 +21,7 @@ export const Ask = {
   write: 6,
   /** Ends the wait of a `cancellable` request, which still gets its answer. */
   cancel: 7,
+  /** `b`: one of `Subject`. */
   status: 8,
   /** The value is the command in JSON. */
   administer: 9,
@@ -31,6 +32,8 @@ export const Ask = {
   /** `c`: the subscription's number. No answer. */
   unsubscribe: 12,
 } as const;
+
+export const Subject = { status: 0, hotKeys: 1, locks: 2 } as const;
 
 export const OPERATION_SHIFT = 4;
 export const AskFlag = { store: 1, unlock: 2, cancellable: 4 } as const;

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { MessageChannel } from 'node:worker_threads';
 import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
+import type { Observations } from '../../api/observations.js';
 import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
@@ -16,6 +17,7 @@ import type { Hello } from '../../net/peers/hello.js';
 import { type ShardAddress, TAG_BYTES } from '../../net/peers/preamble.js';
 import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
+import { Observer } from '../observation/observer.js';
 import type { Milestone } from '../shard/protocol.js';
 import { AddressCommands, isAddressCommand } from './address-commands.js';
 import { HostServices } from './host-services.js';
@@ -37,6 +39,7 @@ export class Coordinator implements MembershipHost {
   private readonly board = new LeaseBoard(monotonicMs);
   private readonly shards: Shards;
   private readonly peers: Peers;
+  private readonly observer: Observer;
   private readonly services: HostServices;
   private readonly addressCommands: AddressCommands;
   private readonly hello: Hello;
@@ -83,7 +86,9 @@ export class Coordinator implements MembershipHost {
       if (samba !== undefined) this.shards.tell(0, { kind: 'addressChange', change });
     });
     this.addressCommands = new AddressCommands(this.services);
-    this.sessions = new Sessions(this.shards, this.board.buffer, {
+    this.observer = new Observer(this.membership.node, this.shards, resources.events, settings.metrics);
+    this.sessions = new Sessions(this.shards, this.board.buffer, this.observer, {
+      observe: (subject) => this.observer.observe(subject as keyof Observations),
       status: () => ({ ...clusterStatus(this.membership), ...this.services.status(), local: this.shards.figures() }),
       administer: (command) => this.administer(command),
       host: (request) => {
@@ -121,7 +126,9 @@ export class Coordinator implements MembershipHost {
     for (let shardIndex = 0; gateway !== undefined && shardIndex < shards; shardIndex++) {
       const { port1, port2 } = new MessageChannel();
       this.sessions.open(port1);
-      const options = { address: gateway, shardIndex, secret: settings.secret };
+      const { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax } = settings;
+      const access = { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax };
+      const options = { address: gateway, shardIndex, shardCount: shards, ...access };
       this.shards.tell(shardIndex, { kind: 'openGateway', options, port: port2 }, [port2]);
     }
     this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
@@ -132,6 +139,7 @@ export class Coordinator implements MembershipHost {
     if (this.stage === 'stopped') return;
     this.membership.tick();
     this.peers.tick();
+    this.observer.tick();
     this.services.tick();
     if (this.unopenedCount === 0) this.services.health?.tick();
     const warnings = warningsOf(this.membership);
@@ -254,6 +262,10 @@ export class Coordinator implements MembershipHost {
     else this.services.connections.receive(message);
   }
 
+  onObservation(from: Sender, message: MessageOf<'inquiry' | 'findings'>): void {
+    if (this.stage !== 'stopped') this.observer.receive(from, message);
+  }
+
   withholdsLease(): boolean {
     return this.services.agent.hasLeftovers;
   }
@@ -264,12 +276,13 @@ export class Coordinator implements MembershipHost {
 
   emit(event: ClusterEvent): void {
     this.sessions.tellAll({ kind: 'event', event });
+    this.observer.count(event);
     if (event.name.startsWith('recovery')) this.services.onRecovery(event.name === 'recoveryFinished');
     if (event.name === 'recoveryFinished') queueMicrotask(() => this.review());
   }
 
-  log(level: 'info' | 'warn', message: string): void {
-    this.resources.log[level](message);
+  log(level: 'info' | 'warn', message: string, fields = {}): void {
+    this.resources.log[level](fields, message);
   }
 
   fail(error: MainzError): void {

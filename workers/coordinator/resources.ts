@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import type { LoggedEvent } from '../../api/observations.js';
 import { type Address, GATEWAY_PORT, parseAddress, PEER_PORT } from '../../net/address.js';
 import { openClusterLock } from '../../net/cluster-lock/open-cluster-lock.js';
 import type { OpenClusterLock } from '../../net/cluster-lock/polled-lock.js';
@@ -21,6 +22,8 @@ export interface Resources {
   identity: Identity;
   links: LinkSettings;
   log: Log;
+  /** The latest lines of the log. */
+  events: LoggedEvent[];
   lock: OpenClusterLock | undefined;
   host: PreparedHost | undefined;
 }
@@ -45,7 +48,8 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
     peerKey: settings.secret === undefined || listen === undefined ? undefined : derivePeerKey(settings.secret),
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
-  const log = createLog(settings.logLevel, identity.name);
+  const events: LoggedEvent[] = [];
+  const log = createLog(settings.logLevel, identity.name, events);
   // After the port and the directory, which keep a second start from removing a running node's addresses.
   const host = await prepareHost(settings, cleanUps);
   const { clusterLock, clusterLockDelayMs, leaseMs } = settings;
@@ -55,5 +59,5 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
       ? undefined
       : await openClusterLock(clusterLock, clusterLockDelayMs, identity.name, context);
   cleanUps.push(() => lock?.close());
-  return { directory, stored, peerPort, gateway, identity, links, log, lock, host };
+  return { directory, stored, peerPort, gateway, identity, links, log, events, lock, host };
 }

@@ -3,6 +3,7 @@ import type { MessagePort } from 'node:worker_threads';
 import { MainzError, toPlainError } from '../../api/errors.js';
 import { SESSIONS_MAX } from '../../engine/store/layout.js';
 import { Doorbell } from '../doorbell.js';
+import type { Observer } from '../observation/observer.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from '../session/port-protocol.js';
 import { createChannelMemory } from '../session/protocol.js';
 import type { Shards } from './shards.js';
@@ -21,6 +22,7 @@ export class Sessions {
   constructor(
     private readonly shards: Shards,
     private readonly lease: SharedArrayBuffer,
+    private readonly observer: Observer,
     private readonly methods: CoordinatorMethods,
   ) {}
 
@@ -44,18 +46,22 @@ export class Sessions {
       hashSecret: this.shards.hashSecret,
       lease: this.lease,
       bell,
+      meter: this.observer.openMeter(id),
       shards,
     };
     post(port, { kind: 'welcome', memory, unavailable: this.unavailable });
     port.on('message', (message: ToCoordinator) => void this.receive(id, port, message));
     port.once('close', () => {
       this.ports.delete(id);
+      this.observer.closeMeter(id);
       this.shards.tellAll({ kind: 'closeSession', id });
     });
   }
 
   private async receive(sessionId: number, port: MessagePort, message: ToCoordinator): Promise<void> {
     if (message.kind === 'adopt') return this.open(message.port);
+    if (message.kind === 'database') return this.observer.labels.addDatabase(message.id, message.name);
+    if (message.kind === 'caller') return this.observer.addCaller(sessionId, message.name);
     const { id, method, argument } = message;
     try {
       post(port, { kind: 'reply', id, result: await this.methods[method](argument, sessionId) });

@@ -1,12 +1,13 @@
 import { randomInt } from 'node:crypto';
 import { totalmem } from 'node:os';
-import type { TransferListItem, Worker } from 'node:worker_threads';
+import { MessageChannel, type TransferListItem, type Worker } from 'node:worker_threads';
 import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { createTableMemory } from '../../engine/store/layout.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { Doorbell } from '../doorbell.js';
 import type { NodeSettings } from '../node-options.js';
+import type { WaitedKey } from '../observation/waiters.js';
 import { Figure, type FromShard, type Milestone, type ShardData, type ToShard } from '../shard/protocol.js';
 import { spawnThread } from '../spawn.js';
 
@@ -91,6 +92,19 @@ export class Shards {
 
   tellAll(message: ToShard): void {
     for (const worker of this.workers) worker.postMessage(message);
+  }
+
+  /** A shard that does not answer in time is left out. */
+  async waitedKeys(timeoutMs: number): Promise<WaitedKey[]> {
+    const ask = (worker: Worker): Promise<WaitedKey[]> =>
+      new Promise((resolve) => {
+        const { port1, port2 } = new MessageChannel();
+        const end = (keys: WaitedKey[]): void => (clearTimeout(timer), port1.close(), resolve(keys));
+        const timer = setTimeout(end, timeoutMs, []);
+        port1.once('message', end);
+        worker.postMessage({ kind: 'listWaiters', port: port2 } satisfies ToShard, [port2]);
+      });
+    return (await Promise.all(this.workers.map(ask))).flat();
   }
 
   total(figure: keyof typeof Figure): number {

@@ -74,6 +74,7 @@ export class Checkouts {
       readonly freezer: Freezer;
       readonly log: Log;
       turnSoon(): void;
+      noteCall(database: VolatileDatabase, key: Key): void;
     },
   ) {
     this.table = shard.context.table;
@@ -91,6 +92,7 @@ export class Checkouts {
   call(database: VolatileDatabase, keyBytes: Uint8Array, caller: Caller): void {
     const { context, ownership } = this.shard;
     const key = this.keyFor(database, keyBytes);
+    this.node.noteCall(database, key);
     const slot = this.table.find(key);
     const queue = slot === 0 ? undefined : context.queues.peek(slot);
     if (queue?.last instanceof Arrival) return void queue.last.callers.push(caller);

@@ -8,6 +8,8 @@ import { type ControlRequest, type ControlResult, Service, u32s, UNKNOWN_NODE } 
 import type { AddressCommands } from '../coordinator/address-commands.js';
 import type { AddressChange } from '../coordinator/host-services.js';
 import type { Log } from '../coordinator/log.js';
+import type { Key } from '../../engine/store/key.js';
+import { Count } from '../observation/meter.js';
 import type { ThreadSession } from '../session/thread-session.js';
 import type { ShardThread } from '../shard/shard-thread.js';
 import { addressControls, announceChange } from './address-controls.js';
@@ -16,7 +18,7 @@ import { ChainLocks } from './chain-locks.js';
 import { Checkouts } from './checkouts.js';
 import { Clients } from './clients.js';
 import { databaseControls, spreadDatabase } from './database-controls.js';
-import { type Databases, Refusal } from './databases.js';
+import { type Databases, Refusal, type VolatileDatabase } from './databases.js';
 import { evict, isSambaProcess, mayHoldLocks } from './evict.js';
 import { Freezer } from './freezer.js';
 import { type ControlHandler, nodeControls, resultOf } from './node-controls.js';
@@ -98,6 +100,14 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     };
     this.cluster.onEvent = (event) => this.onEvent(event);
     this.thread.afterTurn = () => this.flush();
+  }
+
+  /** Samba locks the records that are in its files without a word, so only its calls can be counted. */
+  noteCall({ recordsId, name }: VolatileDatabase, key: Key): void {
+    const { cluster } = this;
+    cluster.nameDatabase(recordsId, name);
+    cluster.session.meter?.use(key);
+    cluster.session.count(Count.calls);
   }
 
   get generation(): number {

@@ -12,6 +12,7 @@ export class Channel {
   readonly reader: RingReader;
 
   constructor(
+    readonly shardIndex: number,
     memory: SessionMemory['shards'][number],
     shardBell: Pick<Doorbell, 'ring'>,
     onFrame: (frame: Frame, channel: Channel) => void,

@@ -30,7 +30,7 @@ export class SessionCursor implements Cursor {
     const slot = session.tryLock(channel);
     if (slot === 0) return false;
     this.#lock.take(channel, slot, era);
-    session.track(this.#lock);
+    session.track(this.#lock, 0);
     return (this.#locked = true);
   }
 

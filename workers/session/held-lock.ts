@@ -2,6 +2,7 @@ import type { Eventually, Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import { RSN_COUNT, RSN_GENERATION } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
+import { Count } from '../observation/meter.js';
 import type { Channel } from './channel.js';
 import { Ask, AskFlag } from './protocol.js';
 import { errorFor, ValueRequest } from './requests.js';
@@ -79,6 +80,7 @@ export class HeldLock implements Grant {
     const leaseRuns = lease.runs();
     this.checkEra();
     if (this.lost !== undefined) throw this.lost;
+    if ((flags & AskFlag.store) !== 0) this.session.count(Count.stores);
     if (!leaseRuns) return false;
     if ((flags & AskFlag.store) !== 0) {
       const { table, spares } = this.channel;

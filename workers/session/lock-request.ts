@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import type { Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import { BLOCK_BYTES, BLOCK_LENGTH, KEY_BLOCK } from '../../engine/store/layout.js';
@@ -12,16 +13,19 @@ export class LockRequest extends Request {
   /** The grant, while the thread makes sure of it. */
   private slot = 0;
   private era = 0;
+  private readonly askedAtUs: number;
 
   constructor(
     private readonly session: Session,
     channel: Channel,
     private readonly hash: number,
     private readonly flags: number,
+    private readonly caller: number,
     private readonly resolve: (grant: Grant) => void,
     private readonly reject: (reason: unknown) => void,
   ) {
     super(channel, true);
+    this.askedAtUs = session.meter === undefined ? 0 : performance.now() * 1000;
   }
 
   /** Any time may have passed since the shard granted the lock, so the lease is checked again. */
@@ -38,7 +42,8 @@ export class LockRequest extends Request {
       return false;
     }
     session.leaveLine(this.hash);
-    this.resolve(session.hold(channel, this.slot, this.era));
+    session.meter?.waited(performance.now() * 1000 - this.askedAtUs);
+    this.resolve(session.hold(channel, this.slot, this.era, this.caller));
     return true;
   }
 
@@ -60,7 +65,7 @@ export class LockRequest extends Request {
     this.slot = 0;
     this.session.release(channel, slot);
     if (cancelled !== undefined) this.fail(cancelled.reason);
-    else channel.writer.write(head(Ask.lock, this.flags), this.id, 0, 0, key, NO_SLICE);
+    else channel.writer.write(head(Ask.lock, this.flags), this.id, this.caller, 0, key, NO_SLICE);
     return cancelled !== undefined;
   }
 }

@@ -4,7 +4,7 @@ import { createRing } from '../ring.js';
 
 /** A session is one thread's use of a node. These are its frames to a shard. Word a is the request's id. */
 export const Ask = {
-  /** Answered with `granted`. */
+  /** Answered with `granted`. b: the caller's number, for whoever looks at the queue. */
   lock: 1,
   /** Lock, store the value or delete, and unlock. */
   put: 2,
@@ -72,5 +72,7 @@ export interface SessionMemory {
   hashSecret: readonly [number, number];
   lease: SharedArrayBuffer;
   bell: SharedArrayBuffer;
+  /** Undefined on a node without metrics. */
+  meter: SharedArrayBuffer | undefined;
   shards: { table: TableMemory; bell: SharedArrayBuffer; channel: ChannelMemory }[];
 }

@@ -31,6 +31,8 @@ abstract class SessionWaiter extends Waiter implements OpenRequest {
   ) {
     const puts = frame.type === Ask.put;
     super((frame.flags & AskFlag.impatient) !== 0, puts, puts && frame.value.length === NO_VALUE);
+    this.session = server.sessionId;
+    this.caller = frame.b;
   }
 
   refuse(code: ErrorCode): void {

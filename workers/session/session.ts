@@ -7,6 +7,7 @@ import type { LeaseBoard } from '../../engine/lease-board.js';
 import { type DatabaseId, Key } from '../../engine/store/key.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../doorbell.js';
+import { Count, Meter } from '../observation/meter.js';
 import { Channel } from './channel.js';
 import { HeldLock } from './held-lock.js';
 import { LockRequest } from './lock-request.js';
@@ -36,6 +37,7 @@ export class Session {
   readonly channels: Channel[];
   readonly requests: Requests;
   readonly pieces: Pieces;
+  readonly meter: Meter | undefined;
   /** The key of the call in progress. */
   readonly key: Key;
   /** Set once calls are refused. */
@@ -59,13 +61,14 @@ export class Session {
   ) {
     this.id = memory.id;
     this.lastTag = memory.firstTag;
+    this.meter = memory.meter && new Meter(memory.meter);
     this.key = new Key(...memory.hashSecret);
     this.requests = new Requests(
       () => lease.runs(),
       () => host.flushSoon(),
     );
     this.pieces = new Pieces(this, new Key(...memory.hashSecret), () => host.flushSoon());
-    this.channels = memory.shards.map((shard, i) => new Channel(shard, shardBells[i], this.receive));
+    this.channels = memory.shards.map((shard, i) => new Channel(i, shard, shardBells[i], this.receive));
   }
 
   get hasEnded(): boolean {
@@ -75,7 +78,13 @@ export class Session {
   /** Makes `key` the key of the call in progress, and returns the way to its shard. */
   select(database: DatabaseId, key: Uint8Array): Channel {
     if (this.ended !== undefined) throw this.ended;
-    return this.channelOf(this.key.compose(database, key));
+    this.key.compose(database, key);
+    this.meter?.use(this.key);
+    return this.channelOf(this.key);
+  }
+
+  count(what: number): void {
+    if (this.meter !== undefined) this.meter.counts[what]++;
   }
 
   channelOf(key: Key): Channel {
@@ -95,17 +104,17 @@ export class Session {
     return 0;
   }
 
-  lock(database: DatabaseId, key: Uint8Array, options: WaitOptions): Eventually<Grant> {
+  lock(database: DatabaseId, key: Uint8Array, options: WaitOptions, caller = 0): Eventually<Grant> {
     const channel = this.select(database, key);
     const era = this.lease.era;
     const slot = this.tryLock(channel);
-    if (slot !== 0) return this.hold(channel, slot, era);
+    if (slot !== 0) return this.hold(channel, slot, era, caller);
     if (this.isUnavailable) return this.refuse();
     const flags = this.flagsFor(options);
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
-      const id = this.requests.add(new LockRequest(this, channel, hash, flags, resolve, reject), options);
-      channel.writer.write(head(Ask.lock, flags), id, 0, 0, this.key, NO_SLICE);
+      const id = this.requests.add(new LockRequest(this, channel, hash, flags, caller, resolve, reject), options);
+      channel.writer.write(head(Ask.lock, flags), id, caller, 0, this.key, NO_SLICE);
     });
   }
 
@@ -116,6 +125,7 @@ export class Session {
     peeks = false,
   ): Eventually<Uint8Array | undefined> {
     const channel = this.select(database, key);
+    this.count(Count.reads);
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
     if (value !== null) return value;
     if (this.isUnavailable) return this.refuse();
@@ -133,6 +143,7 @@ export class Session {
     options: WaitOptions,
   ): Eventually<undefined> {
     const channel = this.select(database, key);
+    this.count(Count.stores);
     const slot = value === undefined ? 0 : this.tryLock(channel);
     if (value !== undefined && slot !== 0) {
       const stored = channel.table.tryStore(slot, channel.spares, value, value.length);
@@ -174,6 +185,7 @@ export class Session {
   ): Eventually<Uint8Array | undefined> {
     if (operation === Operation.peek) return this.fetch(database, key, options, true);
     let channel = this.select(database, key);
+    this.count(Count.calls);
     if (this.isUnavailable) return this.refuse();
     if (operation !== Operation.call)
       channel = this.channels[operation === Operation.list ? (value[0] ?? 0) : 0] ?? this.channels[0];
@@ -229,11 +241,11 @@ export class Session {
     this.inLine[hash & (LINE_PLACES - 1)]--;
   }
 
-  hold(channel: Channel, slot: number, era: number): HeldLock {
+  hold(channel: Channel, slot: number, era: number, caller: number): HeldLock {
     const lock = new HeldLock(this, channel);
     lock.take(channel, slot, era);
     lock.value = channel.table.heldValue(slot);
-    this.track(lock);
+    this.track(lock, caller);
     return lock;
   }
 
@@ -241,14 +253,16 @@ export class Session {
     return this.held.slice(0, this.heldCount) as HeldLock[];
   }
 
-  track(lock: HeldLock): void {
+  track(lock: HeldLock, caller: number): void {
     this.held[(lock.position = this.heldCount++)] = lock;
+    this.meter?.hold(lock.position, lock.channel.shardIndex, lock.slot, caller);
   }
 
   untrack(lock: HeldLock): void {
     if (lock.position < 0) return;
     const last = this.held[--this.heldCount] as HeldLock;
     this.held[this.heldCount] = undefined;
+    this.meter?.release(lock.position, this.heldCount);
     if (last !== lock) this.held[(last.position = lock.position)] = last;
     lock.position = -1;
   }

@@ -1,8 +1,10 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
 import { fromPlainError, MainzError } from '../../api/errors.js';
+import type { Observations } from '../../api/observations.js';
 import type { AdminCommand, ClusterStatus } from '../../api/types.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
+import type { DatabaseId } from '../../engine/store/key.js';
 import { CLOCK_OFFSET_MS, isAhead, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { databaseId } from './database-id.js';
@@ -15,6 +17,8 @@ import { Session } from './session.js';
 
 /** How often a blocked thread checks that the node is still there. */
 const BLOCK_MS = 100;
+/** Of databases, and of callers. Later ones are shown by a number. */
+const NAMES_MAX = 16_384;
 
 /** The shard that runs in the session's own thread, and is called instead of woken. */
 export interface OwnShard {
@@ -30,6 +34,8 @@ export class ThreadSession implements NodeBackend {
   private readonly bell: Doorbell;
   private readonly calls = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
   private lastCallId = 0;
+  private readonly namedDatabases = new Set<string>();
+  private readonly callers = new Map<string, number>();
   /** A shard's thread must not wait. */
   private readonly standBy: StandBy | undefined;
   readonly expectMore: () => void;
@@ -135,14 +141,35 @@ export class ThreadSession implements NodeBackend {
   database(name: string): RecordBackend {
     const { session } = this;
     const id = databaseId(name);
+    this.nameDatabase(id, name);
     return {
-      lock: (key, options) => session.lock(id, key, options),
+      lock: (key, options) => session.lock(id, key, options, this.numberOf(options.caller)),
       fetch: (key, options) => session.fetch(id, key, options),
       put: (key, value, options) => session.put(id, key, value, options),
       perform: (operation, key, value, options, holder) =>
         session.perform(id, name, operation, key, value, options, holder as HeldLock | undefined),
       subscribe: (topic, key, subscriber) => session.subscribe(id, topic, key, subscriber),
     };
+  }
+
+  nameDatabase(id: DatabaseId, name: string): void {
+    const { namedDatabases } = this;
+    if (namedDatabases.has(name) || namedDatabases.size >= NAMES_MAX) return;
+    namedDatabases.add(name);
+    this.post({ kind: 'database', id, name });
+  }
+
+  private numberOf(caller: string | undefined): number {
+    if (typeof caller !== 'string') return 0;
+    const { callers } = this;
+    const known = callers.get(caller);
+    if (known !== undefined || callers.size >= NAMES_MAX) return known ?? 0;
+    this.post({ kind: 'caller', name: caller.slice(0, 100) });
+    return callers.set(caller, callers.size + 1).size;
+  }
+
+  observe<Subject extends keyof Observations>(subject: Subject): Promise<Observations[Subject]> {
+    return this.call('observe', subject) as Promise<Observations[Subject]>;
   }
 
   leaseEndsAtMs(): number {

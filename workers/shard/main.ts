@@ -3,6 +3,7 @@ import { toPlainError } from '../../api/errors.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import { Doorbell } from '../doorbell.js';
 import type { FromShard, ShardData, ToShard } from './protocol.js';
+import { waitedKeys } from '../observation/waiters.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
 import type { SambaDaemon } from '../samba/daemon.js';
 import type { ThreadSession } from '../session/thread-session.js';
@@ -91,6 +92,8 @@ function handle(message: ToShard): void {
       return;
     case 'closeGateway':
       return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
+    case 'listWaiters':
+      return message.port.postMessage(waitedKeys(shard.core.records.context));
     case 'stop':
       shard.stop();
       daemon?.close();

@@ -43,6 +43,7 @@ export type ToShard =
   | { kind: 'openSamba'; port: MessagePort }
   | { kind: 'note'; from: number; data: Uint8Array }
   | { kind: 'addressChange'; change: AddressChange }
+  | { kind: 'listWaiters'; port: MessagePort }
   | { kind: 'stop' };
 
 /** The coordinator acts on one of these once every shard has sent it. */
