@@ -7,6 +7,8 @@ import { type Member, Reports } from './reports.js';
 
 /** Addresses are released when less than this share of the lease is left. */
 const RELEASE_MARGIN = 0.3;
+/** With this share left they are removed, whatever the scripts are doing. */
+const DROP_MARGIN = 0.15;
 const RETRY_MS = 1000;
 /** How long a node that has failed to take an address leaves it to any other that can. */
 const SHUN_MS = 300_000;
@@ -33,6 +35,8 @@ export interface Failure {
 
 /** Changes the host's addresses. Each call ends later, with one `done`; an address has one call at a time. */
 export interface AddressHost {
+  /** Asks for a `step` soon. One serves any number of these, since its work grows with the number of addresses. */
+  wake(): void;
   /** After a failure the address may be there. `former` is the interface that has it now. */
   take(placement: Placement, former: string | undefined, done: (failure?: Failure) => void): void;
   /** Succeeds only if the address is gone. With `force`, a script's failure does not keep it. */
@@ -49,6 +53,7 @@ interface Holding {
   isBusy: boolean;
   attemptsLeft: number;
   retryAtMs: number;
+  hasFailedToTake?: boolean;
 }
 
 /**
@@ -90,9 +95,16 @@ export class AddressAgent {
     return [...this.holdings.values()].some((holding) => holding.phase !== 'claiming' && holding.since !== since);
   }
 
-  /** Until when no other node can take this one's addresses without asking. */
-  get coveredUntilMs(): number {
-    return this.hasLeftovers ? 0 : this.node.tenure.seatedUntilMs;
+  /** When the addresses must go, unless the lease is renewed first. */
+  get dropAtMs(): number {
+    return this.beforeLapseMs(DROP_MARGIN);
+  }
+
+  /** The time at which this share of the lease is left. A node grants no longer a lease than it has itself. */
+  private beforeLapseMs(share: number): number {
+    const { contacts, tenure, timing } = this.node;
+    const leaseMs = Math.min(timing.leaseMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs));
+    return this.hasLeftovers ? 0 : Math.max(0, tenure.seatedUntilMs - leaseMs * share);
   }
 
   /** Undefined while a member has yet to report in this generation. */
@@ -110,7 +122,7 @@ export class AddressAgent {
 
   receive(from: Sender, message: ReportMessage): void {
     if (this.reports.receive(from, message)) for (const pin of message.report.pins) this.notePin(pin);
-    this.step();
+    this.host.wake();
   }
 
   /** The address stays with that run of a node for as long as it can hold it. */
@@ -129,28 +141,28 @@ export class AddressAgent {
   lost(address: string): void {
     const holding = this.holdings.get(address);
     if (holding?.phase === 'held') Object.assign(holding, { phase: 'releasing', attemptsLeft: 1 });
-    this.step();
+    this.host.wake();
   }
 
   /** To be called at each tick. A node says nothing until it or another has an address. */
   step(): void {
     if (this.configured.length === 0 && this.reports.version === 0) return;
-    const offers = this.report();
+    const wanted = new Map(this.configured.map((each) => [each.address, each]));
+    const offers = this.report(wanted);
     const { plan } = this;
-    for (const offer of offers) this.advance(offer, plan);
-    this.report();
+    for (const offer of offers) this.advance(offer, wanted.get(offer.address), plan);
+    this.report(wanted);
     this.reports.send();
   }
 
   private get isFit(): boolean {
-    const { tenure, listing, timing, host } = this.node;
-    const isCovered = tenure.serving && this.coveredUntilMs - host.now() > timing.leaseMs * RELEASE_MARGIN;
+    const { tenure, listing, host } = this.node;
+    const isCovered = tenure.serving && host.now() < this.beforeLapseMs(RELEASE_MARGIN);
     return isCovered && listing?.disabled === false && this.membership.unhealthy === null && !this.isLeaving;
   }
 
-  private report(): Offer[] {
+  private report(wanted: ReadonlyMap<string, PublicAddress>): Offer[] {
     const { isFit, holdings, troubles } = this;
-    const wanted = new Map(this.configured.map((each) => [each.address, each]));
     const offers = [...new Set([...wanted.keys(), ...holdings.keys()])].map((address): Offer => {
       const [entry, holding] = [wanted.get(address), holdings.get(address)];
       const willing = isFit && entry !== undefined ? this.willingness(entry) : 'no';
@@ -181,10 +193,9 @@ export class AddressAgent {
     return this.node.host.now() - trouble.atMs < RETRY_MS ? 'no' : 'lastResort';
   }
 
-  private advance({ address, willing }: Offer, plan: Plan | undefined): void {
+  private advance({ address, willing }: Offer, entry: PublicAddress | undefined, plan: Plan | undefined): void {
     const holding = this.holdings.get(address);
     if (holding?.isBusy === true) return;
-    const entry = this.configured.find((each) => each.address === address);
     const { since } = this.node.tenure;
     const isAble = entry !== undefined && willing !== 'no' && (holding?.since ?? since) === since;
     const isMine = plan?.targets.get(address) === this.node.listing?.id;
@@ -227,9 +238,9 @@ export class AddressAgent {
       holding.isBusy = false;
       holding.phase = failure === undefined ? 'held' : 'releasing';
       if (failure === undefined) this.troubles.delete(entry.address);
-      else holding.attemptsLeft = 1;
+      else Object.assign(holding, { attemptsLeft: 1, hasFailedToTake: !failure.isLapse });
       this.noteFailure(entry.address, failure);
-      this.step();
+      this.host.wake();
     });
   }
 
@@ -243,8 +254,11 @@ export class AddressAgent {
     this.host.release(holding.placement, holding.attemptsLeft === 0, (failure) => {
       Object.assign(holding, { isBusy: false, retryAtMs: host.now() + RETRY_MS });
       if (failure === undefined) this.holdings.delete(address);
+      // No other node could try until now, so their turn starts here, however long the release took.
+      const trouble = this.troubles.get(address);
+      if (trouble !== undefined && holding.hasFailedToTake) trouble.atMs = host.now();
       this.noteFailure(address, failure);
-      this.step();
+      this.host.wake();
     });
   }
 

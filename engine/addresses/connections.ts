@@ -58,8 +58,9 @@ export class Connections {
 
   observe(address: string, connections: string[]): void {
     const tracked = this.change(address);
-    if (tracked !== undefined) tracked.open = new Set(connections);
-    this.tick();
+    if (tracked === undefined) return;
+    tracked.open = new Set(connections);
+    this.share(address, tracked);
   }
 
   add(address: string, connection: string, kind: 'open' | 'added'): void {
@@ -73,24 +74,27 @@ export class Connections {
   }
 
   tick(): void {
-    const { host, committed, self } = this.node;
-    const [now, { generation }] = [host.now(), committed];
+    const listed = new Set(this.agent.configured.map(({ address }) => address));
     for (const [address, tracked] of this.byAddress) {
-      const phase = this.agent.phaseOf(address);
-      if (phase === null && !this.agent.configured.some((each) => each.address === address))
-        this.byAddress.delete(address);
-      if (phase !== 'held' && phase !== 'releasing') continue;
-      if (phase === 'held' && tracked.inherited.length > 0 && now - tracked.takenAtMs > INHERITED_MS)
-        Object.assign(tracked, { inherited: [], hasChanged: true });
-      const isDue = tracked.sent?.generation !== generation || now - tracked.sent.atMs > REPEAT_MS;
-      if (!isDue && !tracked.hasChanged) continue;
-      tracked.hasChanged = false;
-      const connections = this.of(address);
-      const text = connections.join();
-      if (!isDue && text === tracked.sent?.text) continue;
-      tracked.sent = { text, generation, atMs: now };
-      for (const { name, seat } of committed.nodes)
-        if (seat !== null && name !== self.name) host.send(name, { kind: 'connections', address, connections });
+      if (listed.has(address) || this.agent.phaseOf(address) !== null) this.share(address, tracked);
+      else this.byAddress.delete(address);
     }
+  }
+
+  private share(address: string, tracked: Tracked): void {
+    const { host, committed, self } = this.node;
+    const [now, { generation }, phase] = [host.now(), committed, this.agent.phaseOf(address)];
+    if (phase !== 'held' && phase !== 'releasing') return;
+    if (phase === 'held' && tracked.inherited.length > 0 && now - tracked.takenAtMs > INHERITED_MS)
+      Object.assign(tracked, { inherited: [], hasChanged: true });
+    const isDue = tracked.sent?.generation !== generation || now - tracked.sent.atMs > REPEAT_MS;
+    if (!isDue && !tracked.hasChanged) return;
+    tracked.hasChanged = false;
+    const connections = this.of(address);
+    const text = connections.join();
+    if (!isDue && text === tracked.sent?.text) return;
+    tracked.sent = { text, generation, atMs: now };
+    for (const { name, seat } of committed.nodes)
+      if (seat !== null && name !== self.name) host.send(name, { kind: 'connections', address, connections });
   }
 }

@@ -59,19 +59,22 @@ export async function advertise(address: string, { index, hardwareAddress = '' }
   return isIPv4(address) ? sendArp(address, own, index) : sendAdvertisement(address, own, index);
 }
 
-function sendArp(address: string, own: Buffer, index: number): Promise<void> {
+/** It stays open, since the kernel takes milliseconds to close one. With protocol 0 it receives nothing. */
+let linkSocket: RawSocket | undefined;
+
+function sendArp(address: string, own: Buffer, index: number): void {
   // A sockaddr_ll for Ethernet's broadcast address.
   const everyone = Buffer.from([AF_PACKET, 0, 0x08, 0x06, 0, 0, 0, 0, 0, 0, 0, 6, ...Buffer.alloc(6, 0xff), 0, 0]);
   everyone.writeInt32LE(index, 4);
   const ip = ipBytes(address);
-  return new RawSocket(AF_PACKET, SOCK_DGRAM, 0).use((socket) => {
-    // Some neighbours heed only requests, and some only replies.
-    for (const operation of [ARP_REQUEST, ARP_REPLY]) {
-      const target = operation === ARP_REPLY ? own : Buffer.alloc(6);
-      const header = Buffer.of(0, 1, 0x08, 0x00, 6, 4, 0, operation);
-      checked(socket.send(Buffer.concat([header, own, ip, target, ip]), everyone), 'sendto');
-    }
-  });
+  if (linkSocket === undefined)
+    (linkSocket = new RawSocket(AF_PACKET, SOCK_DGRAM, 0)).setOption(SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES);
+  // Some neighbours heed only requests, and some only replies.
+  for (const operation of [ARP_REQUEST, ARP_REPLY]) {
+    const target = operation === ARP_REPLY ? own : Buffer.alloc(6);
+    const header = Buffer.of(0, 1, 0x08, 0x00, 6, 4, 0, operation);
+    checked(linkSocket.send(Buffer.concat([header, own, ip, target, ip]), everyone), 'sendto');
+  }
 }
 
 function sendAdvertisement(address: string, own: Buffer, index: number): Promise<void> {

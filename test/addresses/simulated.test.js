@@ -19,7 +19,13 @@ class Run {
   constructor(world, machine) {
     Object.assign(this, { world, machine });
     this.self = { name: machine.name, incarnation: `run ${++world.runCount}` };
-    const settings = { shards: 1, leaseMs: 1000, protocolMinor: 0, durable: true, founders: world.names };
+    const settings = {
+      shards: 1,
+      leaseMs: machine.leaseMs ?? 1000,
+      protocolMinor: 0,
+      durable: true,
+      founders: world.names,
+    };
     const options = { ...this.self, ...settings, address: machine.name, remembered: machine.memory, joining: false };
     this.membership = new Membership(options, this);
     this.agent = new AddressAgent(this.membership, this);
@@ -45,6 +51,7 @@ class Run {
   recordsSent = () => 0;
   withholdsLease = () => this.agent.hasLeftovers;
   onAddresses = (from, message) => this.agent.receive(from, message);
+  wake = () => this.after(1, () => this.agent.step());
   fail = assert.ifError;
   setLease() {}
   loseLocks() {}
@@ -168,4 +175,32 @@ test('no address is ever on two nodes that hold a lease, and each ends up on one
     takeCount += settledCount;
   }
   t.diagnostic(`${takeCount} takeovers in ${SEEDS} runs`);
+});
+
+/** A cluster without faults, in which the machines are as described. */
+function calmWorld(describe) {
+  const world = Object.assign(new World(1), { lossRate: 0, failureRate: 0 });
+  for (const [i, machine] of world.machines.entries()) {
+    machine.run.isAlive = false;
+    Object.assign(machine, { listed: [], home: undefined }, describe(i));
+    machine.run = new Run(world, machine);
+  }
+  return world;
+}
+
+test('a node that is granted shorter leases than it asks for holds addresses', () => {
+  const world = calmWorld((i) => i === 0 && { listed: ['a'], leaseMs: 5000 });
+  world.runFor(20_000);
+  assert.deepEqual([world.holdersOf('a').length, world.takeCount], [1, 1]);
+});
+
+test('a node that cannot take an address, and is slow to release it, lets one that has failed once try again', () => {
+  const world = calmWorld((i) => i < 2 && { listed: ['a'] });
+  const [broken, sound] = world.machines.map(({ run }) => run);
+  const fail = (run) => (_placement, _former, done) => run.after(1, () => done({ problem: 'no', isLapse: false }));
+  broken.take = fail(broken);
+  broken.release = (_placement, _force, done) => broken.after(1500, done);
+  sound.take = (...parameters) => (delete sound.take, fail(sound)(...parameters));
+  world.runFor(20_000);
+  assert.deepEqual(world.holdersOf('a'), [sound.machine]);
 });

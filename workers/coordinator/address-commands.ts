@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { MainzError } from '../../api/errors.js';
 import { PUBLIC_ADDRESSES_MAX } from '../../api/limits.js';
 import type { PublicAddress } from '../../engine/addresses/agent.js';
-import { isCarriedOut, type Stake } from '../../engine/addresses/layout.js';
+import type { Stake } from '../../engine/addresses/layout.js';
 import { parseCommand, resolveNode } from '../../engine/cluster/commands.js';
 import { canonicalIp } from '../../net/host/ip.js';
 import { mistakeInCommand, parsePublicAddress } from '../../net/host/public-addresses.js';
@@ -48,14 +48,20 @@ export class AddressCommands {
 
   async administer(input: unknown): Promise<void> {
     const command = parseCommand(commandSchema, input);
+    await this.counted(async () => {
+      if (command.action === 'moveAddress') return this.move(ipOf(command.address), command.node);
+      if (command.action === 'removeAddress') return this.remove(ipOf(command.address));
+      await (command.action === 'addAddress' ? this.add(command.address, command.interfaces) : this.reload());
+      await this.services.untilSettled(SETTLE_TIMEOUT_MS);
+    });
+  }
+
+  /** For whatever waits. */
+  private async counted<T>(work: () => Promise<T>): Promise<T> {
     if (this.openCount >= COMMANDS_OPEN_MAX) throw new MainzError('BUSY', 'too many commands are under way');
     this.openCount++;
     try {
-      if (command.action === 'moveAddress') return await this.move(ipOf(command.address), command.node);
-      if (command.action === 'addAddress') await this.add(command.address, command.interfaces);
-      else if (command.action === 'removeAddress') await this.remove(ipOf(command.address));
-      else await this.reload();
-      await this.settle();
+      return await work();
     } finally {
       this.openCount--;
     }
@@ -77,7 +83,7 @@ export class AddressCommands {
     if (first.willing === 'no') throw refusal();
     const { incarnation } = first.member;
     agent.pin(ip, incarnation);
-    agent.step();
+    this.services.wake();
     const isOff = (): boolean =>
       agent.pins.get(ip)?.to !== incarnation ||
       (agent.plan !== undefined && stake()?.member.incarnation !== incarnation);
@@ -96,12 +102,15 @@ export class AddressCommands {
     });
   }
 
-  private remove(ip: string): Promise<void> {
-    return this.change((entries) => {
+  private async remove(ip: string): Promise<void> {
+    await this.change((entries) => {
       if (entries.every((known) => known.address !== ip))
         throw new MainzError('INVALID', `this node does not list ${ip}`);
       return entries.filter((known) => known.address !== ip);
     });
+    await this.services.untilSettled(SETTLE_TIMEOUT_MS);
+    if (this.services.agent.phaseOf(ip) !== null)
+      throw new MainzError('TIMEOUT', `${ip} is off this node's list, but its release has not succeeded yet`);
   }
 
   private reload(): Promise<void> {
@@ -127,7 +136,7 @@ export class AddressCommands {
         throw new MainzError('FULL', `a node lists at most ${PUBLIC_ADDRESSES_MAX} public addresses`);
       await prepared.steward.call('watch', names);
       agent.configured = entries;
-      agent.step();
+      this.services.wake();
     });
     this.lastChange = change.catch(() => {});
     return change;
@@ -135,16 +144,7 @@ export class AddressCommands {
 
   /** Resolves with whether every address has got to where it belongs. */
   settle(): Promise<boolean> {
-    const { agent, membership } = this.services;
-    return this.services.until(() => {
-      agent.step();
-      if (agent.reports.version === 0) return true;
-      if (membership.node.tenure.since === 0) return agent.placements.length === 0;
-      const { plan, reports } = agent;
-      return (
-        plan !== undefined && isCarriedOut(plan) && reports.members().every(({ heard }) => heard >= reports.serial)
-      );
-    }, SETTLE_TIMEOUT_MS);
+    return this.counted(() => this.services.untilSettled(SETTLE_TIMEOUT_MS));
   }
 
   list(): { addresses: LocalAddress[]; interfaces: InterfaceState[] } {
@@ -185,11 +185,11 @@ export class AddressCommands {
   }
 
   advertise(ip: string, name: string): Promise<void> {
-    return this.services.prepared.steward.call('advertise', ip, name);
+    return this.counted(() => this.services.prepared.steward.call('advertise', ip, name));
   }
 
   reallocated(): Promise<void> {
-    return this.services.reallocated();
+    return this.counted(() => this.services.reallocated());
   }
 
   tune(tuning: Tuning): void {

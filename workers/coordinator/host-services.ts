@@ -12,6 +12,10 @@ import type { PreparedHost, Tuning } from './host-setup.js';
 import type { Log } from './log.js';
 
 const POLL_MS = 20;
+/** A step is followed by a rest this many times as long, which leaves the thread to the heartbeats. */
+const REST_FACTOR = 4;
+/** A step may have been long only because the process was held up. */
+const REST_MS_MAX = 200;
 /** For a release that neither the scripts nor the direct removal bring about. */
 const RELEASE_SLACK_MS = 5000;
 
@@ -26,7 +30,12 @@ export class HostServices implements AddressHost {
   private readonly declaredDown = new Set<string>();
   private kernelLinksUp: string[] = [];
   private readonly scripts = new Map<string, ScriptStatus[]>();
-  private coveredUntilMs = 0;
+  private dropAtMs = 0;
+  private stepTimer: NodeJS.Timeout | undefined = undefined;
+  private restsUntilMs = 0;
+  private stepCount = 0;
+  /** The last step after which every address was where it belongs. */
+  private settledStep = 0;
   private checkedPlan: Plan | undefined = undefined;
   private lastLayout = '';
   private isStopped = false;
@@ -55,9 +64,43 @@ export class HostServices implements AddressHost {
   }
 
   tick(): void {
+    this.renewCover();
+    if (this.agent.configured.length > 0 || this.agent.reports.version > 0) this.wake();
+  }
+
+  wake(): void {
+    this.stepTimer ??= setTimeout(() => this.step(), Math.max(0, this.restsUntilMs - performance.now()));
+  }
+
+  private step(): void {
+    this.stepTimer = undefined;
+    if (this.isStopped) return;
+    const startedAtMs = performance.now();
     this.agent.step();
     this.connections.tick();
     this.renewCover();
+    this.noticeLayout();
+    this.stepCount++;
+    if (this.isSettled) this.settledStep = this.stepCount;
+    const now = performance.now();
+    this.restsUntilMs = now + Math.min(REST_FACTOR * (now - startedAtMs), REST_MS_MAX);
+  }
+
+  private get isSettled(): boolean {
+    const { plan, placements, reports } = this.agent;
+    if (reports.version === 0) return true;
+    if (this.membership.node.tenure.since === 0) return placements.length === 0;
+    return plan !== undefined && isCarriedOut(plan) && reports.members().every(({ heard }) => heard >= reports.serial);
+  }
+
+  /** Resolves with whether every address has got to where it belongs, after all that has changed so far. */
+  untilSettled(timeoutMs: number): Promise<boolean> {
+    const { stepCount } = this;
+    this.wake();
+    return this.until(() => this.settledStep > stepCount, timeoutMs);
+  }
+
+  private noticeLayout(): void {
     const { plan } = this.agent;
     if (plan === undefined || plan === this.checkedPlan) return;
     this.checkedPlan = plan;
@@ -79,9 +122,8 @@ export class HostServices implements AddressHost {
   }
 
   private renewCover(): void {
-    const untilMs = this.agent.placements.length === 0 ? 0 : this.agent.coveredUntilMs;
-    if (untilMs !== this.coveredUntilMs && !this.isStopped)
-      this.host?.steward.tell('cover', (this.coveredUntilMs = untilMs));
+    const dropAtMs = this.agent.placements.length === 0 ? 0 : this.agent.dropAtMs;
+    if (dropAtMs !== this.dropAtMs && !this.isStopped) this.host?.steward.tell('cover', (this.dropAtMs = dropAtMs));
   }
 
   take(placement: Placement, former: string | undefined, done: (failure?: Failure) => void): void {
@@ -185,6 +227,7 @@ export class HostServices implements AddressHost {
 
   async stop(): Promise<void> {
     this.isStopped = true;
+    clearTimeout(this.stepTimer);
     await this.host?.steward.call('dropAll').catch(() => {
       const table = new AddressTable();
       return Promise.allSettled(this.agent.placements.map(({ address }) => table.set(address, undefined)));

@@ -7,6 +7,7 @@ import { parseAddress } from '../../net/address.js';
 import { canonicalIp } from '../../net/host/ip.js';
 import type { Tunables } from '../../net/samba/tunables.js';
 import type { NodeSettings } from '../node-options.js';
+import { readLeftovers } from '../steward/leftovers.js';
 import { StewardLink } from '../steward/link.js';
 
 /** What `ctdb setvar` can change while the node runs. */
@@ -40,13 +41,14 @@ export interface PreparedHost {
   tuning: Tuning;
 }
 
-/** Undefined for a node without addresses and scripts. */
+/** Undefined for a node without addresses and scripts, unless its last run may have left an address. */
 export async function prepareHost(
   settings: NodeSettings,
   cleanUps: (() => unknown)[],
 ): Promise<PreparedHost | undefined> {
-  const { publicAddresses, eventScripts, homeAddress, samba, leaseMs, dataDir } = settings;
-  if (publicAddresses === undefined && eventScripts === undefined) return undefined;
+  const { publicAddresses, eventScripts, homeAddress, samba, dataDir } = settings;
+  if (publicAddresses === undefined && eventScripts === undefined && readLeftovers(dataDir).length === 0)
+    return undefined;
   if (!samba && eventScripts !== undefined && !statSync(eventScripts, { throwIfNoEntry: false })?.isDirectory())
     throw new MainzError('INVALID', `eventScripts ${JSON.stringify(eventScripts)} is not a folder`);
   const { monitorIntervalMs, scriptTimeoutMs, listen, advertise, serve, peers = [], join: seeds = [] } = settings;
@@ -58,7 +60,7 @@ export async function prepareHost(
   );
   const steward = new StewardLink(
     {
-      ...{ leaseMs, dataDir, ownAddresses, scriptTimeoutMs: tuning.scriptTimeoutMs },
+      ...{ dataDir, ownAddresses, scriptTimeoutMs: tuning.scriptTimeoutMs },
       scriptsDirectory: eventScripts && resolve(eventScripts),
       addressesPath: publicAddresses && resolve(publicAddresses),
       notifyScript: samba && join(samba.base, 'notify.sh'),

@@ -1,3 +1,4 @@
+import type { MainzError } from '../../api/errors.js';
 import type { AdminCommand } from '../../api/types.js';
 import { decodeAddress, encodeAddress, SOCKET_ADDRESS_BYTES } from '../../net/host/ip.js';
 import { formatConnection, parseConnections } from '../../net/host/tcp-table.js';
@@ -94,7 +95,11 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
       const { ip, bits, names } = decodeAddressInfo(data);
       return administer({ action: 'addAddress', address: `${ip}/${bits}`, interfaces: names.split(',') });
     },
-    [Control.deletePublicIp]: ({ data }) => administer({ action: 'removeAddress', address: decodeAddress(data, 0).ip }),
+    // Success here says only that the address is off the list.
+    [Control.deletePublicIp]: ({ data }) =>
+      administer({ action: 'removeAddress', address: decodeAddress(data, 0).ip }).catch((error: MainzError) =>
+        error.code === 'TIMEOUT' ? undefined : Promise.reject(error),
+      ),
     [Control.reloadPublicIps]: async () =>
       daemon.settings.addressesPath === undefined ? undefined : administer({ action: 'reloadAddresses' }),
     [Control.ipReallocated]: async () => void (await daemon.askHost('reallocated')),

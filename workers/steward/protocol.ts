@@ -3,7 +3,6 @@ import type { ScriptStatus } from '../../api/types.js';
 import type { Steward } from './steward.js';
 
 export interface StewardSettings {
-  leaseMs: number;
   scriptsDirectory: string | undefined;
   scriptTimeoutMs: number;
   notifyScript: string | undefined;

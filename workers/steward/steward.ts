@@ -1,11 +1,11 @@
 import { setMaxListeners } from 'node:events';
 import { existsSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { MainzError, messageOf } from '../../api/errors.js';
 import type { Failure, Placement, PublicAddress } from '../../engine/addresses/agent.js';
 import { advertise, tickle } from '../../net/host/announce.js';
 import { type EventResult, EventScripts, listScripts } from '../../net/host/event-scripts.js';
-import { AddressTable, listInterfaces, listPlacements } from '../../net/host/interfaces.js';
+import { AddressTable, type Interface, listInterfaces, listPlacements } from '../../net/host/interfaces.js';
 import { readPublicAddresses } from '../../net/host/public-addresses.js';
 import { runScript } from '../../net/host/run-script.js';
 import { parseConnections, readConnections } from '../../net/host/tcp-table.js';
@@ -13,8 +13,6 @@ import { monotonicMs } from '../clock.js';
 import { noteLeftovers, readLeftovers } from './leftovers.js';
 import type { StewardNotice, StewardSettings } from './protocol.js';
 
-/** When this share of the lease is left, the addresses are removed, whatever the scripts are doing. */
-const DROP_MARGIN = 0.15;
 const SURVEY_MS = 1000;
 /** Before each announcement. Linux answers one stray segment of a connection in 500 ms. */
 const ANNOUNCEMENT_DELAYS_MS = [0, 600, 1100, 1100];
@@ -47,6 +45,8 @@ export class Steward {
   private dropAtMs = 0;
   private dropTimer: NodeJS.Timeout | undefined = undefined;
   private scan: Promise<void> | undefined = undefined;
+  private listing: Promise<Interface[]> | undefined = undefined;
+  private noting: Promise<void> | undefined = undefined;
   private lastWarning = '';
 
   constructor(
@@ -87,16 +87,16 @@ export class Steward {
     await this.survey();
   }
 
-  /** On the system's monotonic clock. */
-  cover(untilMs: number): void {
-    this.dropAtMs = untilMs - this.settings.leaseMs * DROP_MARGIN;
+  /** At this time of the system's monotonic clock the addresses are removed, whatever the scripts are doing. */
+  cover(dropAtMs: number): void {
+    this.dropAtMs = dropAtMs;
     const leftMs = this.dropAtMs - monotonicMs();
     clearTimeout(this.dropTimer);
-    if (leftMs <= 0) return void this.lapse();
-    if (this.lease.signal.aborted) setMaxListeners(0, (this.lease = new AbortController()).signal);
-    // If this process was held up itself, a renewal may be waiting to be read.
-    const check = (): void => this.cover(this.dropAtMs + this.settings.leaseMs * DROP_MARGIN);
-    this.dropTimer = setTimeout(() => setImmediate(check), leftMs);
+    if (dropAtMs === 0) return void this.lapse();
+    if (leftMs > 0 && this.lease.signal.aborted) setMaxListeners(0, (this.lease = new AbortController()).signal);
+    // If this process was held up itself, a renewal may be waiting to be read, even behind some that are out of date.
+    const check = (): unknown => (monotonicMs() < this.dropAtMs ? this.cover(this.dropAtMs) : this.lapse());
+    this.dropTimer = setTimeout(() => setImmediate(check), Math.max(0, leftMs));
   }
 
   private async lapse(): Promise<void> {
@@ -131,7 +131,7 @@ export class Steward {
     const taken = { placement, isSettled: false };
     this.taken.set(address, taken);
     try {
-      noteLeftovers(this.settings.dataDir, [...this.taken.keys()]);
+      await this.note();
       const { outcome, problem } = await (former === undefined
         ? this.scripts.run('takeip', wordsOf(placement), signal)
         : this.scripts.run('updateip', [former, ...wordsOf(placement)], signal));
@@ -170,12 +170,16 @@ export class Steward {
       return { problem: messageOf(error), isLapse: false };
     }
     this.taken.delete(address);
-    try {
-      noteLeftovers(this.settings.dataDir, [...this.taken.keys()]);
-    } catch (error) {
-      this.warn(error);
-    }
+    await this.note().catch((error) => this.warn(error));
     return undefined;
+  }
+
+  /** One write serves all the changes of a turn, since it holds this process up. */
+  private note(): Promise<void> {
+    return (this.noting ??= nextTurn().then(() => {
+      this.noting = undefined;
+      noteLeftovers(this.settings.dataDir, [...this.taken.keys()]);
+    }));
   }
 
   /** Draws the neighbours and the last holder's clients to an address that has been taken. */
@@ -191,7 +195,9 @@ export class Steward {
   }
 
   async advertise(address: string, name: string): Promise<void> {
-    const found = (await listInterfaces()).find((each) => each.name === name);
+    // Many addresses are announced at once, and each listing is a process.
+    this.listing ??= listInterfaces().finally(() => (this.listing = undefined));
+    const found = (await this.listing).find((each) => each.name === name);
     if (found === undefined) throw new MainzError('INVALID', `there is no interface ${JSON.stringify(name)}`);
     await advertise(address, found);
   }
