@@ -59,6 +59,8 @@ describe("public addresses under mainz ctdbd, with Debian's scripts", { skip, ti
     await tracked(0, address, idle);
     const failedAtMs = Date.now();
     await fail();
+    // The smbd of a daemon that is killed answers for a moment longer.
+    await waitFor('the removal', () => !hosts.has(victim, address));
     const answeredAtMs = await client.answeredAtMs(address, SMB_PORT);
     assert.equal(await waitFor('a reset', idle.ending), 'ECONNRESET');
     assert.match(await smbclient(address, 'ls'), new RegExp(`before-${victim}`));
