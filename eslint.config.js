@@ -25,7 +25,8 @@ const importDirection = layers.slice(0, -1).map((layer, index) => ({
 export default [
   { ignores: ['dist'] },
   js.configs.recommended,
-  { languageOptions: { globals: globals.node } },
+  { ignores: ['dashboard/**'], languageOptions: { globals: globals.node } },
+  { files: ['dashboard/**'], languageOptions: { globals: globals.browser } },
   ...typescript.configs.strict.map((config) => ({ ...config, files: ['**/*.ts'] })),
   {
     files: ['**/*.ts'],
