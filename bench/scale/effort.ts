@@ -1,0 +1,29 @@
+/** What stays the same at both sizes. */
+export interface Effort {
+  /** Cycles before the first reading, so that compiling does not count against the smaller size. */
+  warmUpCycles: number;
+  cyclesPerClient: number;
+  recordsPerNode: number;
+  migrationRounds: number;
+  recoveries: number;
+  idleMs: number;
+}
+
+export const FULL_EFFORT: Effort = {
+  warmUpCycles: 50_000,
+  cyclesPerClient: 40,
+  recordsPerNode: 50_000,
+  migrationRounds: 2,
+  recoveries: 3,
+  idleMs: 3000,
+};
+
+/** Enough to show that everything runs. */
+export const QUICK_EFFORT: Effort = {
+  warmUpCycles: 100,
+  cyclesPerClient: 3,
+  recordsPerNode: 200,
+  migrationRounds: 2,
+  recoveries: 1,
+  idleMs: 100,
+};

@@ -1,0 +1,47 @@
+import type { Scope } from '../scope.js';
+import { checkCount } from '../workloads/workload.js';
+import type { Effort } from './effort.js';
+import type { Figure } from './figures.js';
+import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
+
+/** Each node has a database. In every round each database changes hands between its node and a neighbour. */
+export async function measureNodes(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
+  const cluster = await MeasuredCluster.start(scope, count);
+  const { recordsPerNode: keys, migrationRounds } = effort;
+  const runRound = (round: number, mode: 'fill' | 'sum'): Promise<number[]> =>
+    Promise.all(
+      cluster.nodes.map((node, i) => node.ask('run', { database: `node-${(i + (round % 2)) % count}`, keys, mode })),
+    );
+
+  // Round 0 makes the records, and round 1 warms up.
+  for (const round of [0, 1]) await runRound(round, 'fill');
+  const lastRound = 1 + migrationRounds;
+  const before = await cluster.read();
+  for (let round = 2; round <= lastRound; round++) await runRound(round, 'fill');
+  const after = await cluster.read();
+  const recovery = await cluster.recover(effort.recoveries);
+  const idleShare = await cluster.idleCpuShare(effort.idleMs);
+
+  for (const sum of await runRound(lastRound, 'sum'))
+    checkCount('the sum of the counters', sum, keys * (lastRound + 1));
+  const checked = await cluster.read();
+  checked.forEach(({ status }, i) => {
+    const migrations = status.local.migrationsIn - before[i].status.local.migrationsIn;
+    checkCount(`migrations to node ${status.self}`, migrations, keys * migrationRounds);
+  });
+
+  const migrationUs = cpuUsBetween(before, after) / (count * keys * migrationRounds);
+  const residentBytes = total(checked.map((reading) => reading.residentBytes)) / count;
+  return [
+    { name: 'CPU time a migration, all nodes', value: migrationUs, unit: 'microseconds' },
+    {
+      name: 'Duration of a recovery, on shared cores',
+      value: recovery.durationUs,
+      unit: 'microseconds',
+      isTotal: true,
+    },
+    { name: 'CPU time of a recovery, a node', value: recovery.cpuUs / count, unit: 'microseconds' },
+    { name: 'Resident memory of a node', value: residentBytes, unit: 'bytes' },
+    { name: 'CPU of an idle node', value: idleShare, unit: 'coreShare' },
+  ];
+}
