@@ -22,12 +22,14 @@ const TONES = {
 const badge = (state) => html('span', { class: `badge ${TONES[state] ?? 'warn'}` }, state);
 const detail = (...children) => html('span', { class: 'detail' }, ...children);
 
+const describeNode = ({ id, state, reason }) => `Node ${id} is ${state}${reason ? `: ${reason}` : '.'}`;
+
 /** What an operator must know first: `{ tone, headline, lines }`. */
 export function verdict(status) {
   const who = status.self < 0 ? 'This node' : `Node ${status.self}`;
   const lines = [
     ...(status.recovering ? ['The cluster is recovering.'] : []),
-    ...status.nodes.filter(({ state }) => state !== 'ok').map(({ id, state }) => `Node ${id} is ${state}.`),
+    ...status.nodes.filter(({ state }) => state !== 'ok').map(describeNode),
     ...status.addresses.filter(({ state }) => state === 'unassigned').map(({ address }) => `No node holds ${address}.`),
     ...status.scripts
       .filter(({ outcome }) => outcome !== 'ok')
@@ -68,9 +70,13 @@ export function nodes(status) {
   const columns = [
     ['Node', 'short', ({ id }) => html('b', {}, `${id}`)],
     ['State', 'short untitled', ({ state }) => badge(state)],
-    ['Name', 'name', ({ name }) => userText(name)],
-    ['Address', 'name', ({ address }) => userText(address, 'code')],
-    ['Role', 'short', (node) => roles(node).filter(Boolean).join(', ')],
+    // A founder is named after its address.
+    [
+      'Address',
+      'name untitled',
+      ({ name, address }) => [userText(address, 'code'), name !== address && userText(name)],
+    ],
+    ['Role', 'short untitled', (node) => roles(node).filter(Boolean).join(', ')],
     ['Shards', 'number', ({ shards }) => `${shards}`],
     ['Reason', 'prose untitled', ({ reason }) => reason && userText(reason)],
   ];
