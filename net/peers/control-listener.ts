@@ -1,12 +1,14 @@
 import type { Socket } from 'node:net';
+import { NODES_MAX } from '../../api/limits.js';
 import { type Message, messageSchema, type Sender } from '../../engine/cluster/messages.js';
 import { encryptAsListener } from './encryption.js';
 import { type ControlSettings, type Hello, helloSchema, type Refusal } from './hello.js';
 import { readLines, writeLine } from './json-lines.js';
 import { encodeWelcome } from './preamble.js';
+import { Strangers } from './strangers.js';
 
-const HELLO_TIMEOUT_MS = 5000;
-const CONNECTIONS_MAX = 1024;
+/** The members, and as many that want to join. */
+const LINKS_MAX = 2 * NODES_MAX;
 
 interface Inbound {
   sender: Sender;
@@ -24,8 +26,7 @@ export interface ControlListenerHandlers {
 /** The links on which other coordinators speak to this one. It lets one run of each node speak at a time. */
 export class ControlListener {
   private readonly inbound = new Map<string, Inbound>();
-  private readonly sockets = new Set<Socket>();
-  private readonly unidentified = new Set<Socket>();
+  private readonly strangers = new Strangers(NODES_MAX);
 
   constructor(
     private readonly settings: ControlSettings,
@@ -37,12 +38,8 @@ export class ControlListener {
   }
 
   accept(plain: Socket, preamble: Buffer): void {
-    if (this.sockets.size >= CONNECTIONS_MAX) (this.unidentified.values().next().value ?? plain).destroy();
-    const timer = setTimeout(() => plain.destroy(), HELLO_TIMEOUT_MS);
-    const identified = (): void => (clearTimeout(timer), void this.unidentified.delete(plain));
-    this.sockets.add(plain);
-    this.unidentified.add(plain);
-    plain.once('close', () => (identified(), this.sockets.delete(plain)));
+    this.strangers.add(plain);
+    const identified = (): void => this.strangers.forget(plain);
     const { peerKey } = this.settings;
     plain.write(encodeWelcome(peerKey !== undefined, this.settings.isEstablished()));
     if (peerKey === undefined) return this.listen(plain, identified);
@@ -94,6 +91,8 @@ export class ControlListener {
     if (incarnation === own.incarnation) return { refused: 'it is this node itself', fatal: 'never' };
     if (name === own.name) return mismatch(twin);
     const known = this.inbound.get(name);
+    if (known === undefined && this.inbound.size >= LINKS_MAX)
+      return { refused: `it has links from ${LINKS_MAX} nodes already`, fatal: 'never' };
     const now = performance.now();
     if (known === undefined || known.sender.incarnation === incarnation || now - known.heardAtMs > leaseMs)
       return undefined;
@@ -104,6 +103,7 @@ export class ControlListener {
   }
 
   close(): void {
-    for (const socket of this.sockets) socket.destroy();
+    this.strangers.close();
+    for (const { socket } of this.inbound.values()) socket.destroy();
   }
 }

@@ -1,5 +1,7 @@
 import type { Socket } from 'node:net';
 
+/** The hello, which anyone who reaches a port without a secret may send. */
+const FIRST_LINE_CHARACTERS_MAX = 16 * 1024;
 const LINE_CHARACTERS_MAX = 2 * 1024 * 1024;
 /** Past this, lines are dropped. The cluster protocol repeats whatever matters. */
 const UNSENT_BYTES_MAX = 4 * 1024 * 1024;
@@ -12,14 +14,15 @@ export function writeLine(socket: Socket, message: unknown): void {
 /** A line that is too long or is not JSON closes the connection. */
 export function readLines(socket: Socket, onLine: (message: unknown) => void): void {
   let rest = '';
+  let charactersMax = FIRST_LINE_CHARACTERS_MAX;
   socket.setEncoding('utf8');
   socket.on('data', (text: string) => {
     const lines = text.split('\n');
     lines[0] = rest + lines[0];
     rest = lines.pop() as string;
-    if (rest.length > LINE_CHARACTERS_MAX) socket.destroy();
     for (const line of lines) {
-      if (socket.destroyed) return;
+      if (socket.destroyed || line.length > charactersMax) return void socket.destroy();
+      charactersMax = LINE_CHARACTERS_MAX;
       let message: unknown;
       try {
         message = JSON.parse(line);
@@ -28,6 +31,7 @@ export function readLines(socket: Socket, onLine: (message: unknown) => void): v
       }
       onLine(message);
     }
+    if (rest.length > charactersMax) socket.destroy();
   });
   socket.resume();
 }

@@ -1,12 +1,14 @@
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import { PROTOCOL } from '../../engine/cluster/view.js';
 import { type Address, listenError } from '../address.js';
+import { canonicalIp } from '../host/ip.js';
 import { decodePreamble, encodeWelcome, PREAMBLE_BYTES, type ShardAddress } from './preamble.js';
+import { Strangers } from './strangers.js';
 import { ignoreErrors, readAtLeast } from './streams.js';
 
-const PREAMBLE_TIMEOUT_MS = 5000;
-/** Connections that have not said what they are. Past this, the oldest is closed. */
+/** Connections that have not said what they are. */
 const STRANGERS_MAX = 1024;
+const REPORTED_HOSTS_MAX = 256;
 
 export interface PeerPortHandlers {
   encrypted: boolean;
@@ -20,7 +22,11 @@ export interface PeerPortHandlers {
 export class PeerPort {
   /** Until this is set, connections are closed. */
   handlers: PeerPortHandlers | undefined = undefined;
-  private readonly strangers = new Set<Socket>();
+  /** Called once for each host that `admitOnly` keeps out. */
+  onUnlisted: (host: string) => void = () => {};
+  private readonly strangers = new Strangers(STRANGERS_MAX);
+  private admitted: Set<string> | undefined = undefined;
+  private readonly reported = new Set<string>();
 
   private constructor(private readonly server: Server) {
     server.on('connection', (socket) => void this.accept(ignoreErrors(socket)).catch(() => socket.destroy()));
@@ -38,17 +44,32 @@ export class PeerPort {
     return (this.server.address() as AddressInfo).port;
   }
 
+  /** From now on, connections from any other IP address are closed unread. Those that are open stay. */
+  admitOnly(hosts: readonly (string | null)[]): void {
+    this.admitted = new Set(hosts.filter((host) => host !== null).map(comparable));
+    this.reported.clear();
+  }
+
+  private admits({ remoteAddress }: Socket): boolean {
+    if (this.admitted === undefined) return true;
+    if (remoteAddress === undefined) return false;
+    const host = comparable(remoteAddress);
+    if (this.admitted.has(host)) return true;
+    if (!this.reported.has(host) && this.reported.size < REPORTED_HOSTS_MAX) {
+      this.reported.add(host);
+      this.onUnlisted(host);
+    }
+    return false;
+  }
+
   private async accept(socket: Socket): Promise<void> {
-    if (this.strangers.size >= STRANGERS_MAX) this.strangers.values().next().value?.destroy();
+    if (!this.admits(socket)) return void socket.destroy();
     this.strangers.add(socket);
-    const timer = setTimeout(() => socket.destroy(), PREAMBLE_TIMEOUT_MS);
-    const bytes = await readAtLeast(socket, PREAMBLE_BYTES).finally(() => {
-      clearTimeout(timer);
-      this.strangers.delete(socket);
-    });
+    const bytes = await readAtLeast(socket, PREAMBLE_BYTES);
+    this.strangers.forget(socket);
     const preamble = decodePreamble(bytes);
     const { handlers } = this;
-    if (preamble === undefined || handlers === undefined) return void socket.destroy();
+    if (preamble === undefined || handlers === undefined || socket.destroyed) return void socket.destroy();
     if (preamble.major !== PROTOCOL.major || preamble.encrypted !== handlers.encrypted) {
       socket.end(encodeWelcome(handlers.encrypted, handlers.isEstablished()), () => socket.destroy());
     } else if (preamble.shard === undefined) {
@@ -60,6 +81,11 @@ export class PeerPort {
 
   close(): void {
     this.server.close();
-    for (const socket of this.strangers) socket.destroy();
+    this.strangers.close();
   }
+}
+
+/** Without an IPv6 zone, which may be a name or a number. */
+function comparable(host: string): string {
+  return canonicalIp(host.split('%')[0]) ?? host;
 }

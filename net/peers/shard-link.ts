@@ -9,10 +9,14 @@ import { dial } from './dial.js';
 import { encryptAsDialler, encryptAsListener } from './encryption.js';
 import { isCongested, sendFrames } from './frame-socket.js';
 import { encodeWelcome, WELCOME_BYTES } from './preamble.js';
+import { Strangers } from './strangers.js';
 import { ignoreErrors, readAtLeast } from './streams.js';
 
 /** One buffer serves all of a thread's links, since each read is handled before the next. */
 const readBuffer = Memory.ofWords(64 * 1024);
+
+/** Connections that claim to be this link, and have yet to show that they know the secret. */
+const CLAIMANTS_MAX = 8;
 
 export interface ShardLinkHandlers {
   onFrame(frame: Frame, from: Link): void;
@@ -25,7 +29,8 @@ export interface ShardLinkHandlers {
 export class ShardLink {
   private socket: Socket | undefined = undefined;
   private descriptor = -1;
-  private readonly attempts = new Set<Socket>();
+  private dialled: Socket | undefined = undefined;
+  private readonly claimants = new Strangers(CLAIMANTS_MAX);
   private ended = false;
   private silentChecks = 0;
   private readonly reader: FrameReader;
@@ -47,7 +52,7 @@ export class ShardLink {
       this.receive(skipped, byteCount);
     };
     const socket = dial(address, localAddress, peerKey === undefined ? readInPlace(onBytes) : undefined);
-    this.attempts.add(socket);
+    this.dialled = socket;
     socket.once('close', () => this.fail(socket.errored?.message ?? 'it was closed'));
     socket.write(preamble);
     if (peerKey === undefined) return;
@@ -64,13 +69,16 @@ export class ShardLink {
     const options = { fd: descriptor, readable: true, writable: true, onread, manualStart: peerKey !== undefined };
     const socket = ignoreErrors(new Socket(options as SocketConstructorOpts));
     if (this.socket !== undefined || this.ended) return void socket.destroy();
-    this.attempts.add(socket);
-    socket.once('close', () => this.attempts.delete(socket));
     socket.write(encodeWelcome(peerKey !== undefined, true));
     if (peerKey === undefined) return this.open(socket, descriptor);
+    this.claimants.add(socket);
     // A failed handshake may be anybody's, so it does not break the link.
     encryptAsListener(socket, peerKey, preamble).then(
-      (secure) => this.openEncrypted(secure),
+      (secure) => {
+        this.claimants.forget(socket);
+        this.claimants.close();
+        this.openEncrypted(secure);
+      },
       () => socket.destroy(),
     );
   }
@@ -132,7 +140,8 @@ export class ShardLink {
   close(): void {
     this.ended = true;
     this.socket?.destroy();
-    for (const socket of this.attempts) socket.destroy();
+    this.dialled?.destroy();
+    this.claimants.close();
   }
 }
 

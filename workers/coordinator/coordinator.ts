@@ -92,7 +92,11 @@ export class Coordinator implements MembershipHost {
       status: () => ({ ...clusterStatus(this.membership), ...this.services.status(), local: this.shards.figures() }),
       administer: (command) => this.administer(command),
       host: (request) => {
-        const { method, parameters } = request as { method: keyof AddressCommands; parameters: unknown[] };
+        const { method, parameters } = request as {
+          method: keyof AddressCommands | 'admitPeers';
+          parameters: unknown[];
+        };
+        if (method === 'admitPeers') return peerPort?.admitOnly(parameters as (string | null)[]);
         return Reflect.apply(this.addressCommands[method], this.addressCommands, parameters);
       },
     });

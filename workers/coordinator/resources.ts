@@ -38,6 +38,7 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
   const listen = settings.listen === undefined ? undefined : parseAddress(settings.listen, PEER_PORT, 'listen');
   const peerPort = listen && (await PeerPort.open(listen));
   cleanUps.push(() => peerPort?.close());
+  if (settings.samba !== undefined) peerPort?.admitOnly(settings.samba.nodes);
   const identity = await findIdentity(settings, listen && peerPort && { ...listen, port: peerPort.port }, stored);
   let gateway: Address | undefined;
   if (settings.serve !== undefined) {
@@ -50,6 +51,11 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
   };
   const events: LoggedEvent[] = [];
   const log = createLog(settings.logLevel, identity.name, events);
+  if (peerPort !== undefined) {
+    const cure = 'if it is a node, add it and run "ctdb reloadnodes"';
+    peerPort.onUnlisted = (host) =>
+      log.warn({ host }, `${host} is refused, since it is not in ${settings.samba?.nodesSource}; ${cure}`);
+  }
   // After the port and the directory, which keep a second start from removing a running node's addresses.
   const host = await prepareHost(settings, cleanUps);
   const { clusterLock, clusterLockDelayMs, leaseMs } = settings;

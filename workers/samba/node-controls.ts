@@ -82,6 +82,7 @@ async function reloadNodes(daemon: SambaDaemon): Promise<undefined> {
       `${settings.nodesSource} gives node ${moved} another address; put "#" in front of a node to delete it`,
     );
   settings.nodes = nodes;
+  await cluster.call('host', { method: 'admitPeers', parameters: nodes });
   const { nodes: listed, leader } = await cluster.status();
   // A node that has been added joins by itself when it starts.
   for (const { id } of leader === daemon.pnn ? listed : [])

@@ -1,0 +1,35 @@
+import type { Socket } from 'node:net';
+
+const PATIENCE_MS = 5000;
+
+/** Connections that have not shown who they are. Each gets a few seconds, and past the limit the oldest is closed. */
+export class Strangers {
+  private readonly timers = new Map<Socket, NodeJS.Timeout>();
+
+  constructor(private readonly countMax: number) {}
+
+  add(socket: Socket): void {
+    if (this.timers.size >= this.countMax) this.drop(this.timers.keys().next().value as Socket);
+    this.timers.set(
+      socket,
+      setTimeout(() => this.drop(socket), PATIENCE_MS),
+    );
+    socket.once('close', () => this.forget(socket));
+  }
+
+  /** The connection stays open. */
+  forget(socket: Socket): void {
+    clearTimeout(this.timers.get(socket));
+    this.timers.delete(socket);
+  }
+
+  /** At once and not on `close`, which comes only after the rest of a burst of connections. */
+  private drop(socket: Socket): void {
+    this.forget(socket);
+    socket.destroy();
+  }
+
+  close(): void {
+    for (const socket of this.timers.keys()) this.drop(socket);
+  }
+}
