@@ -26,6 +26,6 @@ export function readLeftovers(dataDir: string | undefined): string[] {
 export function noteLeftovers(dataDir: string | undefined, addresses: string[]): void {
   if (dataDir === undefined) return;
   const path = join(dataDir, NAME);
-  writeFileSync(`${path}.new`, JSON.stringify({ format: FORMAT, addresses }));
+  writeFileSync(`${path}.new`, JSON.stringify({ format: FORMAT, addresses }), { mode: 0o600 });
   renameSync(`${path}.new`, path);
 }
