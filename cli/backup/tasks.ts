@@ -1,4 +1,5 @@
 // Runs on piscina, so that the command's own thread is free to show progress and take signals.
+import { randomUUID } from 'node:crypto';
 import { createWriteStream } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
@@ -55,7 +56,8 @@ async function run(job: BackupJob, body: (database: PersistentDatabase) => Promi
 
 /** One transaction, so the backup is of one moment. The file appears only when it is whole. */
 export function backup(job: BackupJob): Promise<BackupResult> {
-  const draft = `${job.path}.${process.pid}.new`;
+  // In a shared directory, a name that can be guessed could be another user's file or link.
+  const draft = `${job.path}.${randomUUID().slice(0, 8)}.new`;
   const progress = { step: 'saved', records: 0 };
   return run(job, async (database) => {
     try {

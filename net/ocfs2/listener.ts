@@ -2,7 +2,8 @@ import { closeSync } from 'node:fs';
 import { createServer, type Server, type Socket } from 'node:net';
 import { constants } from 'node:os';
 import { MainzError } from '../../api/errors.js';
-import { ffi, libc } from '../libc.js';
+import { descriptorOf, ffi, libc } from '../libc.js';
+import { unixPeerOf } from '../unix-peer.js';
 import { decodeRequest, encodeMessages, MESSAGE_BYTES, type Request } from './protocol.js';
 
 const AF_UNIX = 1;
@@ -41,8 +42,14 @@ export function bindAbstractSocket(name: string): number {
   throw new MainzError('UNAVAILABLE', `cannot bind the abstract socket ${name}: ${why}`);
 }
 
+/** An abstract socket has no file mode, so every user of the host can connect to it. */
+function isFromOwner(socket: Socket): boolean {
+  const { uid } = unixPeerOf(descriptorOf(socket));
+  return uid === 0 || uid === process.getuid?.();
+}
+
 export function listen(descriptor: number, handlerFor: () => ClientHandler): Promise<Server> {
-  const server = createServer((socket) => serve(socket, handlerFor()));
+  const server = createServer((socket) => (isFromOwner(socket) ? serve(socket, handlerFor()) : socket.destroy()));
   server.maxConnections = CLIENTS_MAX;
   return new Promise((resolve, reject) => server.on('error', reject).listen({ fd: descriptor }, () => resolve(server)));
 }

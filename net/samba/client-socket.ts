@@ -1,14 +1,12 @@
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { FrameBuffer } from '../../engine/wire/frame-writer.js';
-import { libc } from '../libc.js';
 import { sendFrames } from '../peers/frame-socket.js';
 import { ignoreErrors } from '../peers/streams.js';
+import { unixPeerOf } from '../unix-peer.js';
 import { At, HEADER_BYTES, MAGIC, Op, PACKET_BYTES_MAX } from './protocol.js';
 
 /** A client that lets this much pile up is dropped. A traversal of a large database must fit. */
 const UNREAD_BYTES_MAX = 256 * 1024 * 1024;
-const SOL_SOCKET = 1;
-const SO_PEERCRED = 17;
 
 const readBuffer = Buffer.allocUnsafeSlow(256 * 1024);
 
@@ -22,18 +20,6 @@ export interface ClientHandlers {
   onRead(packetCount: number): void;
   onOutput(client: ClientSocket): void;
   onClose(client: ClientSocket, complaint: string | undefined): void;
-}
-
-function peerPid(descriptor: number): number {
-  const credentials = new Int32Array(3);
-  libc('int getsockopt(int, int, int, void *, void *)')(
-    descriptor,
-    SOL_SOCKET,
-    SO_PEERCRED,
-    credentials,
-    Int32Array.of(12),
-  );
-  return credentials[0];
 }
 
 /** One connection to the daemon's socket. It never stops reading, since its client may hold a lock while it writes. */
@@ -57,7 +43,7 @@ export class ClientSocket {
     private readonly descriptor: number,
     private readonly handlers: ClientHandlers,
   ) {
-    this.pid = peerPid(descriptor);
+    this.pid = unixPeerOf(descriptor).pid;
     const onread = {
       buffer: readBuffer,
       callback: (byteCount: number) => (this.receive(readBuffer.subarray(0, byteCount)), true),

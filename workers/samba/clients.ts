@@ -2,7 +2,7 @@ import { chmodSync, mkdirSync, rmSync } from 'node:fs';
 import { connect, createServer, type Server } from 'node:net';
 import { dirname } from 'node:path';
 import { MainzError } from '../../api/errors.js';
-import { detachDescriptor } from '../../net/libc.js';
+import { detachDescriptor, libc } from '../../net/libc.js';
 import { type ClientHandlers, ClientSocket } from '../../net/samba/client-socket.js';
 import { encodeMessage, Service } from '../../net/samba/protocol.js';
 import { Refusal } from './databases.js';
@@ -39,8 +39,16 @@ export class Clients {
       server.on('error', (error) =>
         reject(new MainzError('UNAVAILABLE', `cannot listen on ${path}: ${error.message}`)),
       );
-      server.listen({ path, backlog: 1024 }, resolve);
+      // The socket is private from its first moment. A thread cannot set the mask through Node.js.
+      const umask = libc('unsigned int umask(unsigned int)');
+      const before = umask(0o077);
+      try {
+        server.listen({ path, backlog: 1024 }, resolve);
+      } finally {
+        umask(before);
+      }
     });
+    // A directory's default ACL overrides the mask.
     chmodSync(path, 0o700);
   }
 

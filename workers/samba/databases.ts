@@ -10,6 +10,7 @@ import { LockWaits } from './statistics.js';
 export type Kind = 'volatile' | 'persistent' | 'replicated';
 
 const DATABASES_MAX = 120;
+const NAME_BYTES_MAX = 200;
 /** The first word of the id under which the engine keeps a Samba database's records. */
 const SAMBA_RECORDS = 0x534d4200;
 const NOT_KEPT = TdbFlag.clearIfFirst | TdbFlag.noSync | TdbFlag.disallowNesting | TdbFlag.incompatibleHash;
@@ -36,7 +37,7 @@ export function isVolatile(database: Database): database is VolatileDatabase {
 }
 
 export function describe(name: string, kind: Kind, settings: SambaSettings): Database {
-  if (!/^[^/\p{Control}\ufffd]{1,200}$/u.test(name))
+  if (!/^[^/\p{Control}\ufffd]+$/u.test(name) || Buffer.byteLength(name) > NAME_BYTES_MAX)
     throw new Refusal(`${JSON.stringify(name)} is not a database's name`);
   const { directories, pnn, tunables, usesMutexes } = settings;
   const flags = {
