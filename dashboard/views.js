@@ -101,7 +101,7 @@ export function rates({ samples }, area) {
 
 export function waits({ samples }, area) {
   const hasWaits = samples.some(({ waitP50Us }) => waitP50Us !== null);
-  return hasWaits ? chart(WAITS, samples, area) : [empty('No lock has had to wait lately.')];
+  return hasWaits ? chart(WAITS, samples, area) : [empty('No lock was granted after a wait lately.')];
 }
 
 function firstRows(columns, rows, command) {
