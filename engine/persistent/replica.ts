@@ -243,9 +243,11 @@ export class Replica {
           .then(answer, (error) => this.host.diskFailed(error));
       }
       case Peer.page:
+        checkChanges(fields[1]);
         return term.onPage?.(fields);
       case Peer.propose:
         expect(fields[2] !== undefined, 'a commit without changes');
+        checkChanges(fields[2]);
         return term.sequencer.propose(name, {
           id: textOf(fields[0]),
           from: from.node,
@@ -254,6 +256,7 @@ export class Replica {
         });
       case Peer.apply: {
         const [stamp, changes] = [parseJson(stampSchema, fields[0]), fields[1] ?? new Uint8Array()];
+        checkChanges(changes);
         term.inFlight.set(name, stamp.commits[0]);
         // The sequencer commits only once every member has caught up.
         for (const [id, { stage }] of this.own) if (stage === 'survived') this.settle(id);
@@ -339,6 +342,11 @@ function parse<T>(read: () => T): T {
   } catch {
     throw new MalformedFrameError('a malformed frame about a persistent database');
   }
+}
+
+/** A store that cannot read them would take that for a failed disk, on every node. */
+function checkChanges(changes: Field): void {
+  parse(() => unpackFields(changes));
 }
 
 function parseJson<T>(schema: z.ZodType<T>, field: Field): T {
