@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, statSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { isAbsolute, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
@@ -58,6 +58,20 @@ function leaseMsOf({ KeepaliveInterval: interval, KeepaliveLimit: limit }: Parti
   );
 }
 
+/** No message shows any of the file, since it would reach a log. */
+function readSecret(path: string, warnings: string[]): string | undefined {
+  const lines = readLines(path);
+  if (lines === undefined) return undefined;
+  const cure = 'write one line of UTF-8 text, such as the output of "openssl rand -hex 32"';
+  // To run on without a secret, or with a comment for one, would look safe and not be.
+  if (lines.length === 0) throw new MainzError('INVALID', `${path} is empty; remove it, or ${cure}`);
+  const odd = lines.find(({ text }) => /[\ufffd\0]/.test(text));
+  if (odd !== undefined) throw odd.mistake('the secret is not UTF-8 text', cure);
+  if (lines.length > 1) throw lines[1].mistake('the file must hold the secret and nothing else', cure);
+  if ((statSync(path).mode & 0o007) !== 0) warnings.push(`${path} is open to every user; run chmod 600 on it`);
+  return lines[0].text;
+}
+
 export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfiguration {
   const isTest = environment.CTDB_TEST_MODE !== undefined;
   if (isTest && !environment.CTDB_BASE) throw new MainzError('INVALID', 'CTDB_TEST_MODE needs CTDB_BASE');
@@ -111,6 +125,6 @@ export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfigura
     logLevel: LOG_LEVELS[level.toLowerCase()] ?? Number(level),
     tunables: { ...TUNABLE_DEFAULTS, ...tunables },
     leaseMs: leaseMsOf(tunables, tunablesPath),
-    secret: environment.MAINZ_SECRET || readLines(join(base, 'mainz.secret'))?.at(0)?.text,
+    secret: environment.MAINZ_SECRET || readSecret(join(base, 'mainz.secret'), warnings),
   };
 }

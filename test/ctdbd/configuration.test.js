@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { writeFileSync } from 'node:fs';
+import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { readConfiguration } from '../../dist/net/samba/configuration.js';
@@ -46,4 +46,30 @@ test('a mistake is refused with its file, its line and the cure', () => {
   ]) {
     assert.throws(() => read({ [name]: text }), { code: 'INVALID', message });
   }
+});
+
+test('a secret is one line of text, and is never guessed at or shown', () => {
+  const secretOf = (content) => read({ 'mainz.secret': content }).secret;
+  for (const content of ['Sésame', '\ufeffSésame \r\n\r\n', Buffer.from('\ufeffSésame\n', 'utf16le')])
+    assert.equal(secretOf(content), 'Sésame');
+  for (const [content, problem] of [
+    ['\n', /mainz\.secret is empty/],
+    ['# Our secret\nSésame\n', /line 2: the file must hold the secret and nothing else/],
+    [Buffer.from('Sésame\n', 'latin1'), /line 1: the secret is not UTF-8 text/],
+  ]) {
+    assert.throws(
+      () => secretOf(content),
+      ({ message }) => problem.test(message) && !message.includes('same'),
+    );
+  }
+});
+
+test('a secret that every user can read gets a warning', () => {
+  const { base } = read({ 'mainz.secret': 'sesame\n' });
+  const warningsWith = (mode) => {
+    chmodSync(join(base, 'mainz.secret'), mode);
+    return readConfiguration({ CTDB_TEST_MODE: 'yes', CTDB_BASE: base }).warnings;
+  };
+  assert.match(warningsWith(0o644)[0], /chmod 600/);
+  assert.deepEqual(warningsWith(0o600), []);
 });
