@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as Lmdb from 'lmdb';
+import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { type Field, packFields, unpackFields } from '../../api/operations.js';
 import { stampSchema } from '../../engine/persistent/catch-up.js';
 import { NO_STAMP, type Stamp } from '../../engine/persistent/store.js';
@@ -99,7 +100,9 @@ export class CopyFile {
     const fields = unpackFields(changes);
     const writes = new Map<string, [Buffer, Buffer | undefined]>();
     for (let i = 0; i < fields.length; i += 2) {
-      const [key, value] = [fields[i] as Uint8Array, fields[i + 1]];
+      const [key, value] = [fields[i], fields[i + 1]];
+      // Only a faulty peer sends such a key. Every node skips it alike, where a throw would stop them all.
+      if (key === undefined || key.length > KEY_BYTES_MAX) continue;
       const stored = storedKey(key);
       writes.set(stored.toString('latin1'), [stored, value && encodeEntry(key, value)]);
     }
