@@ -96,7 +96,8 @@ export function addresses(status) {
 }
 
 export function rates({ samples }, area) {
-  return samples.length === 0 ? [empty('There are no samples yet.')] : chart(RATES, samples, area);
+  if (samples.length > 0) return chart(RATES, samples, area);
+  return [empty('There are no samples yet. A node with --no-metrics takes none, and lists no keys or holders.')];
 }
 
 export function waits({ samples }, area) {
