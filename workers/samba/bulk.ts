@@ -197,7 +197,10 @@ export class Bulk {
     let timer: NodeJS.Timeout | undefined;
     const late = new Promise(
       (resolve) =>
-        (timer = setTimeout(() => resolve(daemon.statistics.timeouts.traversals++), endsAtMs - performance.now())),
+        (timer = setTimeout(
+          () => resolve(daemon.statistics.timeouts.traversals++),
+          Math.max(1, endsAtMs - performance.now()),
+        )),
     );
     const work = isVolatile(database)
       ? Promise.all(daemon.router.members.map(fromNode))

@@ -119,7 +119,7 @@ export class ShardThread implements ShardCoreHost {
     if (timeMs >= this.timerAtMs || this.stopped) return;
     clearTimeout(this.timer);
     this.timerAtMs = timeMs;
-    this.timer = setTimeout(this.wake, Math.ceil(timeMs - monotonicMs()));
+    this.timer = setTimeout(this.wake, Math.max(1, Math.ceil(timeMs - monotonicMs())));
   }
 
   private readonly wake = (): void => {
