@@ -55,7 +55,7 @@ export async function measureClients(scope: Scope, count: number, effort: Effort
     const idleShare = await cluster.idleCpuShare(effort.idleMs);
 
     const cycles = count * effort.cyclesPerClient;
-    const sum = await cluster.nodes[0].ask('run', { database: 'clients', keys: count, mode: 'sum' });
+    const sum = await cluster.nodes[0].ask('sum', { database: 'clients', keys: count });
     checkCount('the sum of the counters', sum, cycles);
     const grownBytes = worked[0].residentBytes - alone.residentBytes;
     return [

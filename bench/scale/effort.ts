@@ -10,10 +10,10 @@ export interface Effort {
 }
 
 export const FULL_EFFORT: Effort = {
-  warmUpCycles: 50_000,
-  cyclesPerClient: 40,
-  recordsPerNode: 50_000,
-  migrationRounds: 2,
+  warmUpCycles: 20_000,
+  cyclesPerClient: 20,
+  recordsPerNode: 20_000,
+  migrationRounds: 4,
   recoveries: 3,
   idleMs: 3000,
 };

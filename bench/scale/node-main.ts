@@ -2,8 +2,10 @@
 import type { MainzNode, NodeOptions } from '../../api/embedded-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { startNode } from '../../index.js';
-import generate, { type EmbeddedJob } from '../mainz/embedded-generator.js';
+import generate from '../mainz/embedded-generator.js';
+import type { Records } from '../systems.js';
 import { nowUs } from '../time.js';
+import { makeRecords, sumCounters } from './bulk.js';
 
 export interface Reading {
   atUs: number;
@@ -29,8 +31,14 @@ const tasks = {
     return node.gatewayAddress;
   },
 
-  /** Returns the sum of the counters, if the job takes it. */
-  run: async (job: EmbeddedJob): Promise<number> => (await generate({ port: node.threadPort(), job })).sum,
+  make: async ({ database, keys }: Records): Promise<void> => makeRecords(await node.attach(database), keys),
+
+  sum: async ({ database, keys }: Records): Promise<number> => sumCounters(await node.attach(database), keys),
+
+  /** Adds 1 to every counter, which brings the records here. */
+  async increment(records: Records): Promise<void> {
+    await generate({ port: node.threadPort(), job: { ...records, mode: 'fill' } });
+  },
 
   recover: (): Promise<void> => node.administer({ action: 'recover' }),
 

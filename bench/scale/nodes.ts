@@ -8,22 +8,22 @@ import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
 export async function measureNodes(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
   const cluster = await MeasuredCluster.start(scope, count);
   const { recordsPerNode: keys, migrationRounds } = effort;
-  const runRound = (round: number, mode: 'fill' | 'sum'): Promise<number[]> =>
+  const runRound = (round: number, task: 'increment' | 'sum'): Promise<unknown[]> =>
     Promise.all(
-      cluster.nodes.map((node, i) => node.ask('run', { database: `node-${(i + (round % 2)) % count}`, keys, mode })),
+      cluster.nodes.map((node, i) => node.ask(task, { database: `node-${(i + (round % 2)) % count}`, keys })),
     );
 
   // Round 0 makes the records, and round 1 warms up.
-  for (const round of [0, 1]) await runRound(round, 'fill');
+  for (const round of [0, 1]) await runRound(round, 'increment');
   const lastRound = 1 + migrationRounds;
   const before = await cluster.read();
-  for (let round = 2; round <= lastRound; round++) await runRound(round, 'fill');
+  for (let round = 2; round <= lastRound; round++) await runRound(round, 'increment');
   const after = await cluster.read();
   const recovery = await cluster.recover(effort.recoveries);
   const idleShare = await cluster.idleCpuShare(effort.idleMs);
 
   for (const sum of await runRound(lastRound, 'sum'))
-    checkCount('the sum of the counters', sum, keys * (lastRound + 1));
+    checkCount('the sum of the counters', Number(sum), keys * (lastRound + 1));
   const checked = await cluster.read();
   checked.forEach(({ status }, i) => {
     const migrations = status.local.migrationsIn - before[i].status.local.migrationsIn;

@@ -12,15 +12,15 @@ export async function measureRecords(scope: Scope, count: number, effort: Effort
   const cluster = await MeasuredCluster.start(scope, NODE_COUNT, { memoryLimitBytes: SHARD_MEMORY_BYTES_MAX });
   const [owner] = cluster.nodes;
   const records = { database: 'records', keys: count };
-  await owner.ask('run', { database: 'warm-up', keys: effort.warmUpCycles, mode: 'fill' });
+  await owner.ask('make', { database: 'warm-up', keys: effort.warmUpCycles });
 
   const empty = await cluster.read();
-  await owner.ask('run', { ...records, mode: 'fill' });
+  await owner.ask('make', records);
   const filled = await cluster.read();
   const recovery = await cluster.recover(effort.recoveries);
   const recovered = await cluster.read();
 
-  checkCount('the sum of the counters', await owner.ask('run', { ...records, mode: 'sum' }), count);
+  checkCount('the sum of the counters', await owner.ask('sum', records), count);
   const [checked] = await cluster.read();
   checkCount(
     'records that had left their owner',
