@@ -1,4 +1,5 @@
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { PROTOCOL } from '../../engine/cluster/view.js';
 import { type Address, listenError } from '../address.js';
 import { canonicalIp } from '../host/ip.js';
@@ -26,6 +27,7 @@ export class PeerPort {
   onUnlisted: (host: string) => void = () => {};
   private readonly strangers = new Strangers(STRANGERS_MAX);
   private admitted: Set<string> | undefined = undefined;
+  private queue = Promise.resolve();
   private readonly reported = new Set<string>();
 
   private constructor(private readonly server: Server) {
@@ -66,6 +68,8 @@ export class PeerPort {
     if (!this.admits(socket)) return void socket.destroy();
     this.strangers.add(socket);
     const bytes = await readAtLeast(socket, PREAMBLE_BYTES);
+    // One for each turn of the event loop, or a burst of handshakes would hold up the heartbeats and cost the lease.
+    await (this.queue = this.queue.then(() => (socket.destroyed ? undefined : nextTurn())));
     this.strangers.forget(socket);
     const preamble = decodePreamble(bytes);
     const { handlers } = this;
