@@ -1,6 +1,7 @@
 import { type ErrorCode, MainzError } from '../../api/errors.js';
+import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
-import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../wire/frame.js';
+import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE, Slice } from '../wire/frame.js';
 import { type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
 import { Flag, Peer } from './messages.js';
@@ -99,7 +100,13 @@ export class Calls {
     if (call === undefined || call.stage === 'here') return;
     if ((frame.flags & Flag.missing) !== 0)
       return call.isAbandoned ? void this.open.delete(call.id) : this.queueHere(call);
-    this.finish(call, { status: frame.b, fields: frame.value.toBytes() ?? new Uint8Array(), hadEffect: false });
+    const fields = frame.value.toBytes() ?? new Uint8Array();
+    try {
+      unpackFields(fields);
+    } catch {
+      throw new MalformedFrameError('a malformed reply to a call');
+    }
+    this.finish(call, { status: frame.b, fields, hadEffect: false });
     if ((frame.flags & Flag.takeRecord) !== 0) this.shard.ownership.onOffer(this.key.load(call.key));
   }
 
