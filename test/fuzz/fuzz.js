@@ -1,5 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { inspect } from 'node:util';
+import { packFields, unpackFields } from '../../dist/api/operations.js';
 import { Random } from '../simulation/scheduler.js';
 import { testSeed } from '../support/environment.js';
 
@@ -54,6 +55,14 @@ WORDS.push('[', ']', '{', '}', '-1', '1e999', 'null', '__proto__', 'constructor'
 export const RUNTIME_ERROR =
   /Cannot (read|convert|destructure|set)|is not (a function|iterable)|out of range|outside (the|buffer) bounds|Invalid (typed )?array|must be of type|broken invariant/;
 
+function attempt(read) {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
+
 /** Makes small changes to valid input. */
 export class Mutator extends Random {
   /** The latest inputs, for the report of a failure. */
@@ -107,6 +116,17 @@ export class Mutator extends Random {
   /** A copy of a JSON value with one part changed, most often to something of its own type. */
   json(valid) {
     return this.note(this.#changeJson(valid));
+  }
+
+  /** Changes a frame's value at some depth: lists of fields and JSON keep their outer form. */
+  value(valid = new Uint8Array()) {
+    const json = attempt(() => JSON.parse(Buffer.from(valid)));
+    if (json !== undefined && this.chance(0.9)) return Buffer.from(JSON.stringify(this.json(json)));
+    const fields = attempt(() => unpackFields(valid)) ?? [];
+    if (fields.length === 0 || this.chance(0.25)) return this.chance(0.5) ? this.inPlace(valid) : this.bytes(valid);
+    const index = this.below(fields.length);
+    if (this.chance(0.1)) return packFields(fields.toSpliced(index, 1));
+    return packFields(fields.with(index, this.chance(0.1) ? undefined : this.value(fields[index])));
   }
 
   #changeJson(value) {

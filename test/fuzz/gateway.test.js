@@ -104,8 +104,7 @@ function mutateMessage(mutator, frames) {
   const frame = frames[index].clone();
   const part = mutator.pick(['key', 'value', 'value', 'value', 'flags']);
   if (part === 'flags') frame.flags = mutator.below(256);
-  else
-    frame[part] = Slice.of((mutator.chance(0.4) ? mutator.bytes : mutator.inPlace).call(mutator, frame[part].view()));
+  else frame[part] = Slice.of(mutator.value(frame[part].view()));
   return mutator.note(encode(frames.with(index, frame)));
 }
 

@@ -57,19 +57,12 @@ async function keepBusy(sim, mutator) {
 /** The bytes of a frame with one thing wrong. Most keep their framing, in order to get past the reader. */
 function mutateFrame(mutator, valid) {
   const frame = valid.clone();
-  const mutateValue = (bytes = new Uint8Array()) => {
-    try {
-      return Buffer.from(JSON.stringify(mutator.json(JSON.parse(Buffer.from(bytes)))));
-    } catch {
-      return mutator.chance(0.5) ? mutator.inPlace(bytes) : mutator.bytes(bytes);
-    }
-  };
   const part = mutator.pick(['type', 'flags', 'node', 'a', 'b', 'c', 'key', 'value', 'value', 'value', 'all']);
   if (part === 'type') frame.type = mutator.chance(0.6) ? mutator.below(33) : 64 + mutator.below(25);
   else if (part === 'flags' || part === 'node') frame[part] = mutator.below(8);
   else if (part === 'key') frame.key = Slice.of(mutator.bytes(frame.key.view()));
   else if (part === 'value')
-    frame.value = mutator.chance(0.1) ? new Slice() : Slice.of(mutateValue(frame.value.toBytes()));
+    frame.value = mutator.chance(0.1) ? new Slice() : Slice.of(mutator.value(frame.value.toBytes()));
   else if (part !== 'all') frame[part] = mutator.inPlace(Buffer.from(Int32Array.of(frame[part]).buffer)).readInt32LE();
   const buffer = new FrameBuffer();
   for (let copies = mutator.chance(0.1) ? 2 : 1; copies > 0; copies--) buffer.writeFrame(frame);
@@ -88,7 +81,7 @@ function feedInPieces(mutator, bytes, onFrame) {
 test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
   fuzz(t, { count: 25, share: 0.5 }, async (mutator, seed) => {
     const sim = await startCluster(seed);
-    let rate = mutator.pick([0.02, 0.1]);
+    let rate = mutator.pick([0.01, 0.05]);
     for (const { core, run, index } of sim.liveRuns().flatMap(({ shards }) => shards)) {
       const receive = core.records.receive.bind(core.records);
       const broken = new WeakSet();
@@ -97,7 +90,7 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
         if (from === loopback) return receive(frame, from);
         if (broken.has(from)) return;
         try {
-          if (!mutator.chance(rate)) receive(frame, from);
+          if (!mutator.chance(frame.value.length > 0 ? 4 * rate : rate)) receive(frame, from);
           else feedInPieces(mutator, mutateFrame(mutator, frame), (changed) => receive(changed, from));
         } catch (error) {
           if (!(error instanceof MalformedFrameError)) throw error;
