@@ -3,9 +3,11 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { packFields } from '../../dist/api/operations.js';
 import { encodeBackup, readBackup } from '../../dist/cli/backup/format.js';
 import { readConfiguration } from '../../dist/net/samba/configuration.js';
 import { DataDirectory } from '../../dist/workers/coordinator/data-directory.js';
+import { CopyFile } from '../../dist/workers/persistent/copy-file.js';
 import { readManifest } from '../../dist/workers/persistent/manifest.js';
 import { node } from '../support/cluster.js';
 import { temporaryDirectory } from '../support/environment.js';
@@ -94,4 +96,14 @@ test("the data directory's node.json and manifest.json", async (t) => {
     writeFileSync(path, mutator.chance(0.5) ? mutator.bytes(valid) : JSON.stringify(mutator.json(JSON.parse(valid))));
     await readOrRefuse(dataDir, () => read(path));
   });
+});
+
+test("a persistent database's file bears any list of fields from a peer", async () => {
+  const copy = new CopyFile(join(temporaryDirectory(), 'copy.mdb'), 'users');
+  const [key, value] = [Buffer.from('key'), Buffer.from('value')];
+  const changes = packFields([undefined, value, Buffer.alloc(70_000), value, key, value, Buffer.from('odd')]);
+  await copy.apply({ generation: 1, sequence: 1, commits: [] }, changes);
+  copy.verify();
+  assert.deepEqual(copy.read(key), value);
+  await copy.close();
 });

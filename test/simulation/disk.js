@@ -45,7 +45,7 @@ export class SimulatedStore {
 
   #put(name, stamp, entries, changes) {
     const fields = changes.flatMap((each) => unpackFields(each));
-    for (let i = 0; i < fields.length; i += 2) entries.set(nameOf(fields[i]), fields[i + 1]);
+    for (let i = 0; i < fields.length; i += 2) if (fields[i]) entries.set(nameOf(fields[i]), fields[i + 1]);
     this.#disk.entries.set(name, entries);
     this.stamps.set(name, stamp);
   }
