@@ -34,6 +34,9 @@ import { type Link, type Roster, Routes } from './routes.js';
 import { Seeking } from './seeking.js';
 import { Vacuum } from './vacuum.js';
 
+/** A peer's mistake can leave a record without an owner, and a frame that seeks one would then never end. */
+const LOOPBACK_HOPS_MAX = 100_000;
+
 export interface ShardIdentity {
   shardIndex: number;
   shardCount: number;
@@ -191,7 +194,8 @@ export class RecordShard {
   work(slotsMax: number): boolean {
     const loopback = this.context.routes.loopback;
     for (;;) {
-      while (loopback.wordCount > 0) {
+      for (let hops = 0; loopback.wordCount > 0; hops++) {
+        if (hops === LOOPBACK_HOPS_MAX) this.breakLoopback('a frame that goes round in circles');
         const frames = this.ownFrames;
         loopback.swap(frames);
         readWholeFrames(frames.memory, frames.wordCount * 4, this.ownFrame, this.receiveOwn);
@@ -210,15 +214,20 @@ export class RecordShard {
 
   /** A frame to itself may pass on a peer's mistake. Then the loopback breaks, as any other link would. */
   private readonly receiveOwn = (frame: Frame): void => {
-    const { routes, host } = this.context;
+    const { routes } = this.context;
     try {
       if (!this.loopbackIsBroken) this.receive(frame, routes.loopback);
     } catch (error) {
       if (!(error instanceof MalformedFrameError)) throw error;
-      this.loopbackIsBroken = true;
-      host.wantGeneration(routes.generation, `the record protocol was broken by ${error.message}`);
+      this.breakLoopback(error.message);
     }
   };
+
+  private breakLoopback(cause: string): void {
+    const { routes, host } = this.context;
+    this.loopbackIsBroken = true;
+    host.wantGeneration(routes.generation, `the record protocol was broken by ${cause}`);
+  }
 
   /** Throws `MalformedFrameError` for a frame that breaks the protocol. */
   receive(frame: Frame, from: Link): void {
