@@ -9,6 +9,7 @@ import type { Figure } from './figures.js';
 import { cpuUsBetween, MeasuredCluster } from './measured-cluster.js';
 
 const CONNECTS_IN_FLIGHT = 64;
+const CONNECT_TIMEOUT_MS = 30_000;
 const WARM_UP_CLIENTS = 20;
 
 /** `body` gets the database once for each of `count` connections. */
@@ -20,7 +21,11 @@ async function withClients<T>(
 ): Promise<T> {
   const clients: Connection[] = [];
   try {
-    await visitEach(count, CONNECTS_IN_FLIGHT, async () => void clients.push(await connect(url)));
+    await visitEach(
+      count,
+      CONNECTS_IN_FLIGHT,
+      async () => void clients.push(await connect(url, { timeoutMs: CONNECT_TIMEOUT_MS })),
+    );
     return await body(await Promise.all(clients.map((client) => client.attach(name))));
   } finally {
     await Promise.all(clients.map((client) => client.close()));
@@ -41,7 +46,7 @@ async function cycleOnEach(databases: readonly Database[], cycles: number): Prom
 
 /** The clients are in this process. The figures are those of the one node that serves them. */
 export async function measureClients(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
-  const cluster = await MeasuredCluster.start(scope, 1, { serve: '127.0.0.1:0' });
+  const cluster = await MeasuredCluster.start(scope, 1, { leaseMs: effort.leaseMs, serve: '127.0.0.1:0' });
   const url = `ws://${cluster.gateways[0]}`;
   await withClients(url, WARM_UP_CLIENTS, 'warm-up', (databases) =>
     cycleOnEach(databases, effort.warmUpCycles / WARM_UP_CLIENTS),

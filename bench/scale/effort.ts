@@ -1,3 +1,5 @@
+import { LEASE_MS } from '../systems.js';
+
 /** What stays the same at both sizes. */
 export interface Effort {
   /** Cycles before the first reading, so that compiling does not count against the smaller size. */
@@ -7,6 +9,7 @@ export interface Effort {
   migrationRounds: number;
   recoveries: number;
   idleMs: number;
+  leaseMs: number;
 }
 
 export const FULL_EFFORT: Effort = {
@@ -16,6 +19,7 @@ export const FULL_EFFORT: Effort = {
   migrationRounds: 4,
   recoveries: 3,
   idleMs: 3000,
+  leaseMs: LEASE_MS,
 };
 
 /** Enough to show that everything runs. */
@@ -26,4 +30,5 @@ export const QUICK_EFFORT: Effort = {
   migrationRounds: 2,
   recoveries: 1,
   idleMs: 100,
+  leaseMs: LEASE_MS,
 };

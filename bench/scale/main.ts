@@ -16,7 +16,9 @@ const DIMENSIONS = {
 type Dimension = keyof typeof DIMENSIONS;
 const ALL = Object.keys(DIMENSIONS) as Dimension[];
 
-async function compare(named: Dimension[], { quick }: { quick?: boolean }): Promise<void> {
+async function compare(named: Dimension[], { quick, leaseMs }: { quick?: boolean; leaseMs?: number }): Promise<void> {
+  const effort = { ...(quick ? QUICK_EFFORT : FULL_EFFORT) };
+  effort.leaseMs = leaseMs ?? effort.leaseMs;
   for (const name of named.length > 0 ? named : ALL) {
     const dimension = DIMENSIONS[name];
     const sizes = quick ? dimension.quickSizes : dimension.sizes;
@@ -24,7 +26,7 @@ async function compare(named: Dimension[], { quick }: { quick?: boolean }): Prom
     try {
       for (const size of sizes) {
         console.error(`measuring ${size} ${name}`);
-        figures.push(await withScope((scope) => dimension.measure(scope, size, quick ? QUICK_EFFORT : FULL_EFFORT)));
+        figures.push(await withScope((scope) => dimension.measure(scope, size, effort)));
       }
       console.log(formatComparison(name, sizes, figures));
     } catch (error) {
@@ -37,5 +39,6 @@ async function compare(named: Dimension[], { quick }: { quick?: boolean }): Prom
 await new Command('node dist/bench/scale/main.js')
   .addArgument(new Argument('[dimensions...]', 'what grows; by default each in turn').choices(ALL))
   .option('--quick', 'tiny sizes, whose figures mean little')
+  .option('--lease-ms <ms>', 'a longer lease, for a machine that has other work', Number)
   .action(compare)
   .parseAsync();

@@ -6,7 +6,7 @@ import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
 
 /** Each node has a database. In every round each database changes hands between its node and a neighbour. */
 export async function measureNodes(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
-  const cluster = await MeasuredCluster.start(scope, count);
+  const cluster = await MeasuredCluster.start(scope, count, { leaseMs: effort.leaseMs });
   const { recordsPerNode: keys, migrationRounds } = effort;
   const runRound = (round: number, task: 'increment' | 'sum'): Promise<unknown[]> =>
     Promise.all(

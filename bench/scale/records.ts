@@ -9,7 +9,10 @@ import type { Reading } from './node-main.js';
 
 /** One of three nodes makes all the records. The others hold only their shares of the directory. */
 export async function measureRecords(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
-  const cluster = await MeasuredCluster.start(scope, NODE_COUNT, { memoryLimitBytes: SHARD_MEMORY_BYTES_MAX });
+  const cluster = await MeasuredCluster.start(scope, NODE_COUNT, {
+    leaseMs: effort.leaseMs,
+    memoryLimitBytes: SHARD_MEMORY_BYTES_MAX,
+  });
   const [owner] = cluster.nodes;
   const records = { database: 'records', keys: count };
   await owner.ask('make', { database: 'warm-up', keys: effort.warmUpCycles });
