@@ -91,6 +91,9 @@ export class Requests {
     const entry = this.bySignal.get(signal);
     if (entry !== undefined) return void entry.count++;
     const listener = (): void => {
+      // A search for each of many requests with a signal of their own would stall the thread.
+      if (this.bySignal.get(signal)?.count === 1 && this.open.get(request.id) === request)
+        return this.cancel(request, signal.reason);
       for (const other of this.open.values()) if (other.signal === signal) this.cancel(other, signal.reason);
     };
     signal.addEventListener('abort', listener);
