@@ -9,7 +9,7 @@ export interface Line {
   where: string;
 }
 
-function decode(bytes: Buffer): string {
+export function decodeText(bytes: Buffer): string {
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return new TextDecoder('utf-16be').decode(bytes);
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return new TextDecoder('utf-16le').decode(bytes);
   // Without a mark, UTF-16 shows by the zero in its first character.
@@ -27,7 +27,7 @@ export function readLines(path: string): Line[] | undefined {
     if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
     throw new MainzError('INVALID', `${path} cannot be read: ${messageOf(error)}`);
   }
-  return linesOf(decode(bytes), path);
+  return linesOf(decodeText(bytes), path);
 }
 
 export function linesOf(content: string, source: string): Line[] {
