@@ -1,8 +1,10 @@
+import { readFileSync } from 'node:fs';
 import { type Command, type CommandOptions, Option } from 'commander';
-import { MainzError } from '../api/errors.js';
+import { MainzError, messageOf } from '../api/errors.js';
 import type { Connection } from '../api/types.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
 import { parseDurationMs, parseList } from './parse.js';
+import { readSecretFile } from './secret-file.js';
 
 export const DEFAULT_GATEWAY = `127.0.0.1:${GATEWAY_PORT}`;
 const ANSWER_TIMEOUT_MS = 5000;
@@ -10,6 +12,9 @@ const ANSWER_TIMEOUT_MS = 5000;
 export interface GatewayFlags {
   gateway: string[];
   secret?: string;
+  secretFile?: string;
+  /** The path of a PEM file. */
+  ca?: string;
 }
 
 export interface TimedFlags extends GatewayFlags {
@@ -28,7 +33,15 @@ export function clientCommand(program: Command, name: string, description: strin
         .env('MAINZ_GATEWAY')
         .default([DEFAULT_GATEWAY], DEFAULT_GATEWAY),
     )
-    .addOption(new Option('--secret <secret>', "the cluster's secret").env('MAINZ_SECRET'));
+    .addOption(new Option('--secret <secret>', "the cluster's secret, or the client token").env('MAINZ_SECRET'))
+    .addOption(new Option('--secret-file <file>', 'a file that holds it').env('MAINZ_SECRET_FILE'))
+    .addOption(new Option('--ca <file>', 'use TLS, and trust the certificates in this PEM file').env('MAINZ_CA'))
+    .hook('preAction', (command) => {
+      // A flag outweighs a variable.
+      if (command.getOptionValueSource('secret') === 'cli' && command.getOptionValueSource('secretFile') === 'env') {
+        command.setOptionValue('secretFile', undefined);
+      }
+    });
 }
 
 export function databaseOption(): Option {
@@ -40,15 +53,27 @@ export function timeoutOption(defaultSeconds?: number): Option {
   return defaultSeconds === undefined ? option : option.default(defaultSeconds * 1000, String(defaultSeconds));
 }
 
-function gatewayUrl(gateway: string): string {
-  if (gateway.includes('://')) return gateway;
-  return `ws://${formatAddress(parseAddress(gateway, GATEWAY_PORT, '--gateway'))}`;
+/** Parses the address here, so that an error names the flag. One that may hold a secret is left to `connect`. */
+function checkedGateway(gateway: string): string {
+  return /[/@?#]/.test(gateway) ? gateway : formatAddress(parseAddress(gateway, GATEWAY_PORT, '--gateway'));
+}
+
+function readAuthorities(path: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    throw new MainzError('INVALID', `--ca: ${messageOf(error)}`);
+  }
 }
 
 export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
-  const urls = flags.gateway.map(gatewayUrl);
+  const gateways = flags.gateway.map(checkedGateway);
+  const secret = flags.secretFile
+    ? readSecretFile(flags.secretFile, '--secret-file')
+    : flags.secret || process.env.MAINZ_CLIENT_TOKEN || undefined;
+  const ca = flags.ca ? readAuthorities(flags.ca) : undefined;
   const { connect } = await import('../net/client/connect.js');
-  const connection = await connect(urls, { secret: flags.secret || undefined });
+  const connection = await connect(gateways, { secret, ca });
   try {
     return await body(connection);
   } finally {

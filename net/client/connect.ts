@@ -1,3 +1,4 @@
+import { X509Certificate } from 'node:crypto';
 import type { WebSocket } from 'ws';
 import { BaseConnection } from '../../api/connection.js';
 import { RecordDatabase } from '../../api/database.js';
@@ -7,13 +8,16 @@ import type { HotKey, LockStatus } from '../../api/observation-types.js';
 import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
 import { COMMAND_BYTES_MAX } from '../gateway/command.js';
 import { Ask, Subject } from '../gateway/protocol.js';
+import { decodeText } from '../samba/text-file.js';
 import { gatewayUrl } from './dial.js';
 import { Dialer } from './dialer.js';
 import { Link } from './link.js';
 
 export interface ConnectOptions {
-  /** The secret that the gateways were started with. */
+  /** The secret that the gateways were started with, or their client token. */
   secret?: string;
+  /** The certificates to trust in place of the usual ones, in PEM. With it, every gateway is reached by TLS. */
+  ca?: string | Uint8Array;
   /**
    * How long to go on looking for a gateway: in `connect`, and in each call that finds the connection gone. By default
    * `connect` tries each gateway once, and a call waits 5000.
@@ -34,8 +38,19 @@ export async function connect(urls: string | readonly string[], options?: Connec
   checkOptions(options);
   const { secret, timeoutMs, signal } = options ?? {};
   if (secret !== undefined && typeof secret !== 'string') throw new MainzError('INVALID', 'secret must be a string');
-  const dialer = new Dialer([...new Set(list.map(gatewayUrl))], secret);
+  const ca = options?.ca === undefined ? undefined : authorities(options.ca);
+  const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], { secret, ca });
   return new Client(await firstSocket(dialer, timeoutMs, signal), dialer, timeoutMs ?? DEFAULT_PATIENCE_MS);
+}
+
+function authorities(ca: string | Uint8Array): string {
+  try {
+    const pem = decodeText(Buffer.from(ca));
+    new X509Certificate(pem);
+    return pem;
+  } catch {
+    throw new MainzError('INVALID', 'ca must hold certificates in PEM');
+  }
 }
 
 async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal): Promise<WebSocket> {

@@ -7,24 +7,44 @@ import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOL } from '../gateway/protoco
 const HANDSHAKE_MS_MAX = 2000;
 const REFUSAL_CHARACTERS_MAX = 4096;
 
+export interface Credentials {
+  secret: string | undefined;
+  /** In PEM. */
+  ca: string | undefined;
+}
+
 /** Turns `host:port`, with or without a scheme, into a WebSocket URL. */
-export function gatewayUrl(text: string): string {
+export function gatewayUrl(text: string, needsTls = false): string {
   if (typeof text !== 'string') throw new MainzError('INVALID', "a gateway's address must be a string");
-  const match = /^(?:(?:ws|http)(s?):\/\/)?([^/@]*)\/?$/i.exec(text.trim());
+  // What is refused here is not repeated, since a user or a query may hold a secret.
+  const match = /^(?:(?:ws|http)(s?):\/\/)?([^/@?#]*)\/?$/i.exec(text.trim());
   if (match === null) {
-    throw new MainzError('INVALID', 'a gateway is host:port, ws://host:port or http://host:port, with no path or user');
+    throw new MainzError(
+      'INVALID',
+      'a gateway is host:port, after ws://, wss://, http://, https:// or nothing, with no path or user',
+    );
   }
-  const address = formatAddress(parseAddress(match[2], match[1] ? 443 : GATEWAY_PORT, 'gateway'));
-  const url = `${match[1] ? 'wss' : 'ws'}://${address}`;
+  const [, secureMark, hostAndPort] = match;
+  const address = formatAddress(parseAddress(hostAndPort, secureMark ? 443 : GATEWAY_PORT, 'gateway'));
+  if (needsTls && secureMark === '') throw new MainzError('INVALID', `ca is for TLS; write wss://${address}`);
+  const url = `${secureMark || needsTls ? 'wss' : 'ws'}://${address}`;
   if (!URL.canParse(url)) throw new MainzError('INVALID', `gateway: ${JSON.stringify(text)} is not an address`);
   return url;
 }
 
+function causeOf(url: string, { code = '', message }: NodeJS.ErrnoException): string {
+  if (code === 'ECONNREFUSED') return 'connection refused';
+  if (code === 'EPROTO') return 'the TLS handshake failed; the gateway may have no TLS';
+  if (code === 'ECONNRESET' && url.startsWith('ws:')) return `${message}; a gateway with TLS needs wss://`;
+  return /SELF_SIGNED|UNABLE_TO/.test(code) ? `${message}; name its authority with ca` : message || code;
+}
+
 /** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
-export function dial(url: string, secret: string | undefined, signal: AbortSignal): Promise<WebSocket> {
+export function dial(url: string, { secret, ca }: Credentials, signal: AbortSignal): Promise<WebSocket> {
   return new Promise((resolve, reject) => {
     const socket = new WebSocket(url, SUBPROTOCOL, {
       headers: secret === undefined ? {} : { authorization: `Bearer ${encodeSecret(secret)}` },
+      ca,
       maxPayload: MESSAGE_BYTES_MAX,
       perMessageDeflate: false,
       // Masks keep a web page's script from forging requests to a proxy. Here they would only cost a copy.
@@ -46,9 +66,7 @@ export function dial(url: string, secret: string | undefined, signal: AbortSigna
       HANDSHAKE_MS_MAX,
     );
     signal.addEventListener('abort', giveUp);
-    socket.on('error', ({ code, message }: NodeJS.ErrnoException) => {
-      fail({ code: 'UNAVAILABLE', message: code === 'ECONNREFUSED' ? 'connection refused' : message || `${code}` });
-    });
+    socket.on('error', (error) => fail({ code: 'UNAVAILABLE', message: causeOf(url, error) }));
     socket.on('unexpected-response', (_, response) => void readRefusal(response).then(fail));
     socket.on('open', () => {
       settle();

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { WebSocket } from 'ws';
 import { MainzError } from '../../api/errors.js';
-import { dial } from './dial.js';
+import { type Credentials, dial } from './dial.js';
 
 const PAUSE_MS_MIN = 25;
 const PAUSE_MS_MAX = 500;
@@ -14,7 +14,7 @@ export class Dialer {
 
   constructor(
     readonly urls: readonly string[],
-    private readonly secret: string | undefined,
+    private readonly credentials: Credentials,
   ) {}
 
   /** Why there is no connection. */
@@ -33,7 +33,7 @@ export class Dialer {
       const url = this.urls[this.next];
       this.next = (this.next + 1) % this.urls.length;
       try {
-        const socket = await dial(url, this.secret, signal);
+        const socket = await dial(url, this.credentials, signal);
         this.failures.clear();
         this.connectedAtMs = performance.now();
         return socket;

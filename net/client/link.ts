@@ -3,7 +3,7 @@ import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
-import { align, Answer, Ask, DATABASES_MAX } from '../gateway/protocol.js';
+import { align, Answer, Ask, DATABASES_MAX, sendInPieces } from '../gateway/protocol.js';
 import { Calls, textOf } from './calls.js';
 import type { Dialer } from './dialer.js';
 import { Outbox, type OutboxHost } from './outbox.js';
@@ -72,8 +72,10 @@ export class Link implements OutboxHost, WatchdogHost {
 
   send(message: Uint8Array): void {
     this.pulse?.sent(message.length);
-    this.socket?.send(message, BINARY);
+    sendInPieces(message, this.sendPiece);
   }
+
+  private readonly sendPiece = (piece: Uint8Array): void => this.socket?.send(piece, BINARY);
 
   heartbeat(): void {
     if (this.socket !== undefined) this.outbox.flush();

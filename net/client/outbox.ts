@@ -1,8 +1,9 @@
 import { HEADER_WORDS, Memory } from '../../engine/wire/frame.js';
 import { FrameWriter } from '../../engine/wire/frame-writer.js';
-import { Ask } from '../gateway/protocol.js';
+import { Ask, PIECE_BYTES } from '../gateway/protocol.js';
 
-const SLAB_WORDS = 8 * 1024;
+/** Whatever fits a slab goes in one piece. */
+const SLAB_WORDS = PIECE_BYTES / 4 - 1;
 /** A longer burst goes out in parts, so that the gateway works on one while the application fills the next. */
 const BATCH_FRAMES_MAX = 128;
 

@@ -3,8 +3,12 @@ import { MainzError, messageOf } from '../../api/errors.js';
 import { checkDatabaseName } from '../../api/input.js';
 import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
+import { canonicalIp } from '../host/ip.js';
+import { NOT_AN_ADMINISTRATOR } from './access.js';
 import { ClientSubscriptions } from './client-subscriptions.js';
 import { parseCommand } from './command.js';
+import { Share, type ShardLimits } from './limits.js';
+import { Pieces } from './pieces.js';
 import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from './protocol.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
@@ -19,32 +23,60 @@ const LONE_REQUEST_BYTES_MAX = 256;
 
 /** A client that holds no lock is dropped after this much silence. */
 const SILENCE_MS_MAX = 120_000;
+/** The same for one that has yet to send its first message. */
+const FIRST_SILENCE_MS_MAX = 10_000;
+const PONG_BYTES_MAX = 127;
 
 const frame = new Frame();
+const nameDecoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+
+export interface ClientHost {
+  readonly node: NodeBackend;
+  readonly limits: ShardLimits;
+  /** Calls the client's `sweepLeases` every so often, until that returns false. */
+  watchLeases(client: ClientConnection): void;
+  forget(client: ClientConnection): void;
+}
 
 /** One WebSocket client: it checks each frame and passes it to whatever serves it. */
 export class ClientConnection implements SocketHandler {
   private readonly replies: Replies;
   private readonly records: RecordCalls;
   private readonly subscriptions: ClientSubscriptions;
+  private readonly node: NodeBackend;
+  private readonly pieces: Pieces;
+  private readonly claims: Share;
+  private readonly nodeCalls: Share;
+  /** Each place in it is one claim. */
   private readonly databases: (RecordBackend | undefined)[] = [];
-  private nodeCallCount = 0;
+  private silenceMsMax = FIRST_SILENCE_MS_MAX;
   private isOpen = true;
 
   constructor(
     private readonly socket: ClientSocket,
-    private readonly node: NodeBackend,
-    private readonly onClosed: () => void,
+    private readonly host: ClientHost,
+    private readonly mayAdminister: boolean,
   ) {
-    this.replies = new Replies(socket, node, () => this.drop(POLICY_VIOLATION, 'too much unread output'));
-    this.records = new RecordCalls(this.replies);
-    this.subscriptions = new ClientSubscriptions(this.replies);
+    const { node, limits } = host;
+    const caller = `client ${canonicalIp(socket.remoteAddress) ?? socket.remoteAddress}`;
+    this.node = node;
+    this.claims = new Share(limits.claims);
+    this.nodeCalls = new Share(limits.nodeCalls);
+    this.pieces = new Pieces(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
+    this.replies = new Replies(socket, node, limits.unread, () =>
+      this.drop(POLICY_VIOLATION, 'too much unread output'),
+    );
+    this.records = new RecordCalls(this.replies, this.claims, limits, caller, () => host.watchLeases(this));
+    this.subscriptions = new ClientSubscriptions(this.replies, this.claims);
   }
 
-  receive(message: Uint8Array, isBinary: boolean): void {
+  receive(piece: Uint8Array, isBinary: boolean): void {
     if (!this.isOpen) return;
     if (!isBinary) return this.drop(PROTOCOL_ERROR, 'a text message');
     try {
+      const message = this.pieces.add(piece);
+      if (message === undefined) return;
+      this.silenceMsMax = SILENCE_MS_MAX;
       if (message.length <= LONE_REQUEST_BYTES_MAX) this.node.expectMore();
       this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch));
     } catch (error) {
@@ -52,13 +84,20 @@ export class ClientConnection implements SocketHandler {
     }
   }
 
+  pinged(): void {
+    this.replies.noteSent(PONG_BYTES_MAX);
+  }
+
   announce(event: ClusterEvent): void {
     this.replies.notice(Answer.event, NO_ID, JSON.stringify(event));
   }
 
-  sweep(nowMs: number): void {
-    this.records.sweep(nowMs);
-    const isGone = nowMs - this.replies.heardAtMs > SILENCE_MS_MAX && !this.records.holdsLocks;
+  sweepLeases(nowMs: number): boolean {
+    return this.records.sweep(nowMs);
+  }
+
+  dropIfSilent(nowMs: number): void {
+    const isGone = nowMs - this.replies.heardAtMs > this.silenceMsMax && !this.records.holdsLocks;
     if (isGone) this.drop(POLICY_VIOLATION, 'no heartbeat');
   }
 
@@ -74,7 +113,9 @@ export class ClientConnection implements SocketHandler {
     this.replies.close();
     this.records.close();
     this.subscriptions.close();
-    this.onClosed();
+    this.pieces.clear();
+    this.claims.add(-this.databases.length);
+    this.host.forget(this);
   }
 
   private drop(code: number, reason: string): void {
@@ -114,8 +155,12 @@ export class ClientConnection implements SocketHandler {
 
   private attach({ node: number, key }: Frame): void {
     if (number >= DATABASES_MAX) throw new MalformedFrameError(`more than ${DATABASES_MAX} databases`);
-    const name = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(key.view());
+    const name = nameDecoder.decode(key.view());
     checkDatabaseName(name);
+    const claimCount = Math.max(0, number + 1 - this.databases.length);
+    // No request goes with this frame, so there is none to refuse.
+    if (!this.claims.allows(claimCount)) return this.drop(POLICY_VIOLATION, 'the gateway has too many databases');
+    this.claims.add(claimCount);
     this.databases[number] = this.node.database(name);
   }
 
@@ -133,11 +178,14 @@ export class ClientConnection implements SocketHandler {
   }
 
   private async callNode({ type, a: id, b: subject, value }: Frame): Promise<void> {
-    if (this.nodeCallCount >= NODE_CALLS_MAX) {
+    const { nodeCalls } = this;
+    if (type === Ask.administer && !this.mayAdminister) return this.replies.failed(id, NOT_AN_ADMINISTRATOR);
+    if (!nodeCalls.allows(1)) return this.replies.failed(id, nodeCalls.quota.refusal);
+    if (nodeCalls.used >= NODE_CALLS_MAX) {
       const message = `a connection may have ${NODE_CALLS_MAX} status requests and commands under way`;
       return this.replies.failed(id, new MainzError('FULL', message));
     }
-    this.nodeCallCount++;
+    nodeCalls.add(1);
     try {
       const result = await (type === Ask.status
         ? this.inspect(subject)
@@ -147,6 +195,6 @@ export class ClientConnection implements SocketHandler {
       if (type === Ask.status) this.replies.refused(id, error);
       else this.replies.failed(id, error);
     }
-    this.nodeCallCount--;
+    nodeCalls.add(-1);
   }
 }

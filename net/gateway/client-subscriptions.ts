@@ -3,17 +3,21 @@ import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { Topic } from '../../api/operations.js';
 import { type Frame, MalformedFrameError } from '../../engine/wire/frame.js';
+import { claimsFor, type Share } from './limits.js';
 import type { Replies } from './replies.js';
 
 const SUBSCRIPTIONS_MAX = 10_000;
 
 /** One client's watches and listeners. */
 export class ClientSubscriptions {
-  private readonly byNumber = new Map<number, Promise<() => void>>();
+  private readonly byNumber = new Map<number, { ending: Promise<() => void>; claimCount: number }>();
   /** Also those that the client has ended before they began. */
   private count = 0;
 
-  constructor(private readonly replies: Replies) {}
+  constructor(
+    private readonly replies: Replies,
+    private readonly claims: Share,
+  ) {}
 
   add(database: RecordBackend, { a: id, b: topic, c: number, key }: Frame): void {
     const { replies } = this;
@@ -27,20 +31,28 @@ export class ClientSubscriptions {
         new MainzError('FULL', `a connection may have ${SUBSCRIPTIONS_MAX} watches and listeners`),
       );
     }
+    const claimCount = claimsFor(key.length);
+    if (!this.claims.allows(claimCount)) return replies.failed(id, this.claims.quota.refusal);
+    this.claims.add(claimCount);
     const subscriber = {
       notice: (detail: number, data?: Uint8Array) => replies.published(number, detail, data),
       end: () => {},
     };
     this.count++;
-    const subscribing = (async () => database.subscribe(topic, key.view(), subscriber))().then(
+    const ending = (async () => database.subscribe(topic, key.view(), subscriber))().then(
       (end) => (replies.done(id), end),
       (error) => (replies.refused(id, error), () => {}),
     );
-    this.byNumber.set(number, subscribing);
+    this.byNumber.set(number, { ending, claimCount });
   }
 
   remove(number: number): void {
-    void this.byNumber.get(number)?.then((end) => (end(), this.count--));
+    const subscription = this.byNumber.get(number);
+    void subscription?.ending.then((end) => {
+      end();
+      this.count--;
+      this.claims.add(-subscription.claimCount);
+    });
     this.byNumber.delete(number);
   }
 

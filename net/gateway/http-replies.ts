@@ -17,7 +17,12 @@ const STATUSES: Record<ErrorCode, number> = {
 export const NO_CONTENT: HttpReply = { status: 204, headers: {}, body: '' };
 
 export function contentReply(status: number, type: string, body: Uint8Array | string): HttpReply {
-  const headers = { 'content-type': type, 'x-content-type-options': 'nosniff', 'cache-control': 'no-store' };
+  const headers = {
+    'content-type': type,
+    'x-content-type-options': 'nosniff',
+    'cache-control': 'no-store',
+    'cross-origin-resource-policy': 'same-origin',
+  };
   return { status, headers, body };
 }
 

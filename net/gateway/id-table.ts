@@ -1,4 +1,5 @@
-const SLOT_COUNT = 1024;
+const SLOTS_MIN = 8;
+const SLOTS_MAX = 1024;
 
 /**
  * Entries by id, for ids that are handed out in sequence and mostly end soon. A `Map` under such churn keeps making new
@@ -6,13 +7,13 @@ const SLOT_COUNT = 1024;
  */
 export class IdTable<T extends { readonly id: number }> {
   size = 0;
-  /** Made on first use, so that an idle connection stays small. */
+  /** They grow with use, so that a quiet connection stays small. */
   private slots: (T | undefined)[] = [];
   private readonly displaced = new Map<number, T>();
 
   get(id: number): T | undefined {
     if (this.size === 0) return undefined;
-    const entry = this.slots[id & (SLOT_COUNT - 1)];
+    const entry = this.slots[id & (this.slots.length - 1)];
     if (entry !== undefined && entry.id === id) return entry;
     return this.displaced.size === 0 ? undefined : this.displaced.get(id);
   }
@@ -23,16 +24,24 @@ export class IdTable<T extends { readonly id: number }> {
 
   /** The id must not be in the table. */
   add(entry: T): void {
-    if (this.slots.length === 0) this.slots = new Array<T | undefined>(SLOT_COUNT).fill(undefined);
-    const slot = entry.id & (SLOT_COUNT - 1);
+    if (2 * this.size >= this.slots.length && this.slots.length < SLOTS_MAX) this.grow();
+    const slot = entry.id & (this.slots.length - 1);
     const older = this.slots[slot];
     if (older !== undefined) this.displaced.set(older.id, older);
     this.slots[slot] = entry;
     this.size++;
   }
 
+  private grow(): void {
+    const entries = this.clear();
+    const count = Math.min(SLOTS_MAX, Math.max(SLOTS_MIN, 4 * this.slots.length));
+    this.slots = new Array<T | undefined>(count).fill(undefined);
+    for (const entry of entries) this.add(entry);
+  }
+
   delete(id: number): boolean {
-    const slot = id & (SLOT_COUNT - 1);
+    if (this.size === 0) return false;
+    const slot = id & (this.slots.length - 1);
     if (this.slots[slot]?.id === id) this.slots[slot] = undefined;
     else if (!this.displaced.delete(id)) return false;
     this.size--;

@@ -1,6 +1,7 @@
 import type { Grant } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { IdTable } from './id-table.js';
+import type { Share } from './limits.js';
 import { Answer } from './protocol.js';
 import type { Replies } from './replies.js';
 
@@ -28,7 +29,13 @@ export class LeasedLocks {
   private readonly held = new IdTable<LeasedLock>();
   private reportIsPlanned = false;
 
-  constructor(private readonly replies: Replies) {}
+  /** The shortest lease as of the last search, or 0 if a lock has come since. */
+  private shortestLeaseMs = 0;
+
+  constructor(
+    private readonly replies: Replies,
+    private readonly claims: Share,
+  ) {}
 
   get size(): number {
     return this.held.size;
@@ -40,17 +47,24 @@ export class LeasedLocks {
 
   add(id: number, grant: Grant, leaseMs: number): void {
     this.held.add({ id, grant, leaseMs, seenAtMs: 0 });
+    this.claims.add(1);
+    this.shortestLeaseMs = 0;
     grant.onLost = this.planReport;
   }
 
   forget(id: number): void {
-    this.held.delete(id);
+    if (this.held.delete(id)) this.claims.add(-1);
   }
 
   /** Frees each lock whose lease has run out. */
   sweep(nowMs: number): void {
     const { heardAtMs } = this.replies;
+    if (nowMs < heardAtMs + this.shortestLeaseMs) return;
+    this.shortestLeaseMs = Infinity;
     for (const lock of this.held.values()) {
+      // The notice of a loss may have ended the connection, and so have freed the rest.
+      if (this.held.size === 0) return;
+      this.shortestLeaseMs = Math.min(this.shortestLeaseMs, lock.leaseMs);
       if (lock.seenAtMs === 0) lock.seenAtMs = performance.now();
       if (nowMs < Math.max(lock.seenAtMs, heardAtMs) + lock.leaseMs) continue;
       this.lose(lock.id, `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`);
@@ -59,6 +73,7 @@ export class LeasedLocks {
   }
 
   releaseAll(): void {
+    this.claims.add(-this.held.size);
     for (const { grant } of this.held.clear()) release(grant);
   }
 
@@ -73,7 +88,7 @@ export class LeasedLocks {
   };
 
   private lose(id: number, reason: string): void {
-    this.held.delete(id);
+    this.forget(id);
     this.replies.notice(Answer.lost, id, reason);
   }
 }

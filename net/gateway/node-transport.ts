@@ -1,28 +1,66 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
+import { createServer as createSecureServer } from 'node:https';
+import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { type Address, listenError } from '../address.js';
-import { MESSAGE_BYTES_MAX, SUBPROTOCOL } from './protocol.js';
-import type { HttpExchange, HttpHead, HttpReply, Listener, Service } from './transport.js';
+import type { Certificate } from './certificate.js';
+import { QUEUED_OVERHEAD_BYTES } from './limits.js';
+import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
+import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
 
 const NO_BYTES = new Uint8Array(0);
+/** For the TLS handshake, and for a request's head. uWebSockets.js allows as much. */
+const GREETING_MS_MAX = 10_000;
+const GOODBYE_MS_MAX = 4000;
+const PIPELINED_MAX = 16;
+/** The parts in which one WebSocket message may arrive. Each costs far more than a byte. */
+const PARTS_MAX = 256;
+const MESSAGE_BYTES_MIN = 26;
 
 /** Takes the port for this thread alone. */
-export async function listenWithNode(address: Address, service: Service): Promise<Listener> {
+export async function listenWithNode(
+  address: Address,
+  certificate: Certificate | undefined,
+  connectionsMax: number,
+  service: Service,
+): Promise<Listener> {
   const sockets = new WebSocketServer({
     noServer: true,
-    maxPayload: MESSAGE_BYTES_MAX,
+    clientTracking: false,
+    maxPayload: PIECE_BYTES,
+    maxBufferedChunks: PARTS_MAX,
+    maxFragments: PARTS_MAX,
     handleProtocols: () => SUBPROTOCOL,
   });
-  const server = createServer((request, response) => service.request(headOf(request), exchangeOf(request, response)));
+  const timeouts = { headersTimeout: GREETING_MS_MAX, connectionsCheckingInterval: 1000 };
+  const server =
+    certificate === undefined
+      ? createServer(timeouts)
+      : createSecureServer({
+          ...timeouts,
+          cert: certificate.cert,
+          key: certificate.key,
+          handshakeTimeout: GREETING_MS_MAX,
+        });
+  server.maxConnections = connectionsMax;
+  const streams = new Set<Socket>();
+  function forget(this: Socket): void {
+    streams.delete(this);
+  }
+  server.on('connection', (stream: Socket) => streams.add(stream.on('close', forget)));
+  server.on('request', (request, response) =>
+    inTurn(request, response, () => service.request(headOf(request), connectionOf(request, response))),
+  );
   server.on('upgrade', (request, stream, firstBytes) => {
-    const refusal = service.checkUpgrade(headOf(request));
-    if (refusal !== undefined) refuse(stream, refusal);
-    else sockets.handleUpgrade(request, stream, firstBytes, (socket) => serve(socket, service));
+    const verdict = service.admit(headOf(request));
+    if (typeof verdict !== 'function') return refuse(stream, verdict);
+    const { remoteAddress = '' } = request.socket;
+    sockets.handleUpgrade(request, stream, firstBytes, (socket) => serve(socket, remoteAddress, verdict));
   });
   try {
-    await once(server.listen(address), 'listening');
+    await once(server.listen({ ...address, backlog: 4096 }), 'listening');
   } catch (error) {
     throw listenError('gateway', address, error as NodeJS.ErrnoException);
   }
@@ -32,20 +70,48 @@ export async function listenWithNode(address: Address, service: Service): Promis
     close: () =>
       new Promise((resolve) => {
         server.close(() => resolve());
-        server.closeAllConnections();
-        for (const socket of sockets.clients) socket.terminate();
+        for (const stream of streams) stream.destroy();
       }),
   };
 }
 
-function serve(socket: WebSocket, service: Service): void {
-  const handler = service.open({
-    send: (message) => socket.send(Buffer.from(message)),
-    unsentBytes: () => socket.bufferedAmount,
-    close: (code, reason) => (socket.bufferedAmount > 0 ? socket.terminate() : socket.close(code, reason)),
+const pipelinedCounts = new WeakMap<Socket, number>();
+
+/** A pipelined request starts when the reply before it has left, or one packet could ask for a thousand large values. */
+function inTurn({ socket }: IncomingMessage, response: ServerResponse, start: () => void): void {
+  if (socket.destroyed) return;
+  if (response.socket !== null) return start();
+  const count = (pipelinedCounts.get(socket) ?? 0) + 1;
+  if (count > PIPELINED_MAX) return void socket.destroy();
+  pipelinedCounts.set(socket, count);
+  response.once('socket', () => {
+    pipelinedCounts.set(socket, (pipelinedCounts.get(socket) ?? 1) - 1);
+    // The response is not ready for use before this event has returned.
+    process.nextTick(() => socket.destroyed || start());
+  });
+}
+
+function serve(socket: WebSocket, remoteAddress: string, admission: Admission): void {
+  /** The messages since the queue was last seen empty. */
+  let queuedCount = 0;
+  const noteMessage = (): number => (queuedCount = socket.bufferedAmount > 0 ? queuedCount + 1 : 0);
+  const handler = admission({
+    remoteAddress,
+    // A pooled copy that has to wait would keep its whole pool alive.
+    send: (message) => socket.send(noteMessage() > 0 ? new Uint8Array(message) : Buffer.from(message)),
+    unsentBytes() {
+      const bytes = socket.bufferedAmount;
+      return bytes + Math.min(queuedCount, Math.floor(bytes / MESSAGE_BYTES_MIN)) * QUEUED_OVERHEAD_BYTES;
+    },
+    close(code, reason) {
+      if (socket.bufferedAmount > 0) return socket.terminate();
+      socket.close(code, reason);
+      setTimeout(() => socket.terminate(), GOODBYE_MS_MAX).unref();
+    },
   });
   socket.on('message', (message, isBinary) => handler.receive(message as Buffer, isBinary));
-  socket.on('error', () => handler.closed());
+  socket.on('ping', () => (noteMessage(), handler.pinged()));
+  socket.on('error', () => (handler.closed(), socket.terminate()));
   socket.on('close', () => handler.closed());
 }
 
@@ -54,22 +120,26 @@ function headOf({ method = '', url = '', headers }: IncomingMessage): HttpHead {
   return { method, path, query: url.slice(path.length + 1), headers: headers as HttpHead['headers'] };
 }
 
-function exchangeOf(request: IncomingMessage, response: ServerResponse): HttpExchange {
-  const exchange: HttpExchange = {
-    onAborted: undefined,
+function connectionOf(request: IncomingMessage, response: ServerResponse): HttpConnection {
+  const connection: HttpConnection = {
+    onEnded: undefined,
     reply({ status, headers, body }) {
-      if (response.headersSent) return;
       response.statusCode = status;
       for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
       response.end(body);
+      if (request.complete) return;
+      // The rest of a refused body is read and dropped, so that the client gets to see the refusal, but not for ever.
+      const timer = setTimeout(() => request.complete || request.socket.destroy(), GREETING_MS_MAX).unref();
+      request.once('close', () => clearTimeout(timer));
     },
     readBody(onChunk) {
       request.on('data', (chunk: Buffer) => onChunk(chunk, false));
       request.on('end', () => onChunk(NO_BYTES, true));
     },
+    close: () => void request.socket.destroy(),
   };
-  response.on('close', () => response.headersSent || exchange.onAborted?.());
-  return exchange;
+  response.on('close', () => connection.onEnded?.());
+  return connection;
 }
 
 function refuse(stream: Duplex, { status, headers, body }: HttpReply): void {

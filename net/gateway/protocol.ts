@@ -2,7 +2,7 @@ import { Memory, wordsFor } from '../../engine/wire/frame.js';
 import { Operation } from '../../api/operations.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 
-/** The WebSocket subprotocol. Each binary message holds whole frames. */
+/** The WebSocket subprotocol. Each message is binary and holds whole frames; see also `PIECE_BYTES`. */
 export const SUBPROTOCOL = 'mainz.1';
 
 /** From client to gateway. Unless noted, `a` is the request's id, and `node` the number of its database. */
@@ -73,6 +73,18 @@ export const NO_TIMEOUT = -1;
 export const DATABASES_MAX = 4096;
 /** One frame of the largest size, and the small ones that may share its message. */
 export const MESSAGE_BYTES_MAX = VALUE_BYTES_MAX + 1024 * 1024;
+
+/**
+ * No WebSocket message from a client is longer than this, and one of exactly this length is continued by the next. A
+ * web server gathers a message out of sight, so long ones would let clients fill memory that nothing counts.
+ */
+export const PIECE_BYTES = 32 * 1024;
+
+/** Sends a client's message. The last piece may be empty. */
+export function sendInPieces(message: Uint8Array, send: (piece: Uint8Array) => void): void {
+  if (message.length < PIECE_BYTES) return send(message);
+  for (let at = 0; at <= message.length; at += PIECE_BYTES) send(message.subarray(at, at + PIECE_BYTES));
+}
 
 const reused = Memory.ofWords(32 * 1024);
 

@@ -3,15 +3,16 @@ import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
+import { claimsFor, Share, type ShardLimits } from './limits.js';
 import { Answer, Ask, AskFlag, changesSomething, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
 import type { Replies } from './replies.js';
 import { Waits } from './waits.js';
 
 /** Held locks and unanswered requests together. Ending them all must not stall the shard for long. */
 const OPEN_MAX = 50_000;
-/** The values of puts that wait for their lock. Past this, a put is deferred at once. */
-const PARKED_BYTES_MAX = 32 * 1024 * 1024;
-const WRITING_BYTES_MAX = 256 * 1024 * 1024;
+const CALL_BYTES_MAX = 128 * 1024 * 1024;
+const TOO_MANY_CALLS = new MainzError('FULL', 'the connection has too many calls under way');
+const TOO_MANY_OPEN = new MainzError('FULL', `a connection may have ${OPEN_MAX} locks and waiting requests`);
 /** What a write that is under way is taken to cost beside its value. */
 const WRITE_OVERHEAD_BYTES = 1024;
 
@@ -23,14 +24,27 @@ interface ParkedPut {
 /** One client's calls on records. Those that the backend serves at once are answered without a promise. */
 export class RecordCalls {
   private readonly locks: LeasedLocks;
-  private readonly waits = new Waits();
+  private readonly waits: Waits;
   private readonly parked = new Map<number, ParkedPut>();
-  private parkedBytes = 0;
-  private writingBytes = 0;
+  private readonly parkedBytes: Share;
+  private readonly writingBytes: Share;
+  private readonly callBytes: Share;
+  private needsSweeps = false;
   private isOpen = true;
 
-  constructor(private readonly replies: Replies) {
-    this.locks = new LeasedLocks(replies);
+  constructor(
+    private readonly replies: Replies,
+    private readonly claims: Share,
+    limits: ShardLimits,
+    caller: string,
+    /** Asks for calls of `sweep`, until one returns false. */
+    private readonly onNeedsSweeps: () => void,
+  ) {
+    this.locks = new LeasedLocks(replies, claims);
+    this.waits = new Waits(caller);
+    this.parkedBytes = new Share(limits.parkedBytes);
+    this.writingBytes = new Share(limits.writingBytes);
+    this.callBytes = new Share(limits.callBytes);
   }
 
   get holdsLocks(): boolean {
@@ -41,7 +55,8 @@ export class RecordCalls {
   start(database: RecordBackend, frame: Frame): void {
     const { type, a: id, c: leaseMs } = frame;
     this.check(frame);
-    if (this.isFull(id)) return;
+    const claimCount = claimsFor(frame.key.length);
+    if (this.isFull(id, claimCount)) return;
     if (type !== Ask.put && this.replies.isCongested) return this.replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
     const key = frame.key.view();
@@ -53,16 +68,18 @@ export class RecordCalls {
     }
     if (result instanceof Promise) {
       this.waits.add(id, options);
+      this.claims.add(claimCount);
+      this.finishLater(type, id, leaseMs, claimCount, result);
       if (type === Ask.put) this.park(id, frame);
-      this.finishLater(type, id, leaseMs, result);
     } else if (type === Ask.fetch) this.replies.done(id, result as Uint8Array | undefined);
     else if (type === Ask.put) this.apply(id, result as Grant, AskFlag.store | AskFlag.unlock, valueOf(frame));
     else this.grant(id, result as Grant, leaseMs, (result as Grant).value);
   }
 
-  private isFull(id: number): boolean {
-    if (this.locks.size + this.waits.size < OPEN_MAX) return false;
-    this.replies.failed(id, new MainzError('FULL', `a connection may have ${OPEN_MAX} locks and waiting requests`));
+  private isFull(id: number, claimCount: number): boolean {
+    const hasRoom = this.locks.size + this.waits.size < OPEN_MAX;
+    if (hasRoom && this.claims.allows(claimCount)) return false;
+    this.replies.failed(id, hasRoom ? this.claims.quota.refusal : TOO_MANY_OPEN);
     return true;
   }
 
@@ -72,22 +89,33 @@ export class RecordCalls {
     const operation = frame.flags >> OPERATION_SHIFT;
     const changes = changesSomething(operation);
     this.check(frame);
-    if (this.isFull(id)) return;
+    const claimCount = claimsFor(frame.key.length);
+    if (this.isFull(id, claimCount)) return;
     if (replies.isCongested) return replies.notice(Answer.again, id);
     const holder = holderId === NO_ID ? undefined : this.locks.get(holderId);
     if (holderId !== NO_ID && holder === undefined)
       return replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
-    if (this.writingBytes > WRITING_BYTES_MAX)
-      return replies.failed(id, new MainzError('FULL', 'the connection has too many stores under way'));
-    const options = this.waits.optionsFor(frame);
     const bytes = WRITE_OVERHEAD_BYTES + frame.value.length;
+    if (this.callBytes.used > CALL_BYTES_MAX) return replies.failed(id, TOO_MANY_CALLS);
+    if (!this.callBytes.allows(bytes)) return replies.failed(id, this.callBytes.quota.refusal);
+    const options = this.waits.optionsFor(frame);
+    const fail = (error: unknown): void => (changes ? replies.failed(id, error) : replies.refused(id, error));
+    let result: Eventually<Uint8Array | undefined>;
+    try {
+      result = database.perform(operation, frame.key.view(), frame.value.view(), options, holder);
+    } catch (error) {
+      return fail(error);
+    }
+    // At once, or the values of all the requests in a message would be in memory before the first was counted.
+    if (!(result instanceof Promise)) return replies.done(id, result);
     this.waits.add(id, options);
-    this.writingBytes += bytes;
-    void (async () => database.perform(operation, frame.key.view(), frame.value.view(), options, holder))()
-      .finally(() => (this.waits.remove(id), (this.writingBytes -= bytes)))
+    this.claims.add(claimCount);
+    this.callBytes.add(bytes);
+    void result
+      .finally(() => (this.endWait(id, claimCount), this.callBytes.add(-bytes)))
       .then(
-        (result) => (!changes && replies.isCongested ? replies.notice(Answer.again, id) : replies.done(id, result)),
-        (error) => (changes ? replies.failed(id, error) : replies.refused(id, error)),
+        (value) => (!changes && replies.isCongested ? replies.notice(Answer.again, id) : replies.done(id, value)),
+        fail,
       );
   }
 
@@ -107,12 +135,18 @@ export class RecordCalls {
     this.waits.cancel(id);
   }
 
-  sweep(nowMs: number): void {
+  sweep(nowMs: number): boolean {
     this.locks.sweep(nowMs);
     for (const [id, put] of this.parked) {
       if (!put.wasSwept) put.wasSwept = true;
       else this.defer(id);
     }
+    return (this.needsSweeps = this.locks.size + this.parked.size > 0);
+  }
+
+  private askForSweeps(): void {
+    this.needsSweeps = true;
+    this.onNeedsSweeps();
   }
 
   close(): void {
@@ -131,16 +165,21 @@ export class RecordCalls {
     }
   }
 
-  private finishLater(type: number, id: number, leaseMs: number, pending: Promise<unknown>): void {
+  private endWait(id: number, claimCount: number): void {
+    this.waits.remove(id);
+    this.claims.add(-claimCount);
+  }
+
+  private finishLater(type: number, id: number, leaseMs: number, claimCount: number, pending: Promise<unknown>): void {
     pending.then(
       (result) => {
-        this.waits.remove(id);
+        this.endWait(id, claimCount);
         if (type !== Ask.fetch) this.lockArrived(type, id, leaseMs, result as Grant);
         else if (this.replies.isCongested) this.replies.notice(Answer.again, id);
         else this.replies.done(id, result as Uint8Array | undefined);
       },
       (error: unknown) => {
-        this.waits.remove(id);
+        this.endWait(id, claimCount);
         this.unpark(id);
         this.replies.refused(id, error);
       },
@@ -162,20 +201,22 @@ export class RecordCalls {
 
   private grant(id: number, grant: Grant, leaseMs: number, value: Uint8Array | undefined): void {
     this.locks.add(id, grant, leaseMs);
+    if (!this.needsSweeps) this.askForSweeps();
     this.replies.granted(id, grant, value);
   }
 
   private park(id: number, frame: Frame): void {
     const bytes = Math.max(0, frame.value.length);
-    if (this.parkedBytes + bytes > PARKED_BYTES_MAX) return this.replies.notice(Answer.deferred, id);
-    this.parkedBytes += bytes;
+    if (!this.parkedBytes.allows(bytes)) return this.replies.notice(Answer.deferred, id);
+    this.parkedBytes.add(bytes);
+    if (!this.needsSweeps) this.askForSweeps();
     this.parked.set(id, { value: frame.value.toBytes(), wasSwept: false });
   }
 
   private unpark(id: number): ParkedPut | undefined {
     const put = this.parked.get(id);
     this.parked.delete(id);
-    this.parkedBytes -= put?.value?.length ?? 0;
+    this.parkedBytes.add(-(put?.value?.length ?? 0));
     return put;
   }
 
@@ -188,9 +229,10 @@ export class RecordCalls {
   private apply(id: number, grant: Grant, flags: number, value: Uint8Array | undefined): void {
     const stores = (flags & AskFlag.store) !== 0;
     const unlocks = (flags & AskFlag.unlock) !== 0;
-    if (stores && this.writingBytes > WRITING_BYTES_MAX) {
+    const bytes = WRITE_OVERHEAD_BYTES + (value?.length ?? 0);
+    if (stores && !this.writingBytes.allows(bytes)) {
       if (unlocks) release(grant);
-      return this.replies.failed(id, new MainzError('FULL', 'the connection has too many stores under way'));
+      return this.replies.failed(id, this.writingBytes.quota.refusal);
     }
     let pending: Eventually<undefined>;
     try {
@@ -199,18 +241,18 @@ export class RecordCalls {
       return this.replies.failed(id, error);
     }
     if (pending === undefined) this.replies.done(id);
-    else this.awaitWrite(id, pending, WRITE_OVERHEAD_BYTES + (value?.length ?? 0));
+    else this.awaitWrite(id, pending, bytes);
   }
 
   private awaitWrite(id: number, pending: Promise<undefined>, bytes: number): void {
-    this.writingBytes += bytes;
+    this.writingBytes.add(bytes);
     pending.then(
       () => {
-        this.writingBytes -= bytes;
+        this.writingBytes.add(-bytes);
         this.replies.done(id);
       },
       (error: unknown) => {
-        this.writingBytes -= bytes;
+        this.writingBytes.add(-bytes);
         this.replies.failed(id, error);
       },
     );

@@ -2,6 +2,7 @@ import type { Grant, NodeBackend } from '../../api/backend.js';
 import { ERROR_CODES, toPlainError } from '../../api/errors.js';
 import { head } from '../../engine/wire/frame.js';
 import { FrameBuffer } from '../../engine/wire/frame-writer.js';
+import { type Budget, type Hoarder, QUEUED_OVERHEAD_BYTES } from './limits.js';
 import { Answer, NO_ID, TRY_ELSEWHERE } from './protocol.js';
 import type { ClientSocket } from './transport.js';
 
@@ -9,27 +10,39 @@ const BATCH_WORDS_MAX = 32 * 1024;
 /** With this much unread, requests for values are handed back. The answers to heartbeats wait in the same queue. */
 const CONGESTED_BYTES = 8 * 1024 * 1024;
 const UNREAD_BYTES_MAX = 64 * 1024 * 1024;
+/** So much may be sent between two looks at the socket's queue. A look costs a native call. */
+const UNCOUNTED_BYTES_MAX = 16 * 1024;
 const LEASE_MS_MAX = 2 ** 30;
 
+/** A client borrows a buffer for one message, so that none keeps the room that its longest message needed. */
+const spareBuffers: FrameBuffer[] = [];
+const SPARE_BUFFERS_MAX = 64;
+
 /** The answers to one client, sent together once a turn. */
-export class Replies {
+export class Replies implements Hoarder {
   /** When the client's last heartbeat arrived. */
   heardAtMs = performance.now();
   private heartbeat = 0;
-  private readonly frames = new FrameBuffer();
-  /** As of the last look, plus what was sent since. Asking the socket costs a native call. */
+  private frames: FrameBuffer | undefined = undefined;
+  /** As of the last look. */
   private unreadBytes = 0;
+  private uncountedBytes = 0;
   private flushIsPlanned = false;
   private isOpen = true;
 
   constructor(
     private readonly socket: ClientSocket,
     private readonly node: NodeBackend,
-    private readonly onOverflow: () => void,
+    private readonly budget: Budget,
+    readonly evict: () => void,
   ) {}
 
   get isCongested(): boolean {
-    return this.unreadExceeds(CONGESTED_BYTES);
+    if (this.unreadBytes === 0) return !this.isOpen;
+    // When the shard's clients have much to read, each must catch up before it gets more.
+    const bytesMax = this.budget.bytes > this.budget.bytesMax / 2 ? UNCOUNTED_BYTES_MAX : CONGESTED_BYTES;
+    if (this.unreadBytes > bytesMax) this.recount();
+    return this.unreadBytes > bytesMax || !this.isOpen;
   }
 
   heard(heartbeat: number): void {
@@ -73,21 +86,35 @@ export class Replies {
 
   close(): void {
     this.isOpen = false;
+    this.frames = undefined;
+    this.budget.set(this, (this.unreadBytes = 0));
   }
 
   flush(): void {
     if (!this.isOpen) return;
-    const { frames } = this;
+    const frames = this.frames ?? spareBuffers.pop() ?? new FrameBuffer();
+    this.frames = undefined;
     const leaseMs = Math.max(0, Math.min(this.node.leaseEndsAtMs() - this.heardAtMs, LEASE_MS_MAX));
     frames.writeBytes(Answer.alive, this.heartbeat, Math.floor(leaseMs), 0);
-    this.unreadBytes += frames.wordCount * 4;
+    const bytes = frames.wordCount * 4;
     this.socket.send(frames.view());
     frames.clear();
-    if (this.isOpen && this.unreadExceeds(UNREAD_BYTES_MAX)) this.onOverflow();
+    if (spareBuffers.length < SPARE_BUFFERS_MAX) spareBuffers.push(frames);
+    this.noteSent(bytes);
   }
 
-  private unreadExceeds(bytes: number): boolean {
-    return this.unreadBytes > bytes && this.isOpen && (this.unreadBytes = this.socket.unsentBytes()) > bytes;
+  noteSent(bytes: number): void {
+    this.uncountedBytes += QUEUED_OVERHEAD_BYTES + bytes;
+    if (this.uncountedBytes > UNCOUNTED_BYTES_MAX) this.recount();
+  }
+
+  recount(): void {
+    if (!this.isOpen) return;
+    const before = this.unreadBytes;
+    this.unreadBytes = this.socket.unsentBytes();
+    this.uncountedBytes = 0;
+    if (this.unreadBytes > UNREAD_BYTES_MAX) this.evict();
+    else if (this.unreadBytes !== before) this.budget.set(this, this.unreadBytes);
   }
 
   private addFailure(id: number, error: unknown, hadNoEffect: boolean): void {
@@ -101,8 +128,9 @@ export class Replies {
 
   private add(first: number, a: number, b: number, c: number, value: Uint8Array | undefined): void {
     if (!this.isOpen) return;
-    this.frames.writeBytes(first, a, b, c, undefined, value);
-    if (this.frames.wordCount > BATCH_WORDS_MAX) return this.flush();
+    const frames = (this.frames ??= spareBuffers.pop() ?? new FrameBuffer());
+    frames.writeBytes(first, a, b, c, undefined, value);
+    if (frames.wordCount > BATCH_WORDS_MAX) return this.flush();
     if (this.flushIsPlanned) return;
     this.flushIsPlanned = true;
     setImmediate(this.plannedFlush);
@@ -110,6 +138,6 @@ export class Replies {
 
   private readonly plannedFlush = (): void => {
     this.flushIsPlanned = false;
-    if (this.frames.wordCount > 0) this.flush();
+    if (this.frames !== undefined) this.flush();
   };
 }

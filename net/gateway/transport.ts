@@ -24,7 +24,15 @@ export interface HttpExchange {
   onAborted: (() => void) | undefined;
 }
 
+/** A request as the web server gives it. */
+export interface HttpConnection extends Pick<HttpExchange, 'reply' | 'readBody'> {
+  /** Called once the reply has left or the client has gone, which may be before `reply` returns. */
+  onEnded: (() => void) | undefined;
+  close(): void;
+}
+
 export interface ClientSocket {
+  readonly remoteAddress: string;
   /** The bytes are lent. */
   send(message: Uint8Array): void;
   unsentBytes(): number;
@@ -35,14 +43,18 @@ export interface ClientSocket {
 export interface SocketHandler {
   /** The bytes are lent. */
   receive(message: Uint8Array, isBinary: boolean): void;
+  /** The web server has queued a pong. */
+  pinged(): void;
   closed(): void;
 }
 
+/** Takes the socket of a request that was allowed to become a WebSocket. */
+export type Admission = (socket: ClientSocket) => SocketHandler;
+
 export interface Service {
-  request(head: HttpHead, exchange: HttpExchange): void;
-  /** Returns the refusal, if the request may not become a WebSocket. */
-  checkUpgrade(head: HttpHead): HttpReply | undefined;
-  open(socket: ClientSocket): SocketHandler;
+  request(head: HttpHead, connection: HttpConnection): void;
+  /** Returns a reply if the request may not become a WebSocket. */
+  admit(head: HttpHead): Admission | HttpReply;
 }
 
 export interface Listener {

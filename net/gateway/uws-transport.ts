@@ -2,11 +2,19 @@ import { STATUS_CODES } from 'node:http';
 import { createRequire } from 'node:module';
 import type * as Uws from '@trufflesuite/uws-js-unofficial';
 import { type Address, listenError } from '../address.js';
+import type { Certificate } from './certificate.js';
 import { guardExit } from './exit-guard.js';
-import { MESSAGE_BYTES_MAX, SUBPROTOCOL } from './protocol.js';
-import type { HttpExchange, HttpHead, HttpReply, Listener, Service, SocketHandler } from './transport.js';
+import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
+import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service, SocketHandler } from './transport.js';
+import { UwsSocket } from './uws-socket.js';
 
 type UwsModule = typeof Uws;
+
+/**
+ * A reply without a body is queued whether or not the client reads, and nothing shows the queue. So one in this many
+ * ends its connection, which is long before the kernel's buffers are full.
+ */
+const EMPTY_REPLIES_PER_CONNECTION = 1000;
 
 /** The native module, if there is one for this Node.js. */
 export function loadUws(): UwsModule | undefined {
@@ -24,30 +32,43 @@ export function loadUws(): UwsModule | undefined {
 }
 
 /** Shares the port with the other threads that listen on it. */
-export function listenWithUws(uws: UwsModule, address: Address, service: Service): Listener {
-  const app = uws.App() as Uws.TemplatedApp & { close(): void };
-  app.ws<{ handler: SocketHandler }>('/*', {
-    maxPayloadLength: MESSAGE_BYTES_MAX,
+export function listenWithUws(
+  uws: UwsModule,
+  address: Address,
+  certificate: Certificate | undefined,
+  service: Service,
+): Listener {
+  const app = (
+    certificate === undefined
+      ? uws.App()
+      : uws.SSLApp({
+          cert_file_name: certificate.certPath,
+          key_file_name: certificate.keyPath,
+          ssl_prefer_low_memory_usage: true,
+        })
+  ) as Uws.TemplatedApp & { close(): void };
+  app.ws<{ admission: Admission; socket?: UwsSocket; handler?: SocketHandler }>('/*', {
+    maxPayloadLength: PIECE_BYTES,
     // The gateway has its own rules for silence and for unread output. These limits would drop messages.
     idleTimeout: 0,
     maxBackpressure: 0,
     sendPingsAutomatically: false,
     upgrade(response, request, context) {
-      const refusal = service.checkUpgrade(headOf(request));
-      if (refusal !== undefined) return send(response, refusal);
-      response.upgrade({}, request.getHeader('sec-websocket-key'), SUBPROTOCOL, '', context);
+      const verdict = service.admit(headOf(request));
+      if (typeof verdict !== 'function') return connectionOf(response).reply(verdict);
+      response.upgrade({ admission: verdict }, request.getHeader('sec-websocket-key'), SUBPROTOCOL, '', context);
     },
     open(socket) {
-      socket.getUserData().handler = service.open({
-        send: (message) => void socket.send(message, true),
-        unsentBytes: () => socket.getBufferedAmount(),
-        close: (code, reason) => (socket.getBufferedAmount() > 0 ? socket.close() : socket.end(code, reason)),
-      });
+      const data = socket.getUserData();
+      data.socket = new UwsSocket(socket);
+      data.handler = data.admission(data.socket);
     },
-    message: (socket, message, isBinary) => socket.getUserData().handler.receive(new Uint8Array(message), isBinary),
-    close: (socket) => socket.getUserData().handler.closed(),
+    drain: (socket) => socket.getUserData().socket?.drain(),
+    message: (socket, message, isBinary) => socket.getUserData().handler?.receive(new Uint8Array(message), isBinary),
+    ping: (socket) => socket.getUserData().handler?.pinged(),
+    close: (socket) => socket.getUserData().handler?.closed(),
   });
-  app.any('/*', (response, request) => service.request(headOf(request), exchangeOf(response)));
+  app.any('/*', (response, request) => service.request(headOf(request), connectionOf(response)));
 
   let listens = false;
   const close = guardExit(
@@ -65,29 +86,52 @@ function headOf(request: Uws.HttpRequest): HttpHead {
   return { method: request.getCaseSensitiveMethod(), path: request.getUrl(), query: request.getQuery() ?? '', headers };
 }
 
-function exchangeOf(response: Uws.HttpResponse): HttpExchange {
+function connectionOf(response: Uws.HttpResponse): HttpConnection {
   let isOpen = true;
-  const exchange: HttpExchange = {
-    onAborted: undefined,
+  const ended = (): void => {
+    if (!isOpen) return;
+    isOpen = false;
+    connection.onEnded?.();
+  };
+  const connection: HttpConnection = {
+    onEnded: undefined,
     reply(reply) {
       if (!isOpen) return;
-      isOpen = false;
-      send(response, reply);
+      const isLast = reply.body.length === 0 && Math.random() * EMPTY_REPLIES_PER_CONNECTION < 1;
+      if (isLast) setImmediate(() => isOpen && sendAndClose(response, reply));
+      else response.cork(() => send(response, reply, ended));
     },
     readBody: (onChunk) => void response.onData((chunk, isLast) => onChunk(new Uint8Array(chunk), isLast)),
+    close: () => void (isOpen && response.close()),
   };
-  response.onAborted(() => {
-    isOpen = false;
-    exchange.onAborted?.();
-  });
-  return exchange;
+  response.onAborted(ended);
+  return connection;
 }
 
-function send(response: Uws.HttpResponse, { status, headers, body }: HttpReply): void {
+function writeHead(response: Uws.HttpResponse, { status, headers }: HttpReply): void {
+  response.writeStatus(`${status} ${STATUS_CODES[status]}`);
+  for (const [name, value] of Object.entries(headers)) response.writeHeader(name, value);
+}
+
+/** What the socket does not take stays here, where it is counted. `end` would copy it into a queue without limit. */
+function send(response: Uws.HttpResponse, reply: HttpReply, onSent: () => void): void {
+  writeHead(response, reply);
+  if (reply.status === 204) return (response.endWithoutBody(), onSent());
+  const body = typeof reply.body === 'string' ? Buffer.from(reply.body) : reply.body;
+  const sendFrom = (offset: number): boolean => {
+    const [isTaken, isSent] = response.tryEnd(body.subarray(offset), body.length);
+    if (isSent) onSent();
+    return isTaken;
+  };
+  if (!sendFrom(0)) response.onWritable(sendFrom);
+}
+
+/** Ends the head itself, since `end` closes a connection only once the client has read everything. */
+function sendAndClose(response: Uws.HttpResponse, reply: HttpReply): void {
   response.cork(() => {
-    response.writeStatus(`${status} ${STATUS_CODES[status]}`);
-    for (const [name, value] of Object.entries(headers)) response.writeHeader(name, value);
-    if (status === 204) response.endWithoutBody();
-    else response.end(body);
+    writeHead(response, reply);
+    if (reply.status !== 204) response.writeHeader('content-length', '0');
+    response.writeHeader('connection', 'close\r\n');
   });
+  response.close();
 }

@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import type { CallerOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { Frame } from '../../engine/wire/frame.js';
@@ -8,10 +9,13 @@ import { AskFlag, NO_TIMEOUT } from './protocol.js';
 const CANCELLED = new MainzError('TIMEOUT', 'the client gave up waiting');
 
 /** The options of a request that the client may cancel. A signal is dear, so it is made only if the backend waits. */
-class CancellableOptions implements WaitOptions {
+class CancellableOptions implements WaitOptions, CallerOptions {
   private controller: AbortController | undefined = undefined;
 
-  constructor(readonly timeoutMs: number | undefined) {}
+  constructor(
+    readonly timeoutMs: number | undefined,
+    readonly caller: string,
+  ) {}
 
   get signal(): AbortSignal {
     return (this.controller ??= new AbortController()).signal;
@@ -25,12 +29,11 @@ class CancellableOptions implements WaitOptions {
 /** One client's requests that wait for a record. */
 export class Waits {
   private readonly open = new Map<number, WaitOptions>();
-  private readonly connection = new AbortController();
-  private readonly patient: WaitOptions = { timeoutMs: undefined, signal: this.connection.signal };
+  /** These two are made on first use, so that an idle connection stays small. */
+  private connection: AbortController | undefined = undefined;
+  private patient: (WaitOptions & CallerOptions) | undefined = undefined;
 
-  constructor() {
-    setMaxListeners(0, this.connection.signal);
-  }
+  constructor(private readonly caller: string) {}
 
   get size(): number {
     return this.open.size;
@@ -40,10 +43,18 @@ export class Waits {
     return this.open.has(id);
   }
 
-  optionsFor({ flags, b }: Frame): WaitOptions {
+  optionsFor({ flags, b }: Frame): WaitOptions & CallerOptions {
     const timeoutMs = b === NO_TIMEOUT ? undefined : b;
-    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs);
-    return timeoutMs === undefined ? this.patient : { timeoutMs, signal: this.patient.signal };
+    const { caller } = this;
+    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller);
+    const patient = (this.patient ??= this.newPatient());
+    return timeoutMs === undefined ? patient : { timeoutMs, signal: patient.signal, caller };
+  }
+
+  private newPatient(): WaitOptions & CallerOptions {
+    const { signal } = (this.connection = new AbortController());
+    setMaxListeners(0, signal);
+    return { timeoutMs: undefined, signal, caller: this.caller };
   }
 
   add(id: number, options: WaitOptions): void {
@@ -60,7 +71,7 @@ export class Waits {
   }
 
   cancelAll(): void {
-    this.connection.abort(CANCELLED);
+    this.connection?.abort(CANCELLED);
     for (const id of this.open.keys()) this.cancel(id);
   }
 }

@@ -1,8 +1,16 @@
 // A node in a process or worker of its own. It reports its gateway's address.
-import { parentPort } from 'node:worker_threads';
+import { once } from 'node:events';
+import { parentPort, Worker } from 'node:worker_threads';
 import { startNode } from '../../dist/index.js';
 
-const node = await startNode(JSON.parse(process.argv[2]));
+/** `inWorker` makes a process's gateway use node:http. */
+async function start({ inWorker, ...options }) {
+  if (!inWorker) return startNode(options);
+  const worker = new Worker(new URL(import.meta.url), { argv: [JSON.stringify(options)] });
+  return { gatewayAddress: (await once(worker, 'message'))[0], close: () => worker.terminate() };
+}
+
+const node = await start(JSON.parse(process.argv[2]));
 if (parentPort !== null) parentPort.postMessage(node.gatewayAddress);
 else {
   process.on('disconnect', () => process.exit(1));

@@ -3,35 +3,18 @@ import { once } from 'node:events';
 import { test } from 'node:test';
 import { WebSocket } from 'ws';
 import { ERROR_CODES } from '../../dist/api/errors.js';
-import { Frame, head } from '../../dist/engine/wire/frame.js';
-import { readWholeFrames } from '../../dist/engine/wire/frame-reader.js';
-import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
-import { align, Answer, Ask, NO_TIMEOUT, SUBPROTOCOL } from '../../dist/net/gateway/protocol.js';
+import { head } from '../../dist/engine/wire/frame.js';
+import { Answer, Ask, PIECE_BYTES } from '../../dist/net/gateway/protocol.js';
 import { waitFor } from '../support/wait.js';
+import { bareClient, fetchFrame as fetch, lockFrame as lock, message } from './bare-client.js';
 import { client, isBusy, TRANSPORTS } from './support.js';
-
-const attach = [Ask.attach, 0, 0, 0, Buffer.from('test')];
-const lock = (id, key) => [Ask.lock, id, NO_TIMEOUT, 600_000, Buffer.from(key)];
-const fetch = (id, key) => [Ask.fetch, id, NO_TIMEOUT, 0, Buffer.from(key)];
-
-function message(frames) {
-  const buffer = new FrameBuffer();
-  for (const frame of frames) buffer.writeBytes(...frame);
-  return buffer.view();
-}
 
 /** A bare connection that holds the lock on `key`. */
 async function holder(t, address, key) {
-  const socket = new WebSocket(`ws://${address}`, SUBPROTOCOL).on('error', () => undefined);
-  t.after(() => socket.terminate());
-  const answers = [];
-  socket.on('message', (bytes) =>
-    readWholeFrames(align(bytes), bytes.length, new Frame(), ({ type, a, b }) => answers.push({ type, a, b })),
-  );
-  await once(socket, 'open');
-  socket.send(message([attach, lock(1, key)]));
-  await waitFor('the grant', () => answers.some(({ type }) => type === Answer.granted));
-  return { socket, answers };
+  const bare = await bareClient(t, address);
+  await bare.send(message([lock(1, key)]));
+  await waitFor('the grant', () => bare.answers.some(({ type }) => type === Answer.granted));
+  return bare;
 }
 
 for (const [transport, start] of Object.entries(TRANSPORTS)) {
@@ -75,21 +58,39 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       await freed('k');
     });
 
+    await t.test('and a message that is too long, whole or in pieces', async () => {
+      const whole = await holder(t, address, 'k');
+      whole.socket.send(Buffer.alloc(PIECE_BYTES + 1));
+      await freed('k');
+      const { socket } = await holder(t, address, 'k');
+      for (let i = 0; i < 600; i++) socket.send(Buffer.alloc(PIECE_BYTES));
+      await freed('k');
+    });
+
+    await t.test('values whose message ends around the end of a piece arrive whole', async () => {
+      for (let length = PIECE_BYTES - 64; length <= PIECE_BYTES - 40; length += 4) {
+        const value = Buffer.alloc(length, length);
+        await db.store('k', value);
+        assert.ok(value.equals(await db.fetch('k')));
+      }
+      await db.delete('k');
+    });
+
     await t.test('a client that never reads is dropped', async () => {
       await db.store('big', Buffer.alloc(1 << 20));
-      const { socket } = await holder(t, address, 'k');
+      const { socket, send } = await holder(t, address, 'k');
       socket.pause();
       const flood = message(Array.from({ length: 200_000 }, (_, i) => fetch(i + 2, 'big')));
       for (let sent = 0; await isBusy(db, 'k'); sent++) {
         assert.ok(sent < 50, 'the gateway still queues answers');
-        await new Promise((resolve) => socket.send(flood, resolve));
+        await send(flood);
       }
     });
 
     await t.test('one lock too many is refused', async () => {
-      const { socket, answers } = await holder(t, address, 'k');
+      const { socket, send, answers } = await holder(t, address, 'k');
       for (let first = 2; first < 50_002; first += 5000) {
-        socket.send(message(Array.from({ length: 5000 }, (_, i) => lock(first + i, 'k'))));
+        await send(message(Array.from({ length: 5000 }, (_, i) => lock(first + i, 'k'))));
       }
       const refusal = await waitFor('a refusal', () => answers.find(({ type }) => type === Answer.failed));
       assert.deepEqual([refusal.a, ERROR_CODES[refusal.b]], [50_001, 'FULL']);

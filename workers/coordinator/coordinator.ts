@@ -127,12 +127,13 @@ export class Coordinator implements MembershipHost {
       this.sessions.open(port1, true);
       this.shards.tell(0, { kind: 'openSamba', port: port2 }, [port2]);
     }
+    const clientCount = new Int32Array(new SharedArrayBuffer(4));
     for (let shardIndex = 0; gateway !== undefined && shardIndex < shards; shardIndex++) {
       const { port1, port2 } = new MessageChannel();
       this.sessions.open(port1);
       const { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax } = settings;
       const access = { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax };
-      const options = { address: gateway, shardIndex, shardCount: shards, ...access };
+      const options = { address: gateway, shardIndex, clientCount, ...access };
       this.shards.tell(shardIndex, { kind: 'openGateway', options, port: port2 }, [port2]);
     }
     this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
