@@ -96,6 +96,19 @@ async function onOneNode(t, browser) {
   const address = `http://${serve}/dashboard`;
   const extraHTTPHeaders = { authorization: `Bearer ${secret}` };
 
+  await t.test('a browser logs in with the secret, and not with another', async (t) => {
+    const httpCredentials = { username: 'anyone', password: secret };
+    const stranger = await newPage(t, browser, { httpCredentials: { ...httpCredentials, password: 'wrong' } });
+    assert.equal((await stranger.page.goto(address)).status(), 401);
+    for (const [url, options] of [[address, { httpCredentials }], [`http://anyone:${secret}@${serve}/dashboard`]]) {
+      const { page, errors } = await newPage(t, browser, options);
+      await page.goto(url);
+      await sees(page, '#verdict', 'Node 0 is serving');
+      await sees(page, '#locks', 'No lock is held');
+      assert.deepEqual(errors, []);
+    }
+  });
+
   // Public addresses would need interfaces, and few names or messages are as bad as these: the answers are altered.
   await t.test('addresses, names and messages stay text and fit, in the dark too', async (t) => {
     const text = `${MARKUP}\u202e\x1b[2J\0\n${'W'.repeat(5000)}`;
