@@ -8,16 +8,22 @@ export function generatorPool(module: URL): Piscina {
   return new Piscina({ filename: module.href, minThreads: 1, maxThreads: 1, atomics: 'disabled' });
 }
 
-/** `module` exports the tasks `fill`, `cycle` and `sum`, which reach the server at `url`. */
-export function driveService(scope: Scope, module: URL, url: string): Service {
+export interface Server {
+  url: string;
+  /** The certificate to trust, in PEM. */
+  ca?: string;
+}
+
+/** `module` exports the tasks `fill`, `cycle` and `sum`, which reach the server. */
+export function driveService(scope: Scope, module: URL, server: Server): Service {
   const pool = generatorPool(module);
   scope.defer(() => void pool.destroy());
   return {
-    fill: (records) => pool.run({ ...records, url }, { name: 'fill' }),
+    fill: (records) => pool.run({ ...records, ...server }, { name: 'fill' }),
     async cycle(job) {
-      const load: Encoded<Load> = await pool.run({ ...job, url }, { name: 'cycle' });
+      const load: Encoded<Load> = await pool.run({ ...job, ...server }, { name: 'cycle' });
       return { ...load, waits: new Latencies(load.waits) };
     },
-    sum: (records) => pool.run({ ...records, url }, { name: 'sum' }),
+    sum: (records) => pool.run({ ...records, ...server }, { name: 'sum' }),
   };
 }

@@ -20,7 +20,7 @@ export interface RowResult extends Pick<Row, 'name' | 'unit' | 'peerName'> {
   /** Our rate over the peer's, in a row whose goals depend on it. */
   rateRatio: number | null;
   first: Verdict | null;
-  target: Verdict;
+  target: Verdict | null;
 }
 
 export function median(values: readonly number[]): number {
@@ -53,7 +53,7 @@ export function judge(row: Row, ours: Outcome, peer: Outcome): RowResult {
   };
   const { name, unit, peerName } = row;
   const first = row.first ? verdict(row.first) : null;
-  return { name, unit, peerName, ours, peer, ratio, rateRatio, first, target: verdict(row.target) };
+  return { name, unit, peerName, ours, peer, ratio, rateRatio, first, target: row.target ? verdict(row.target) : null };
 }
 
 export function resultFile(results: { settings: Settings; rows: RowResult[] } | { micro: unknown[] }): string {

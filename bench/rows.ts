@@ -1,8 +1,10 @@
+import { randomUUID } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
 import { MainzError } from '../api/errors.js';
 import {
   startMainzCluster,
   startMainzService,
+  startMainzServiceWithTls,
   startNodesWithFunctions,
   startNodesWithoutDelegations,
 } from './mainz/mainz-systems.js';
@@ -28,13 +30,15 @@ export type SetUp = (stage: Stage, database: string, settings: Settings) => Prom
 export interface Row {
   name: string;
   /** Rows of one group share their systems. */
-  group: 'records' | 'gateway' | 'contention' | 'socket' | 'smbd' | 'recovery' | 'failover';
+  group: 'records' | 'gateway' | 'contention' | 'socket' | 'smbd' | 'tls' | 'metrics' | 'recovery' | 'failover';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
   /** Runs that do not count. Each node has several roles, and V8 takes about a second of each to compile it. */
   warmUps: number;
   first?: Goal;
-  target: Goal;
+  target?: Goal;
+  /** A difference of a few percent shows only in this many times the runs. */
+  runsFactor?: number;
   /** The goals count only at no less than the peer's rate. */
   atPeerRate?: boolean;
   ours: SetUp;
@@ -69,6 +73,19 @@ const startSmbOnStandIn: Start<SmbService> = (scope) => startSmbService(scope, S
 
 function inPlaceOfCtdb(workload: Workload<Cluster>): Sides {
   return { ...againstCtdb(workload), ours: on(startStandIn, workload) };
+}
+
+const startEncrypted: Start<Cluster> = (scope) => startMainzCluster(scope, { secret: randomUUID() });
+const startClusterWithoutMetrics: Start<Cluster> = (scope) => startMainzCluster(scope, { metrics: false });
+const startServiceWithoutMetrics: Start<Service> = (scope) => startMainzService(scope, { metrics: false });
+
+function costOfTls<System>(workload: Workload<System>, ours: Start<System>, peer: Start<System>): Sides & Pick<Row, 'group'> {
+  return { group: 'tls', peerName: 'no TLS', ours: on(ours, workload), peer: on(peer, workload) };
+}
+
+function costOfMetrics<System>(workload: Workload<System>, ours: Start<System>, peer: Start<System>): Omit<Row, 'name' | 'warmUps'> {
+  const sides = { peerName: 'no metrics', ours: on(ours, workload), peer: on(peer, workload) };
+  return { group: 'metrics', unit: 'perSecond', target: { ratio: 0.97 }, runsFactor: 5, ...sides };
 }
 
 function ratios(first: number, target: number): Pick<Row, 'first' | 'target'> {
@@ -106,6 +123,13 @@ const ROWS: readonly Row[] = [
   { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...ratios(1.3, 1), ...inPlaceOfCtdb(migrate(1, 'median')) },
   { name: 'samba-migrate-many', warmUps: 9, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },
   { name: 'samba-open', warmUps: 2, group: 'smbd', unit: 'perSecond', ...ratios(1, 2), peerName: 'ctdbd', ours: on(startSmbOnStandIn, sambaOpen), peer: on(startSmbService, sambaOpen) },
+  { name: 'tls-migrate', warmUps: 3, unit: 'microseconds', ...costOfTls(migrate(1, 'median'), startEncrypted, startMainzCluster) },
+  { name: 'tls-migrate-many', warmUps: 9, unit: 'perSecond', ...costOfTls(migrate(64, 'rate'), startEncrypted, startMainzCluster) },
+  { name: 'tls-service', warmUps: 3, unit: 'perSecond', ...costOfTls(service(256), startMainzServiceWithTls, startMainzService) },
+  { name: 'tls-service-one', warmUps: 2, unit: 'perSecond', ...costOfTls(service(1), startMainzServiceWithTls, startMainzService) },
+  { name: 'metrics-local', warmUps: 2, ...costOfMetrics(local, startMainzCluster, startClusterWithoutMetrics) },
+  { name: 'metrics-migrate-many', warmUps: 9, ...costOfMetrics(migrate(64, 'rate'), startMainzCluster, startClusterWithoutMetrics) },
+  { name: 'metrics-service', warmUps: 3, ...costOfMetrics(service(256), startMainzService, startServiceWithoutMetrics) },
   { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
   failoverRow('leader', 'killed'),
@@ -113,17 +137,19 @@ const ROWS: readonly Row[] = [
   failoverRow('leader', 'frozen'),
 ];
 
+const NAMED_GROUPS: readonly Row['group'][] = ['tls', 'metrics', 'failover'];
+
 /** The named rows, in the table's order. Without a name, those that take seconds and not minutes. */
 export function selectRows(names: readonly string[]): Row[] {
   if (names.length === 0) return ROWS.filter((row) => row.group === 'records' || row.group === 'gateway');
   const wanted = new Set(names.map((name) => name.toLowerCase()));
-  const known = [...ROWS.map((row) => row.name), 'failover', 'all'];
+  const known = [...ROWS.map((row) => row.name), ...NAMED_GROUPS, 'all'];
   for (const name of wanted) {
     if (!known.includes(name)) {
       throw new MainzError('INVALID', `there is no row ${JSON.stringify(name)}; choose from ${known.join(', ')}`);
     }
   }
   return ROWS.filter(
-    (row) => wanted.has('all') || wanted.has(row.name) || (wanted.has('failover') && row.group === 'failover'),
+    (row) => wanted.has('all') || wanted.has(row.name) || (NAMED_GROUPS.includes(row.group) && wanted.has(row.group)),
   );
 }

@@ -64,8 +64,9 @@ async function runRow(row: Row, stage: Stage, settings: Settings, progress: Prog
   if (isFailover && !settings.peerFailover) peer.skip('it takes minutes; ask for it with --peer-failover');
   progress(`${row.name}: setting up`);
   await Promise.all([ours.setUp(row.ours, stage, settings), peer.setUp(row.peer, stage, settings)]);
-  for (let run = settings.warmUp ? 1 - row.warmUps : 1; run <= settings.runs; run++) {
-    const label = run <= 0 ? 'warm-up' : `run ${run} of ${settings.runs}`;
+  const runs = settings.runs * (settings.warmUp ? (row.runsFactor ?? 1) : 1);
+  for (let run = settings.warmUp ? 1 - row.warmUps : 1; run <= runs; run++) {
+    const label = run <= 0 ? 'warm-up' : `run ${run} of ${runs}`;
     for (const side of [ours, peer]) await side.run(label, run > 0);
   }
   return judge(row, ours.outcome, peer.outcome);

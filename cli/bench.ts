@@ -16,6 +16,9 @@ interface BenchFlags {
 const ROWS_HELP = `
 Rows:
   local, migrate, migrate-many, hot, service, service-one   the default
+  delegation, delegation-all-write, append                  on one contended key
+  samba-migrate, samba-migrate-many, samba-open             in the place of ctdbd
+  tls, metrics                                              what these cost, in several rows each
   recovery                                                  of a million records
   follower-killed, leader-killed,
   follower-frozen, leader-frozen                            together: failover

@@ -1,9 +1,12 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { NodeOptions } from '../../api/embedded-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { freePorts } from '../../net/free-ports.js';
 import { driveService } from '../generator-pool.js';
 import { Latencies } from '../latency.js';
+import { outputOf, requirePrograms } from '../peers/programs.js';
 import type { Scope } from '../scope.js';
 import { type Cluster, LEASE_MS, NODE_COUNT, type Service } from '../systems.js';
 import { nowUs } from '../time.js';
@@ -31,8 +34,8 @@ export function startNodesWithoutDelegations(scope: Scope): Promise<NodeProcess[
   return startNodes(scope, { delegations: false });
 }
 
-export async function startMainzCluster(scope: Scope): Promise<Cluster> {
-  const nodes = await startNodes(scope, {});
+export async function startMainzCluster(scope: Scope, options: NodeOptions = {}): Promise<Cluster> {
+  const nodes = await startNodes(scope, options);
   const startedAtMs = performance.now();
 
   return {
@@ -69,9 +72,21 @@ export async function startMainzCluster(scope: Scope): Promise<Cluster> {
   };
 }
 
-export async function startMainzService(scope: Scope): Promise<Service> {
-  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0` });
-  return driveService(scope, new URL('./client-generator.js', import.meta.url), `ws://${gateway}`);
+const CLIENT_GENERATOR = new URL('./client-generator.js', import.meta.url);
+
+export async function startMainzService(scope: Scope, options: NodeOptions = {}): Promise<Service> {
+  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0`, ...options });
+  return driveService(scope, CLIENT_GENERATOR, { url: `ws://${gateway}` });
+}
+
+export async function startMainzServiceWithTls(scope: Scope): Promise<Service> {
+  requirePrograms('openssl');
+  const folder = scope.temporaryFolder();
+  const [tlsCert, tlsKey] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
+  const request = `req -x509 -nodes -newkey rsa:2048 -subj /CN=bench -addext subjectAltName=IP:${HOST}`.split(' ');
+  await outputOf('openssl', [...request, '-out', tlsCert, '-keyout', tlsKey]);
+  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0`, tlsCert, tlsKey });
+  return driveService(scope, CLIENT_GENERATOR, { url: `wss://${gateway}`, ca: await readFile(tlsCert, 'utf8') });
 }
 
 /** A majority serves before the last node has joined. */

@@ -22,5 +22,5 @@ export async function startRedisService(scope: Scope): Promise<Service> {
     await once(socket, 'connect');
     socket.destroy();
   });
-  return driveService(scope, new URL('./redis-generator.js', import.meta.url), `redis://${HOST}:${port}`);
+  return driveService(scope, new URL('./redis-generator.js', import.meta.url), { url: `redis://${HOST}:${port}` });
 }
