@@ -16,19 +16,15 @@ function quiet<T>(promise: Promise<T>): Promise<T> {
 /** A write's promise. It notes whether the caller took an interest, so that an ignored failure is reported later. */
 class WritePromise extends Promise<void> {
   observed = false;
-
-  static override get [Symbol.species](): PromiseConstructor {
-    return Promise;
-  }
-
-  override then<A = void, B = never>(
-    onDone?: ((value: undefined) => A | PromiseLike<A>) | null,
-    onFailed?: ((reason: unknown) => B | PromiseLike<B>) | null,
-  ): Promise<A | B> {
-    this.observed = true;
-    return super.then(onDone as () => A, onFailed);
-  }
 }
+
+// Both `await` and `then` ask for it. With this answer they go on as for any promise, and make no further ones.
+Object.defineProperty(WritePromise.prototype, 'constructor', {
+  get(this: WritePromise) {
+    this.observed = true;
+    return Promise;
+  },
+});
 
 export function fenceOf(generation: number, count: number): bigint {
   return (BigInt(generation) << 32n) | BigInt(count);
@@ -138,9 +134,14 @@ export class RecordHandle implements LockedRecord {
 }
 
 function watch(outcome: Promise<unknown>): WritePromise {
-  const promise = new WritePromise((resolve, reject) => void outcome.then(() => resolve(), reject));
-  promise.catch(ignore);
-  promise.observed = false;
+  const promise: WritePromise = new WritePromise((resolve, reject) => {
+    outcome.then(resolve as () => void, (error: unknown) => {
+      const { observed } = promise;
+      quiet(promise);
+      promise.observed = observed;
+      reject(error);
+    });
+  });
   return promise;
 }
 
