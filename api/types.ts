@@ -175,6 +175,8 @@ export interface ClusterStatus {
     /** Read-only copies that it has given out, and how often it has called a record's copies in. */
     delegations: number;
     revocations: number;
+    /** Messages of the record protocol to other nodes. Many may share a packet. */
+    framesSent: number;
   };
 }
 

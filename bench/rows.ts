@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { MainzError } from '../api/errors.js';
 import {
@@ -85,24 +86,17 @@ function costOfTls<System>(workload: Workload<System>, ours: Start<System>, peer
 
 function costOfMetrics<System>(workload: Workload<System>, ours: Start<System>, peer: Start<System>): Omit<Row, 'name' | 'warmUps'> {
   const sides = { peerName: 'no metrics', ours: on(ours, workload), peer: on(peer, workload) };
-  return { group: 'metrics', unit: 'perSecond', target: { ratio: 0.97 }, runsFactor: 5, ...sides };
-}
-
-function ratios(first: number, target: number): Pick<Row, 'first' | 'target'> {
-  return { first: { ratio: first }, target: { ratio: target } };
+  return { group: 'metrics', unit: 'perSecond', runsFactor: 5, ...sides };
 }
 
 function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): Row {
   const workload = failover(role, fault === 'killed' ? 'SIGKILL' : 'SIGSTOP');
-  const goal = { value: 1_500_000 };
   return {
     name: `${role}-${fault}`,
     group: 'failover',
     // Each run has a new cluster, which an earlier run cannot warm.
     warmUps: 0,
     unit: 'microseconds',
-    first: goal,
-    target: goal,
     peerName: 'ctdbd',
     ours: (_, database, settings) => workload(startMainzCluster, database, settings),
     peer: (_, database, settings) => workload(startCtdbCluster, database, settings),
@@ -110,19 +104,19 @@ function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): R
 }
 
 // prettier-ignore
-const ROWS: readonly Row[] = [
-  { name: 'local', warmUps: 2, group: 'records', unit: 'perSecond', ...ratios(0.7, 1.5), ...againstCtdb(local), peerName: 'libtdb' },
-  { name: 'migrate', warmUps: 3, group: 'records', unit: 'microseconds', ...ratios(1, 0.7), ...againstCtdb(migrate(1, 'median')) },
-  { name: 'migrate-many', warmUps: 9, group: 'records', unit: 'perSecond', ...ratios(5, 15), ...againstCtdb(migrate(64, 'rate')) },
-  { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', target: { ratio: 0.1 }, atPeerRate: true, ...againstCtdb(hot) },
-  { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...ratios(4, 10), ...againstRedis(service(256)) },
-  { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...ratios(1, 1.5), ...againstRedis(service(1)) },
-  { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), ...againstNoDelegations('readOneWrites') },
-  { name: 'delegation-all-write', warmUps: 2, group: 'contention', unit: 'perSecond', ...ratios(10, 10), ...againstNoDelegations('readAllWrite') },
-  { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', target: { ratio: 1 }, peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
-  { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...ratios(1.3, 1), ...inPlaceOfCtdb(migrate(1, 'median')) },
-  { name: 'samba-migrate-many', warmUps: 9, group: 'socket', unit: 'perSecond', ...ratios(1.5, 4), ...inPlaceOfCtdb(migrate(64, 'rate')) },
-  { name: 'samba-open', warmUps: 2, group: 'smbd', unit: 'perSecond', ...ratios(1, 2), peerName: 'ctdbd', ours: on(startSmbOnStandIn, sambaOpen), peer: on(startSmbService, sambaOpen) },
+const WORKLOADS: readonly Row[] = [
+  { name: 'local', warmUps: 2, group: 'records', unit: 'perSecond', ...againstCtdb(local), peerName: 'libtdb' },
+  { name: 'migrate', warmUps: 3, group: 'records', unit: 'microseconds', ...againstCtdb(migrate(1, 'median')) },
+  { name: 'migrate-many', warmUps: 9, group: 'records', unit: 'perSecond', ...againstCtdb(migrate(64, 'rate')) },
+  { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', atPeerRate: true, ...againstCtdb(hot) },
+  { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...againstRedis(service(256)) },
+  { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...againstRedis(service(1)) },
+  { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readOneWrites') },
+  { name: 'delegation-all-write', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readAllWrite') },
+  { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
+  { name: 'samba-migrate', warmUps: 3, group: 'socket', unit: 'microseconds', ...inPlaceOfCtdb(migrate(1, 'median')) },
+  { name: 'samba-migrate-many', warmUps: 9, group: 'socket', unit: 'perSecond', ...inPlaceOfCtdb(migrate(64, 'rate')) },
+  { name: 'samba-open', warmUps: 2, group: 'smbd', unit: 'perSecond', peerName: 'ctdbd', ours: on(startSmbOnStandIn, sambaOpen), peer: on(startSmbService, sambaOpen) },
   { name: 'tls-migrate', warmUps: 3, unit: 'microseconds', ...costOfTls(migrate(1, 'median'), startEncrypted, startMainzCluster) },
   { name: 'tls-migrate-many', warmUps: 9, unit: 'perSecond', ...costOfTls(migrate(64, 'rate'), startEncrypted, startMainzCluster) },
   { name: 'tls-service', warmUps: 3, unit: 'perSecond', ...costOfTls(service(256), startMainzServiceWithTls, startMainzService) },
@@ -130,12 +124,16 @@ const ROWS: readonly Row[] = [
   { name: 'metrics-local', warmUps: 2, ...costOfMetrics(local, startMainzCluster, startClusterWithoutMetrics) },
   { name: 'metrics-migrate-many', warmUps: 9, ...costOfMetrics(migrate(64, 'rate'), startMainzCluster, startClusterWithoutMetrics) },
   { name: 'metrics-service', warmUps: 3, ...costOfMetrics(service(256), startMainzService, startServiceWithoutMetrics) },
-  { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...ratios(0.2, 0.1), ...againstCtdb(recovery) },
+  { name: 'recovery', warmUps: 1, group: 'recovery', unit: 'microseconds', ...againstCtdb(recovery) },
   failoverRow('follower', 'killed'),
   failoverRow('leader', 'killed'),
   failoverRow('follower', 'frozen'),
   failoverRow('leader', 'frozen'),
 ];
+
+// The compiler leaves the file where it is, outside dist/.
+const GOALS = JSON.parse(readFileSync(new URL('../../perf/targets.json', import.meta.url), 'utf8')) as Record<string, Pick<Row, 'first' | 'target'>>;
+const ROWS = WORKLOADS.map((row): Row => ({ ...row, ...GOALS[row.name] }));
 
 const NAMED_GROUPS: readonly Row['group'][] = ['tls', 'metrics', 'failover'];
 

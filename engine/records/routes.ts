@@ -33,12 +33,19 @@ export class Link extends FrameBuffer {
   congested = false;
   reported = false;
   open = false;
+  /** Since the transport last counted them. */
+  frameCount = 0;
 
   constructor(
     readonly node: number,
     readonly shard: number,
   ) {
     super();
+  }
+
+  override claim(wordCount: number): number {
+    this.frameCount++;
+    return super.claim(wordCount);
   }
 
   /** Whether work that can wait should. */

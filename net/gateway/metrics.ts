@@ -64,6 +64,7 @@ export async function formatMetrics(status: ClusterStatus, totals: Totals): Prom
   counter('migrations_out', 'Records that left.', local.migrationsOut);
   counter('delegations', 'Read-only copies given out.', local.delegations);
   counter('revocations', "Times that a record's copies were called in.", local.revocations);
+  counter('frames_sent', 'Messages of the record protocol to other nodes.', local.framesSent);
   counter('recoveries', 'Recoveries finished.', totals.recoveries);
   counter('exclusions', 'Nodes that went without handing their records over.', totals.exclusions);
   registry.registerMetric(waitHistogram(totals));

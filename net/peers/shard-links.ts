@@ -21,6 +21,7 @@ export interface LinkSettings {
  * frame of an old generation can never arrive in a new one.
  */
 export class ShardLinks {
+  framesSent = 0;
   private links: ShardLink[] = [];
   private current: { routes: Routes; tag: string } | undefined = undefined;
   /** Connections from peers that have installed the next generation first. */
@@ -65,7 +66,11 @@ export class ShardLinks {
   }
 
   flush(): void {
-    for (const connection of this.links) connection.flush();
+    for (const connection of this.links) {
+      this.framesSent += connection.link.frameCount;
+      connection.link.frameCount = 0;
+      connection.flush();
+    }
   }
 
   /** Sends a sign of life on each link, and breaks those that have been silent for several calls. */

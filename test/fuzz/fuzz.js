@@ -151,7 +151,8 @@ export class Mutator extends Random {
  * seed, and a failure names it, so that SEED=n starts with that round.
  */
 export async function fuzz(t, { count, share = 1 }, round) {
-  const firstSeed = testSeed(t);
+  // The quick run repeats known rounds. Looking for new faults is the long run's job.
+  const firstSeed = testSeed(t, FILE_SECONDS === 0 ? 1 : undefined);
   const endsAtMs = performance.now() + FILE_SECONDS * share * 1000;
   let done = 0;
   for (; done < count || performance.now() < endsAtMs; done++) {

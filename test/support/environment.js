@@ -18,8 +18,8 @@ export function needs({ programs = [], root = false }) {
 }
 
 /** The seed of a randomised test. It is printed, and SEED=n replays it. */
-export function testSeed(t) {
-  const seed = Number(process.env.SEED ?? randomInt(2 ** 31));
+export function testSeed(t, usual = randomInt(2 ** 31)) {
+  const seed = Number(process.env.SEED ?? usual);
   t.diagnostic(`SEED=${seed}`);
   return seed;
 }

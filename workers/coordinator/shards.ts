@@ -120,6 +120,7 @@ export class Shards {
       migrationsOut: this.total('migrationsOut'),
       delegations: this.total('delegations'),
       revocations: this.total('revocations'),
+      framesSent: this.total('framesSent'),
     };
   }
 

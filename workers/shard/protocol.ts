@@ -19,6 +19,7 @@ export const Figure = {
   migrationsOut: 3,
   delegations: 4,
   revocations: 5,
+  framesSent: 6,
 } as const;
 
 export interface ShardData {

@@ -67,6 +67,7 @@ export class ShardThread implements ShardCoreHost {
     figures[Figure.migrationsOut] = context.migrationsOut;
     figures[Figure.delegations] = context.delegations;
     figures[Figure.revocations] = context.revocations;
+    figures[Figure.framesSent] = this.links.framesSent;
     const madeRoom = core.flushSessions();
     if (hasMore || madeRoom) this.turnSoon();
     else if (this.poller.isPolling) this.bell.stayAwake();

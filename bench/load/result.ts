@@ -1,0 +1,32 @@
+/** What `mainz bench load --json` writes. The version rises when a field changes its meaning or goes. */
+export interface LoadResult {
+  format: 'mainz-load';
+  version: 1;
+  finishedAt: string;
+  machine: { cpu: string; cores: number; system: string; node: string };
+  /** Every option, as it was used. */
+  settings: Record<string, string | number | boolean>;
+  runs: LoadRun[];
+  missing: { system: string; reason: string }[];
+}
+
+export interface LoadRun {
+  system: string;
+  mode: 'closed' | 'open';
+  /** A node was killed during it. */
+  failover: boolean;
+  offeredPerSecond: number | null;
+  achievedPerSecond: number;
+  operations: number;
+  errors: number;
+  latencyUs: { p50: number; p90: number; p99: number; p999: number; p9999: number; max: number };
+  /** An HDR histogram of nanoseconds, compressed and in base64. */
+  histogram: string;
+  /** Every 100 ms, by completion. */
+  timeline: { atMs: number; perSecond: number; p50Us: number | null; p99Us: number | null; maxUs: number | null }[];
+  events: { atMs: number; text: string }[];
+  /** Of the servers. */
+  cpuUsPerOperation: number | null;
+  /** Frames between nodes. */
+  messagesPerOperation: number | null;
+}
