@@ -80,11 +80,19 @@ const startEncrypted: Start<Cluster> = (scope) => startMainzCluster(scope, { sec
 const startClusterWithoutMetrics: Start<Cluster> = (scope) => startMainzCluster(scope, { metrics: false });
 const startServiceWithoutMetrics: Start<Service> = (scope) => startMainzService(scope, { metrics: false });
 
-function costOfTls<System>(workload: Workload<System>, ours: Start<System>, peer: Start<System>): Sides & Pick<Row, 'group'> {
+function costOfTls<System>(
+  workload: Workload<System>,
+  ours: Start<System>,
+  peer: Start<System>,
+): Sides & Pick<Row, 'group'> {
   return { group: 'tls', peerName: 'no TLS', ours: on(ours, workload), peer: on(peer, workload) };
 }
 
-function costOfMetrics<System>(workload: Workload<System>, ours: Start<System>, peer: Start<System>): Omit<Row, 'name' | 'warmUps'> {
+function costOfMetrics<System>(
+  workload: Workload<System>,
+  ours: Start<System>,
+  peer: Start<System>,
+): Omit<Row, 'name' | 'warmUps'> {
   const sides = { peerName: 'no metrics', ours: on(ours, workload), peer: on(peer, workload) };
   return { group: 'metrics', unit: 'perSecond', runsFactor: 5, ...sides };
 }
@@ -132,7 +140,10 @@ const WORKLOADS: readonly Row[] = [
 ];
 
 // The compiler leaves the file where it is, outside dist/.
-const GOALS = JSON.parse(readFileSync(new URL('../../perf/targets.json', import.meta.url), 'utf8')) as Record<string, Pick<Row, 'first' | 'target'>>;
+const GOALS = JSON.parse(readFileSync(new URL('../../perf/targets.json', import.meta.url), 'utf8')) as Record<
+  string,
+  Pick<Row, 'first' | 'target'>
+>;
 const ROWS = WORKLOADS.map((row): Row => ({ ...row, ...GOALS[row.name] }));
 
 const NAMED_GROUPS: readonly Row['group'][] = ['tls', 'metrics', 'failover'];

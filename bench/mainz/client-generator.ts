@@ -8,7 +8,10 @@ import { counterOf, incremented, keyOf, keysUpTo } from './counters.js';
 
 const UNTIMED_IN_FLIGHT = 256;
 
-async function withDatabase<T>({ url, database, ca }: Server & { database: string }, body: (database: Database) => Promise<T>): Promise<T> {
+async function withDatabase<T>(
+  { url, database, ca }: Server & { database: string },
+  body: (database: Database) => Promise<T>,
+): Promise<T> {
   const client = await connect(url, { ca });
   try {
     return await body(await client.attach(database));
