@@ -36,7 +36,7 @@ export interface NodeOptions {
   insecure?: boolean;
   /** How long a silent node keeps its records. By default 1000. */
   leaseMs?: number;
-  /** Room for keys, values and their bookkeeping on this node. By default 1 GiB. */
+  /** Room for keys, values and their bookkeeping on this node. By default 1 GiB, or a quarter of the memory if less. */
   memoryLimitBytes?: number;
   /** Arbitrates in place of the majority: a file's path, `!command` for a CTDB mutex helper, or `etcd://host:port/key`. */
   clusterLock?: string;

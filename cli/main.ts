@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
+import { similarName } from '../api/suggestion.js';
 import { addAddressCommands } from './addresses.js';
 import { addAdminCommands } from './admin.js';
 import { addBackupCommands } from './backup/command.js';
@@ -23,19 +24,31 @@ const manifest = JSON.parse(readFileSync(new URL('../../package.json', import.me
   description: string;
 };
 
+/** Commander would repeat all of `--secrte=VALUE`, and find no flag like it. */
+function usageProblem(text: string): string {
+  const flag = /^error: unknown option '(--[^=']*)[=']/.exec(text)?.[1];
+  if (flag === undefined)
+    return text
+      .replace(/^error: /, '')
+      .trim()
+      .replaceAll('\n', ' ');
+  let command: Command = program;
+  for (const word of program.args) command = command.commands.find((one) => one.name() === word) ?? command;
+  const similar = similarName(
+    flag,
+    command
+      .createHelp()
+      .visibleOptions(command)
+      .flatMap(({ long }) => long ?? []),
+  );
+  return `unknown option '${flag}'${similar === undefined ? '' : ` (Did you mean ${similar}?)`}`;
+}
+
 const program = new Command('mainz')
   .description(manifest.description)
   .version(manifest.version)
   .enablePositionalOptions()
-  .configureOutput({
-    outputError: (text) =>
-      complain(
-        text
-          .replace(/^error: /, '')
-          .trim()
-          .replaceAll('\n', ' '),
-      ),
-  })
+  .configureOutput({ outputError: (text) => complain(usageProblem(text)) })
   .exitOverride();
 
 addServeCommand(program);

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import type { NodeOptions } from '../api/embedded-types.js';
 import { MainzError } from '../api/errors.js';
 import { NODES_MAX, SHARDS_MAX } from '../api/limits.js';
+import { similarName } from '../api/suggestion.js';
 import { SHARD_MEMORY_BYTES_MAX } from '../engine/store/layout.js';
 import { formatAddress, GATEWAY_PORT, parseAddress, PEER_PORT } from '../net/address.js';
 import { canonicalIp } from '../net/host/ip.js';
@@ -18,6 +19,11 @@ const flag = z.boolean('must be true or false');
 function whole(min: number, max: number): z.ZodNumber {
   const message = `must be a whole number from ${min} to ${max}`;
   return z.number(message).int(message).min(min, message).max(max, message);
+}
+
+/** In a container, `totalmem` is the host's. */
+function usableMemoryBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
 const optionsSchema = z.strictObject({
@@ -39,7 +45,7 @@ const optionsSchema = z.strictObject({
   insecure: flag.default(false),
   leaseMs: whole(100, 600_000).default(1000),
   memoryLimitBytes: whole(MIB, SHARDS_MAX * SHARD_MEMORY_BYTES_MAX).default(() =>
-    Math.floor(Math.min(1024 * MIB, totalmem() / 4)),
+    Math.floor(Math.min(1024 * MIB, usableMemoryBytes() / 4)),
   ),
   clusterLock: text.optional(),
   clusterLockDelayMs: whole(0, 600_000).default(5000),
@@ -70,12 +76,19 @@ function invalid(message: string): MainzError {
   return new MainzError('INVALID', message);
 }
 
+function unknownOption(name: string): MainzError {
+  const similar = similarName(name, Object.keys(optionsSchema.shape));
+  return invalid(
+    `there is no option ${JSON.stringify(name)}${similar === undefined ? '' : `; did you mean ${similar}?`}`,
+  );
+}
+
 export function checkNodeOptions(options: NodeOptions): NodeSettings {
   if (endianness() !== 'LE') throw new MainzError('UNAVAILABLE', 'mainz needs a little-endian processor');
   const parsed = optionsSchema.safeParse(options);
   if (!parsed.success) {
     const issue = parsed.error.issues[0];
-    if (issue.code === 'unrecognized_keys') throw invalid(`there is no option ${JSON.stringify(issue.keys[0])}`);
+    if (issue.code === 'unrecognized_keys') throw unknownOption(issue.keys[0]);
     throw invalid(
       issue.path.length === 0 ? 'the options must be an object' : `${String(issue.path[0])} ${issue.message}`,
     );
