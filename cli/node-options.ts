@@ -1,10 +1,11 @@
 import { type Command, Option } from 'commander';
 import type { NodeOptions } from '../api/embedded-types.js';
-import { MainzError } from '../api/errors.js';
 import { DEFAULT_GATEWAY } from './gateway.js';
 import { parseInteger, parseList, parseSizeBytes } from './parse.js';
 
-type Settings = Required<Omit<NodeOptions, 'signal'>>;
+type Settings = Required<Omit<NodeOptions, 'signal'>> & { secretFile: string; clientTokenFile: string };
+export type SettingName = keyof Settings;
+export type FlagValues = Map<SettingName, unknown>;
 
 interface Setting<T> {
   flag: string;
@@ -14,11 +15,13 @@ interface Setting<T> {
   parse?: (text: string) => T;
   choices?: readonly (T & string)[];
   default?: T;
-  variable?: string;
+  isSecret?: true;
+  /** The secret that this file holds. */
+  fileOf?: SettingName;
 }
 
 /** Every option of a node. This table only reads the text; `startNode` judges the values. */
-const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
+export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   serve: { flag: '--serve', value: 'address', help: 'the gateway; port 0 picks a free one', default: DEFAULT_GATEWAY },
   listen: { flag: '--listen', value: 'address', help: 'the peer port; without it the node is a cluster of its own' },
   advertise: { flag: '--advertise', value: 'address', help: 'the address that peers dial, where it is not --listen' },
@@ -31,13 +34,20 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
     flag: '--secret',
     value: 'secret',
     help: 'guards the peer links and the gateway',
-    variable: 'MAINZ_SECRET',
+    isSecret: true,
   },
+  secretFile: { flag: '--secret-file', value: 'file', help: 'a file that holds the secret', fileOf: 'secret' },
   clientToken: {
     flag: '--client-token',
     value: 'token',
     help: 'lets clients use the gateway, but not administer',
-    variable: 'MAINZ_CLIENT_TOKEN',
+    isSecret: true,
+  },
+  clientTokenFile: {
+    flag: '--client-token-file',
+    value: 'file',
+    help: 'a file that holds the token',
+    fileOf: 'clientToken',
   },
   tlsCert: { flag: '--tls-cert', value: 'file', help: "the gateway's certificate chain, in PEM" },
   tlsKey: { flag: '--tls-key', value: 'file', help: 'its key, in PEM' },
@@ -113,41 +123,35 @@ const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   },
 };
 
-const ENTRIES: [string, Setting<unknown>][] = Object.entries(SETTINGS);
+export const SETTING_LIST = Object.entries(SETTINGS) as [SettingName, Setting<unknown>][];
+
+/** The setting's name in the file: its flag without the dashes, and without `no-`. */
+export function wordOf(name: SettingName): string {
+  return SETTINGS[name].flag.replace(/^--(no-)?/, '');
+}
+
+export function isPath(name: SettingName, text: string): boolean {
+  if (name === 'clusterLock') return !/^(!|\w+:\/\/)/.test(text);
+  if (name === 'functions') return !text.startsWith('file:');
+  return ['path', 'file', 'folder'].includes(SETTINGS[name].value ?? '');
+}
 
 export function addNodeOptions(command: Command): Command {
-  for (const [, setting] of ENTRIES) {
+  for (const [, setting] of SETTING_LIST) {
     const option = new Option(setting.value ? `${setting.flag} <${setting.value}>` : setting.flag, setting.help);
     if (setting.parse) option.argParser(setting.parse);
     if (setting.choices) option.choices(setting.choices);
-    if (setting.variable) option.env(setting.variable);
     command.addOption(option.default(setting.default));
   }
   return command.option('--no-serve', 'open no gateway');
 }
 
-export function readNodeOptions(command: Command): NodeOptions {
-  const values = ENTRIES.map(([name, { flag }]) => [name, command.getOptionValue(new Option(flag).attributeName())]);
-  return Object.fromEntries(
-    values.filter(([name, value]) => value !== undefined && !(name === 'serve' && value === false)),
-  ) as NodeOptions;
-}
-
-const FLAGS = new Map(ENTRIES.map(([name, { flag }]) => [name, flag]));
-
-// Quoted text is the user's. A name that is also an English word counts only where it cannot be that word.
-const OPTION_NAME = /"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*|(?<=\b(?:give|needs|or|raise|set|uses) )\w+/g;
-
-/** Rewrites an error of `startNode`, which names options, so that it names flags. */
-export function inTermsOfFlags(error: unknown): unknown {
-  if (!(error instanceof MainzError)) return error;
-  const port = /^cannot open the (gateway|peer)/.exec(error.message);
-  if (port !== null) {
-    return new MainzError(
-      error.code,
-      `${(port[1] === 'gateway' ? SETTINGS.serve : SETTINGS.listen).flag}: ${error.message}`,
-    );
+/** Only those that are on the command line. */
+export function readNodeFlags(command: Command): FlagValues {
+  const flags: FlagValues = new Map();
+  for (const [name, { flag }] of SETTING_LIST) {
+    const attribute = new Option(flag).attributeName();
+    if (command.getOptionValueSource(attribute) === 'cli') flags.set(name, command.getOptionValue(attribute));
   }
-  const message = error.message.replace(OPTION_NAME, (word) => FLAGS.get(word.replaceAll('`', '')) ?? word);
-  return new MainzError(error.code, message);
+  return flags;
 }

@@ -4,23 +4,46 @@ import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
 import type { MainzNode, NodeOptions } from '../api/embedded-types.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
+import { ServiceManager } from '../net/service-manager.js';
 import { exitCodeOfSignal } from './exit-codes.js';
-import { addNodeOptions, inTermsOfFlags, readNodeOptions } from './node-options.js';
+import { addNodeOptions, readNodeFlags } from './node-options.js';
 import { complain, shellWord } from './terminal.js';
 
 // Under npm one Ctrl-C arrives twice, from the terminal and from npm.
 const REPEATED_SIGNAL_MS = 1000;
 const WAIT_NOTICE_MS = 3000;
 
+const HELP_ON_SOURCES = `
+Each option of the node is also a variable, such as MAINZ_DATA_DIR=/var/lib/mainz or MAINZ_METRICS=false, and a
+line of the file, such as "data-dir = /var/lib/mainz". A flag outweighs a variable, and a variable the file.`;
+
 export function addServeCommand(program: Command): void {
-  const command = program.command('serve').description('run a node in the foreground');
-  addNodeOptions(command).action(() => serve(readNodeOptions(command)));
+  const command = program
+    .command('serve')
+    .description('run a node in the foreground')
+    .option('--config <file>', 'a file of options (env: MAINZ_CONFIG)')
+    .option('--check', 'print the configuration as it is understood, and exit')
+    .addHelpText('after', HELP_ON_SOURCES);
+  addNodeOptions(command).action(async ({ config, check }: { config?: string; check?: true }) => {
+    const { inTermsOfSources, readNodeConfiguration } = await import('./config/configuration.js');
+    const configuration = readNodeConfiguration(readNodeFlags(command), config, process.env);
+    configuration.warnings.forEach(complain);
+    const explain = (error: unknown): never => {
+      throw inTermsOfSources(error, configuration);
+    };
+    if (!check) return serve(configuration.options, explain);
+    const { describeConfiguration } = await import('./config/check.js');
+    console.log(await describeConfiguration(configuration).catch(explain));
+  });
 }
 
-async function serve(options: NodeOptions): Promise<void> {
+async function serve(options: NodeOptions, explain: (error: unknown) => never): Promise<void> {
   const leave = signalToLeave();
-  const node = await start(options, leave);
+  const manager = new ServiceManager(process.env, complain);
+  leave.addEventListener('abort', () => manager.stopping());
+  const node = await start(options, leave).catch(explain);
   if (node === undefined) return;
+  manager.ready(() => node.status());
   if (!leave.aborted) {
     console.log(greeting(node.gatewayAddress, options));
     await Promise.race([node.closed, new Promise((resolve) => leave.addEventListener('abort', resolve))]);
@@ -53,7 +76,7 @@ async function start(options: NodeOptions, signal: AbortSignal): Promise<MainzNo
     return await startNode({ ...options, signal });
   } catch (error) {
     if (signal.aborted) return undefined;
-    throw inTermsOfFlags(error);
+    throw error;
   } finally {
     clearTimeout(notice);
   }

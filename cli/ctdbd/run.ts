@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
 import { formatAddress, PEER_PORT } from '../../net/address.js';
 import { type CtdbConfiguration, readConfiguration } from '../../net/samba/configuration.js';
+import { ServiceManager } from '../../net/service-manager.js';
 import { checkExposure } from '../../workers/coordinator/identity.js';
 import { createLog } from '../../workers/coordinator/log.js';
 import { checkNodeOptions } from '../../workers/node-options.js';
@@ -83,6 +84,8 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
 
   const stopping = new AbortController();
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stopping.abort());
+  const manager = new ServiceManager(process.env, (message) => log.warn(message));
+  stopping.signal.addEventListener('abort', () => manager.stopping());
   const node = await launchNode({ ...settings, samba }, stopping.signal).catch((error) =>
     error === stopping.signal.reason ? undefined : Promise.reject(error),
   );
@@ -92,6 +95,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   stopping.signal.addEventListener('abort', () => void node.close());
   if (configuration.startsDisabled) await node.administer({ action: 'disable' });
   if (configuration.startsStopped) await node.administer({ action: 'stop' });
+  manager.ready(() => node.status());
   const failure = await node.closed;
   rmSync(pidPath, { force: true });
   if (failure !== undefined) throw failure;

@@ -1,0 +1,35 @@
+import { accessSync, constants } from 'node:fs';
+import { MainzError } from '../../api/errors.js';
+import { checkExposure } from '../../workers/coordinator/identity.js';
+import { checkNodeOptions, type NodeSettings } from '../../workers/node-options.js';
+import { SETTING_LIST, wordOf } from '../node-options.js';
+import { printable } from '../terminal.js';
+import type { Configuration } from './configuration.js';
+import { formatValue } from './file.js';
+
+function checkReadable(settings: NodeSettings): void {
+  for (const name of ['tlsCert', 'tlsKey', 'functions', 'publicAddresses', 'eventScripts'] as const) {
+    const path = settings[name];
+    try {
+      if (path !== undefined) accessSync(name === 'functions' ? new URL(path) : path, constants.R_OK);
+    } catch (error) {
+      const { code } = error as NodeJS.ErrnoException;
+      const cure = 'correct the path or its permissions';
+      throw new MainzError('INVALID', `${name} ${JSON.stringify(path)} cannot be read (${code}); ${cure}`);
+    }
+  }
+}
+
+/** Judges the options without starting a node, and gives them in the file's format, with their sources as comments. */
+export async function describeConfiguration({ options, sources }: Configuration): Promise<string> {
+  const settings = checkNodeOptions(options);
+  await checkExposure(settings, 'listen');
+  await checkExposure(settings, 'serve');
+  checkReadable(settings);
+  const values: Record<string, unknown> = { ...settings, serve: settings.serve ?? false };
+  const lines = SETTING_LIST.filter(([name]) => values[name] !== undefined).map(([name, { isSecret }]) => {
+    const line = isSecret ? `# ${wordOf(name)} is set` : `${wordOf(name)} = ${formatValue(values[name])}`;
+    return printable(`${line.padEnd(38)}  # ${sources.get(name)?.where ?? 'default'}`);
+  });
+  return lines.join('\n');
+}
