@@ -1,0 +1,101 @@
+# Three nodes. It needs an image of yours and a secret named mainz; see docs/deployment.md.
+apiVersion: v1
+kind: Service
+metadata:
+  name: mainz-peers
+spec:
+  clusterIP: None
+  # No node is ready before it has found its peers.
+  publishNotReadyAddresses: true
+  selector: { app: mainz }
+  ports:
+    - { name: peers, port: 4379 }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: mainz
+spec:
+  selector: { app: mainz }
+  ports:
+    - { name: gateway, port: 4380 }
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: mainz
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: { app: mainz }
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: mainz
+spec:
+  serviceName: mainz-peers
+  replicas: 3
+  # In order, the first pod would wait for ever for a majority.
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: { app: mainz }
+  template:
+    metadata:
+      labels: { app: mainz }
+    spec:
+      terminationGracePeriodSeconds: 120
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 1000
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels: { app: mainz }
+      containers:
+        - name: mainz
+          image: mainz:0.1.0
+          args: [serve]
+          env:
+            - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+            - { name: MAINZ_LISTEN, value: '0.0.0.0:4379' }
+            - { name: MAINZ_ADVERTISE, value: '$(POD_NAME).mainz-peers' }
+            - { name: MAINZ_PEERS, value: 'mainz-0.mainz-peers,mainz-1.mainz-peers,mainz-2.mainz-peers' }
+            - { name: MAINZ_SERVE, value: '0.0.0.0:4380' }
+            - { name: MAINZ_DATA_DIR, value: '/var/lib/mainz/data' }
+            - { name: MAINZ_SECRET_FILE, value: '/etc/mainz/secret' }
+            - { name: MAINZ_SHARDS, value: '1' }
+            - { name: MAINZ_MEMORY_LIMIT, value: '512MiB' }
+          ports:
+            - { name: peers, containerPort: 4379 }
+            - { name: gateway, containerPort: 4380 }
+          startupProbe:
+            httpGet: { path: /healthz, port: gateway }
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: { path: /healthz, port: gateway }
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: { path: /readyz, port: gateway }
+            periodSeconds: 2
+          resources:
+            requests: { cpu: '2', memory: 2Gi }
+            limits: { memory: 2Gi }
+          volumeMounts:
+            - { name: data, mountPath: /var/lib/mainz }
+            - { name: secret, mountPath: /etc/mainz, readOnly: true }
+      volumes:
+        - name: secret
+          secret: { secretName: mainz, defaultMode: 0440 }
+  volumeClaimTemplates:
+    - metadata:
+        name: data
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 10Gi }
