@@ -1,10 +1,12 @@
+import { performance } from 'node:perf_hooks';
 import { WAIT_BUCKETS, WAIT_BUCKETS_PER_DOUBLING } from '../../api/observations.js';
 import { copyWords, DATABASE_ID_BYTES, Memory, Slice, wordsFor } from '../../engine/wire/frame.js';
 
-// In 64-bit words.
+// In 32-bit words. These four wrap, and come first in `totals` too.
 export const Count = { locks: 0, reads: 1, stores: 2, calls: 3, waitSumUs: 4, waits: 5 } as const;
 export const COUNTS = Count.waits + WAIT_BUCKETS;
-// In 32-bit words.
+const WRAPPING_COUNTS = 4;
+// The other counts are 64-bit words at their own index.
 const NOW_MS = 2 * COUNTS;
 const STRIDE = NOW_MS + 1;
 const SAMPLE_COUNT = NOW_MS + 2;
@@ -19,9 +21,9 @@ export const SHOWN_KEY_BYTES = 200;
 /** One word more than is shown, so that a reader can tell that the key goes on. */
 export const KEPT_KEY_BYTES = DATABASE_ID_BYTES + SHOWN_KEY_BYTES + 4;
 const SAMPLE_WORDS = 2 + wordsFor(KEPT_KEY_BYTES);
-/** Each is [shard, slot, since, caller]. */
+/** Each is [slot, since, shard and caller]. */
 const HELD_AT = SAMPLES_AT + SAMPLES * SAMPLE_WORDS;
-const HELD_WORDS = 4;
+const HELD_WORDS = 3;
 const HELD_MAX = 65_536;
 const SAMPLES_PER_STRIDE = 64;
 
@@ -34,18 +36,33 @@ export interface HeldEntry {
 
 /**
  * What one session is doing, in shared memory, so that it can be seen while that thread is blocked. The session writes
- * with plain stores and reads no clock. The coordinator may so see an entry half written, and checks what it shows.
+ * with plain stores, and reads no clock for a lock that it gets at once. The coordinator may so see an entry half written, and checks what it shows.
  */
 export class Meter {
-  readonly counts: Float64Array;
+  private readonly counts: Float64Array;
   private readonly memory: Memory;
   private readonly words: Int32Array;
   private samplesRead = 0;
+  private readonly countsRead = new Float64Array(WRAPPING_COUNTS);
+  private batchAtUs = -1;
 
   constructor(readonly buffer = new SharedArrayBuffer((HELD_AT + HELD_MAX * HELD_WORDS) * 4)) {
     this.counts = new Float64Array(buffer, 0, COUNTS);
     this.memory = new Memory(buffer);
     this.words = this.memory.words;
+  }
+
+  count(what: number): void {
+    this.words[what]++;
+  }
+
+  /** The clock is read once for all the requests or answers of a batch. */
+  nowUs(): number {
+    return this.batchAtUs >= 0 ? this.batchAtUs : (this.batchAtUs = performance.now() * 1000);
+  }
+
+  endBatch(): void {
+    this.batchAtUs = -1;
   }
 
   use(key: Slice): void {
@@ -69,31 +86,43 @@ export class Meter {
     this.counts[Count.waitSumUs] += waitUs;
   }
 
-  hold(position: number, shard: number, slot: number, caller: number): void {
+  /** `user` is the shard's index, and the caller's number above its 8 bits. */
+  hold(position: number, slot: number, user: number): void {
     const { words } = this;
-    this.counts[Count.locks]++;
+    words[Count.locks]++;
     if (position >= HELD_MAX) return;
     const at = HELD_AT + position * HELD_WORDS;
-    words[at] = shard;
-    words[at + 1] = slot;
-    words[at + 2] = words[NOW_MS];
-    words[at + 3] = caller;
+    words[at] = slot;
+    words[at + 1] = words[NOW_MS];
+    words[at + 2] = user;
     words[HELD_COUNT] = position + 1;
   }
 
   /** The last lock takes the place of the one that ends. */
   release(position: number, last: number): void {
-    const { words } = this;
     if (last >= HELD_MAX) return;
-    if (position !== last)
-      copyWords(words, HELD_AT + last * HELD_WORDS, words, HELD_AT + position * HELD_WORDS, HELD_WORDS);
-    words[HELD_COUNT] = last;
+    if (position !== last) this.move(last, position);
+    this.words[HELD_COUNT] = last;
+  }
+
+  private move(from: number, to: number): void {
+    for (let i = HELD_AT; i < HELD_AT + HELD_WORDS; i++)
+      this.words[i + to * HELD_WORDS] = this.words[i + from * HELD_WORDS];
   }
 
   // For the coordinator.
 
   set nowMs(timeMs: number) {
     this.words[NOW_MS] = timeMs;
+  }
+
+  /** By `Count`. It must be asked before a count can have wrapped. */
+  totals(): Float64Array {
+    const { countsRead, words } = this;
+    countsRead.forEach((read, i) => (countsRead[i] += (words[i] - read) >>> 0));
+    const totals = this.counts.slice();
+    totals.set(countsRead);
+    return totals;
   }
 
   /** The samples since the last call, each with the number of calls that it stands for. They are lent. */
@@ -115,7 +144,7 @@ export class Meter {
     const { words } = this;
     return Array.from({ length: words[HELD_COUNT] }, (_, position) => {
       const at = HELD_AT + position * HELD_WORDS;
-      return { shard: words[at], slot: words[at + 1], sinceMs: words[at + 2], caller: words[at + 3] };
+      return { slot: words[at], sinceMs: words[at + 1], shard: words[at + 2] & 0xff, caller: words[at + 2] >> 8 };
     });
   }
 }

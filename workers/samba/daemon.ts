@@ -107,7 +107,7 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     const { cluster } = this;
     cluster.nameDatabase(recordsId, name);
     cluster.session.meter?.use(key);
-    cluster.session.count(Count.calls);
+    cluster.session.meter?.count(Count.calls);
   }
 
   get generation(): number {

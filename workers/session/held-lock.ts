@@ -80,7 +80,7 @@ export class HeldLock implements Grant {
     const leaseRuns = lease.runs();
     this.checkEra();
     if (this.lost !== undefined) throw this.lost;
-    if ((flags & AskFlag.store) !== 0) this.session.count(Count.stores);
+    if ((flags & AskFlag.store) !== 0) this.session.meter?.count(Count.stores);
     if (!leaseRuns) return false;
     if ((flags & AskFlag.store) !== 0) {
       const { table, spares } = this.channel;

@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import type { Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import { BLOCK_BYTES, BLOCK_LENGTH, KEY_BLOCK } from '../../engine/store/layout.js';
@@ -25,7 +24,7 @@ export class LockRequest extends Request {
     private readonly reject: (reason: unknown) => void,
   ) {
     super(channel, true);
-    this.askedAtUs = session.meter === undefined ? 0 : performance.now() * 1000;
+    this.askedAtUs = session.meter?.nowUs() ?? 0;
   }
 
   /** Any time may have passed since the shard granted the lock, so the lease is checked again. */
@@ -42,7 +41,7 @@ export class LockRequest extends Request {
       return false;
     }
     session.leaveLine(this.hash);
-    session.meter?.waited(performance.now() * 1000 - this.askedAtUs);
+    session.meter?.waited(session.meter.nowUs() - this.askedAtUs);
     this.resolve(session.hold(channel, this.slot, this.era, this.caller));
     return true;
   }

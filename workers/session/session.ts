@@ -83,10 +83,6 @@ export class Session {
     return this.channelOf(this.key);
   }
 
-  count(what: number): void {
-    if (this.meter !== undefined) this.meter.counts[what]++;
-  }
-
   channelOf(key: Key): Channel {
     const { channels } = this;
     return channels.length === 1 ? channels[0] : channels[key.partition % channels.length];
@@ -125,7 +121,7 @@ export class Session {
     peeks = false,
   ): Eventually<Uint8Array | undefined> {
     const channel = this.select(database, key);
-    this.count(Count.reads);
+    this.meter?.count(Count.reads);
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
     if (value !== null) return value;
     if (this.isUnavailable) return this.refuse();
@@ -143,7 +139,7 @@ export class Session {
     options: WaitOptions,
   ): Eventually<undefined> {
     const channel = this.select(database, key);
-    this.count(Count.stores);
+    this.meter?.count(Count.stores);
     const slot = value === undefined ? 0 : this.tryLock(channel);
     if (value !== undefined && slot !== 0) {
       const stored = channel.table.tryStore(slot, channel.spares, value, value.length);
@@ -185,7 +181,7 @@ export class Session {
   ): Eventually<Uint8Array | undefined> {
     if (operation === Operation.peek) return this.fetch(database, key, options, true);
     let channel = this.select(database, key);
-    this.count(Count.calls);
+    this.meter?.count(Count.calls);
     if (this.isUnavailable) return this.refuse();
     if (operation !== Operation.call)
       channel = this.channels[operation === Operation.list ? (value[0] ?? 0) : 0] ?? this.channels[0];
@@ -255,7 +251,7 @@ export class Session {
 
   track(lock: HeldLock, caller: number): void {
     this.held[(lock.position = this.heldCount++)] = lock;
-    this.meter?.hold(lock.position, lock.channel.shardIndex, lock.slot, caller);
+    this.meter?.hold(lock.position, lock.slot, lock.channel.shardIndex | (caller << 8));
   }
 
   untrack(lock: HeldLock): void {
@@ -285,12 +281,14 @@ export class Session {
   /** Handles the shards' answers. Returns whether there were any. */
   pump(): boolean {
     let answered = false;
+    this.meter?.endBatch();
     for (const channel of this.channels) answered = channel.reader.drain() || answered;
     this.flush();
     return answered;
   }
 
   flush(): void {
+    this.meter?.endBatch();
     for (const channel of this.channels) channel.writer.flush();
   }
 

@@ -34,6 +34,8 @@ export class ThreadSession implements NodeBackend {
   private readonly bell: Doorbell;
   private readonly calls = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
   private lastCallId = 0;
+  private lastCaller: string | undefined = undefined;
+  private lastCallerNumber = 0;
   private readonly namedDatabases = new Set<string>();
   private readonly callers = new Map<string, number>();
   /** A shard's thread must not wait. */
@@ -161,6 +163,11 @@ export class ThreadSession implements NodeBackend {
 
   private numberOf(caller: string | undefined): number {
     if (typeof caller !== 'string') return 0;
+    if (caller !== this.lastCaller) [this.lastCaller, this.lastCallerNumber] = [caller, this.enrol(caller)];
+    return this.lastCallerNumber;
+  }
+
+  private enrol(caller: string): number {
     const { callers } = this;
     const known = callers.get(caller);
     if (known !== undefined || callers.size >= NAMES_MAX) return known ?? 0;
