@@ -56,13 +56,17 @@ export function judge(row: Row, ours: Outcome, peer: Outcome): RowResult {
   return { name, unit, peerName, ours, peer, ratio, rateRatio, first, target: row.target ? verdict(row.target) : null };
 }
 
-export function resultFile(results: { settings: Settings; rows: RowResult[] } | { micro: unknown[] }): string {
-  const machine = {
+export function thisMachine(): { cpu: string; cores: number; system: string; node: string } {
+  return {
     cpu: cpus()[0]?.model ?? 'unknown',
     cores: availableParallelism(),
     system: `${type()} ${release()}`,
     node: process.versions.node,
   };
+}
+
+export function resultFile(results: { settings: Settings; rows: RowResult[] } | { micro: unknown[] }): string {
+  const machine = thisMachine();
   const head = { format: 'mainz-bench', version: RESULT_VERSION, finishedAt: new Date().toISOString(), machine };
   return `${JSON.stringify({ ...head, ...results }, null, 2)}\n`;
 }

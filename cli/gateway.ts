@@ -66,12 +66,18 @@ function readAuthorities(path: string): Buffer {
   }
 }
 
-export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
+/** What `connect` needs, with the files read. */
+export function accessOf(flags: GatewayFlags): { gateways: string[]; secret?: string; ca?: Uint8Array } {
   const gateways = flags.gateway.map(checkedGateway);
   const secret = flags.secretFile
     ? readSecretFile(flags.secretFile, '--secret-file')
     : flags.secret || process.env.MAINZ_CLIENT_TOKEN || undefined;
   const ca = flags.ca ? readAuthorities(flags.ca) : undefined;
+  return { gateways, secret, ca };
+}
+
+export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
+  const { gateways, secret, ca } = accessOf(flags);
   const { connect } = await import('../net/client/connect.js');
   const connection = await connect(gateways, { secret, ca });
   try {

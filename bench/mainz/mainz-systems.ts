@@ -90,7 +90,7 @@ export async function startMainzServiceWithTls(scope: Scope): Promise<Service> {
 }
 
 /** A majority serves before the last node has joined. */
-async function waitUntilWhole(nodes: NodeProcess[]): Promise<ClusterStatus[]> {
+export async function waitUntilWhole(nodes: NodeProcess[]): Promise<ClusterStatus[]> {
   const endsAtMs = performance.now() + FORMING_TIMEOUT_MS;
   while (performance.now() < endsAtMs) {
     const statuses = await Promise.all(nodes.map((node) => node.call('status')));

@@ -16,6 +16,10 @@ export class NodeProcess {
     scope.defer(() => this.signal('SIGKILL'));
   }
 
+  get pid(): number | undefined {
+    return this.#child.pid;
+  }
+
   async call<N extends keyof NodeCalls>(
     name: N,
     ...args: Parameters<NodeCalls[N]>
