@@ -13,10 +13,10 @@ const STEPS_MAX = 7;
 const LOG_FLOOR = 0.001;
 
 /** 1, 2, 5, 10, 20 and so on, from the decade of `least` to past `most`. */
-function roundNumbers(least: number, most: number, multiples: readonly number[]): number[] {
+function roundNumbers(least: number, most: number): number[] {
   const numbers: number[] = [];
   for (let power = Math.floor(Math.log10(least)); power <= Math.log10(most) + 1; power++) {
-    numbers.push(...multiples.map((multiple) => Number(`${multiple}e${power}`)));
+    numbers.push(...ROUND_MULTIPLES.map((multiple) => Number(`${multiple}e${power}`)));
   }
   return numbers;
 }
@@ -28,7 +28,7 @@ function highest(values: readonly number[], floor: number): number {
 export function linearAxis(title: string, values: readonly number[], format: Format): Axis {
   const most = highest(values, 1);
   const leastStep = most / STEPS_MAX;
-  const [step] = roundNumbers(leastStep, leastStep, ROUND_MULTIPLES).filter((number) => number >= leastStep);
+  const [step] = roundNumbers(leastStep, leastStep).filter((number) => number >= leastStep);
   const steps = Math.ceil(most / step);
   const ticks = Array.from({ length: steps + 1 }, (_, index) => ({
     value: index * step,
@@ -40,7 +40,7 @@ export function linearAxis(title: string, values: readonly number[], format: For
 export function logAxis(title: string, values: readonly number[], format: Format): Axis {
   const most = highest(values, LOG_FLOOR);
   const least = values.reduce((low, value) => (value >= LOG_FLOOR ? Math.min(low, value) : low), most);
-  const numbers = roundNumbers(least, most, most / least > 300 ? [1] : ROUND_MULTIPLES);
+  const numbers = roundNumbers(least, most);
   const first = Math.max(
     numbers.findLastIndex((number) => number <= least),
     0,
@@ -50,9 +50,11 @@ export function logAxis(title: string, values: readonly number[], format: Format
     first + 1,
   );
   const [start, end] = [numbers[first], numbers[last]];
+  const stride = last - first > STEPS_MAX ? ROUND_MULTIPLES.length : 1;
+  const ticks = numbers.filter((_, index) => index >= first && index <= last && index % stride === 0);
   return {
     title,
-    ticks: numbers.slice(first, last + 1).map((value) => ({ value, label: format(value) })),
+    ticks: ticks.map((value) => ({ value, label: format(value) })),
     position: (value) => Math.log(Math.max(value, start) / start) / Math.log(end / start),
   };
 }

@@ -1,6 +1,6 @@
 import type { LoadResult } from '../load/result.js';
 import { formatFigure } from '../report.js';
-import { describeLoad, machineFacts, RUN_FIGURES, type RunFigure, uniqueNames } from './figures.js';
+import { describeLoad, formatRate, machineFacts, RUN_FIGURES, type RunFigure, uniqueNames } from './figures.js';
 import type { BenchResult, Result } from './input.js';
 
 export interface Comparison {
@@ -29,14 +29,20 @@ interface Row {
 
 const NOT_MEASURED: Figure = { text: '-', value: null };
 
-function loadRows({ runs }: LoadResult): Row[] {
+function loadRows({ runs }: LoadResult, sameShares: boolean): Row[] {
   return runs.map((run) => {
     const figures = new Map<string, Figure>();
+    const offered = run.offeredPerSecond;
+    const byOrder = sameShares || run.failover;
+    if (byOrder && offered !== null) figures.set('offered', { text: formatRate(offered), value: offered });
     for (const { name, of, format, better } of RUN_FIGURES) {
       const value = of(run);
-      if (value !== null && better !== undefined) figures.set(name, { text: format(value), value, better });
+      if (value === null || better === undefined) continue;
+      // To achieve more when offered more is no gain.
+      const follows = name === 'achieved' && figures.has('offered');
+      figures.set(name, { text: format(value), value, better: follows ? undefined : better });
     }
-    const key = JSON.stringify([run.system, run.mode, run.failover, run.offeredPerSecond]);
+    const key = JSON.stringify([run.system, run.mode, run.failover, byOrder ? null : offered]);
     return { key, label: `${run.system}, ${describeLoad(run)}`, figures };
   });
 }
@@ -77,8 +83,9 @@ function microRows({ micro = [] }: BenchResult): Row[] {
 }
 
 /** Rows that are alike match in their order. */
-function rowsOf(result: Result): Map<string, Row> {
-  const rows = result.format === 'mainz-load' ? loadRows(result) : [...benchRows(result), ...microRows(result)];
+function rowsOf(result: Result, sameShares: boolean): Map<string, Row> {
+  const rows =
+    result.format === 'mainz-load' ? loadRows(result, sameShares) : [...benchRows(result), ...microRows(result)];
   const unique = uniqueNames((key, count) => `${key} ${count}`);
   return new Map(rows.map((row) => [unique(row.key), row]));
 }
@@ -123,7 +130,9 @@ function absences(name: string, result: Result): string[] {
 }
 
 export function compareResults(a: Result, b: Result): Comparison {
-  const [rowsA, rowsB] = [rowsOf(a), rowsOf(b)];
+  // A share of the peak comes to another rate each time, so such runs match by their order.
+  const sameShares = a.settings.rates === b.settings.rates && String(a.settings.rates).includes('%');
+  const [rowsA, rowsB] = [rowsOf(a, sameShares), rowsOf(b, sameShares)];
   const only = (rows: Map<string, Row>, others: Map<string, Row>): string[] =>
     [...rows].filter(([key]) => !others.has(key)).map(([, row]) => row.label);
   return {

@@ -19,9 +19,8 @@ th, td { padding: 5px 7px; border-bottom: 1px solid var(--rule); text-align: rig
 thead th { color: var(--muted) }
 tr > :nth-child(-n + 2) { text-align: left }
 .bad { color: var(--bad); font-weight: 600 }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 540px), 1fr)); gap: 20px 24px; margin-top: 16px }
-figure { margin: 0; break-inside: avoid }
-svg { display: block; width: 100%; min-width: 520px; max-width: 800px; height: auto; color: var(--muted) }
+figure { margin: 20px 0; break-inside: avoid }
+svg { display: block; width: 100%; min-width: 520px; max-width: 860px; height: auto; color: var(--muted) }
 dl { display: grid; grid-template-columns: repeat(auto-fill, minmax(170px, 1fr)); gap: 8px 24px; margin: 0 }
 dt { color: var(--muted); font-size: 13px }
 dd { margin: 0 }
@@ -71,7 +70,7 @@ function runsSection(result: LoadResult): string {
 function plotSection({ heading, guide, hint, plots }: PlotSection): string {
   if (plots.length === 0) return section(heading, textElement('p', hint));
   const figures = plots.map(({ name, svg }) => element('figure', { id: name, class: 'wide' }, svg));
-  return section(heading, textElement('p', guide), element('div', { class: 'plots' }, figures));
+  return section(heading, textElement('p', guide), figures);
 }
 
 function factsSection(heading: string, facts: LoadResult['settings']): string {

@@ -64,7 +64,7 @@ function percentileChart(name: string, subject: string, runs: readonly LoadRun[]
   const onePerSystem = systemsOf(runs).length === runs.length;
   const series = runs.map((run, index) => ({
     label: `${run.system}, ${formatRate(run.offeredPerSecond ?? run.achievedPerSecond)}`,
-    colour: onePerSystem ? colourOf(run.system, runs) : index,
+    colour: onePerSystem ? colourOf(run.system, runs) : USUAL_SYSTEMS.length + index,
     dashed: index >= COLOURS,
     points: percentileCurve(run),
   }));
@@ -132,9 +132,9 @@ function timelineChart(run: LoadRun): NamedChart {
     { label: 'throughput', colour: colourOf(system, [run]), points: timelinePoints(timeline, 'perSecond') },
   ];
   const latencies = [
-    { label: 'p50', colour: 6, points: timelinePoints(timeline, 'p50Us') },
-    { label: 'p99', colour: 4, points: timelinePoints(timeline, 'p99Us') },
     { label: 'max', colour: 5, points: timelinePoints(timeline, 'maxUs') },
+    { label: 'p99', colour: 4, points: timelinePoints(timeline, 'p99Us') },
+    { label: 'p50', colour: 6, points: timelinePoints(timeline, 'p50Us') },
   ];
   return {
     name: `failover-${system}`,
@@ -172,7 +172,7 @@ export function plotSections(result: LoadResult): PlotSection[] {
     {
       heading: 'Latency against throughput',
       guide: 'Each dot is an open-loop run. A line turns upwards where its system no longer keeps up.',
-      hint: 'This plot needs open-loop runs at two or more rates. Give them with --rate.',
+      hint: 'This plot needs open-loop runs at two or more rates. Ask for them with, say, --rate 25%,50%,75%.',
       plots: throughputCharts(timed).map(plot),
     },
     {
