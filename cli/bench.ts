@@ -1,7 +1,10 @@
-import { appendFile, writeFile } from 'node:fs/promises';
+import { writeFile } from 'node:fs/promises';
 import { type Command, InvalidArgumentError } from 'commander';
-import { MainzError, messageOf } from '../api/errors.js';
+import { MainzError } from '../api/errors.js';
 import { FULL_SETTINGS, QUICK_SETTINGS } from '../bench/settings.js';
+import { addLoadCommand } from './bench-load.js';
+import { checkWritable, showProgress } from './bench-output.js';
+import { addReportCommands } from './bench-report.js';
 
 const RUNS_MAX = 1000;
 
@@ -25,8 +28,9 @@ Rows:
   all`;
 
 export function addBenchCommand(program: Command): void {
-  program
+  const bench = program
     .command('bench')
+    .enablePositionalOptions()
     .description('measure a local cluster beside ctdbd and Redis')
     .argument('[rows...]', 'the rows to measure')
     .option('--runs <count>', `measured runs of each side (default: ${FULL_SETTINGS.runs})`, parseRuns)
@@ -35,26 +39,19 @@ export function addBenchCommand(program: Command): void {
     .option('--micro', 'measure the table, the ring and the codec instead')
     .option('--json <file>', 'also write the results to this file')
     .addHelpText('after', ROWS_HELP)
-    .action((names: string[], flags: BenchFlags) => (flags.micro ? benchMicro(names, flags) : benchRows(names, flags)));
+    .action((names: string[], flags: BenchFlags) => (flags.micro ? benchMicro(names, flags) : benchRows(names, flags)))
+    .hook('preSubcommand', (_, command) => {
+      if (Object.keys(bench.opts()).length > 0)
+        throw new MainzError('INVALID', `write options after ${command.name()}`);
+    });
+  addLoadCommand(bench);
+  addReportCommands(bench);
 }
 
 function parseRuns(text: string): number {
   const runs = /^\d+$/.test(text) ? Number(text) : 0;
   if (runs < 1 || runs > RUNS_MAX) throw new InvalidArgumentError(`Give a whole number from 1 to ${RUNS_MAX}.`);
   return runs;
-}
-
-function showProgress(line: string): void {
-  process.stderr.write(`${line}\n`);
-}
-
-/** Fails before the measuring and not after it, and keeps what the file holds until there are new results. */
-async function checkWritable(path: string | undefined): Promise<void> {
-  try {
-    if (path !== undefined) await appendFile(path, '');
-  } catch (cause) {
-    throw new MainzError('INVALID', `cannot write the results: ${messageOf(cause)}`, { cause });
-  }
 }
 
 async function benchRows(names: string[], flags: BenchFlags): Promise<void> {

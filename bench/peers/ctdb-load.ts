@@ -16,7 +16,7 @@ const SOURCE = fileURLToPath(new URL('../../../bench/peers/ctdb-load.c', import.
 export class CtdbLoad {
   private constructor(
     private readonly scope: Scope,
-    private readonly program: string,
+    readonly program: string,
   ) {}
 
   static async compile(scope: Scope): Promise<CtdbLoad> {

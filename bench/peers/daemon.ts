@@ -32,6 +32,11 @@ export class Daemon {
     scope.defer(() => this.signal('SIGKILL'));
   }
 
+  /** Also the id of its process group. */
+  get pid(): number | undefined {
+    return this.#child.pid;
+  }
+
   signal(signal: NodeJS.Signals): void {
     // Once the group is gone, its id may be someone else's.
     if (this.#killed || this.#child.pid === undefined) return;

@@ -21,19 +21,28 @@ interface LockingRedis extends Redis {
   storeAndUnlock(lock: string, key: string, fence: number, value: string): Promise<number>;
 }
 
-async function withRedis<T>(url: string, pipelines: boolean, body: (redis: LockingRedis) => Promise<T>): Promise<T> {
+export async function connectRedis(url: string, pipelines: boolean): Promise<LockingRedis> {
   const redis = new Redis(url, { enableAutoPipelining: pipelines, lazyConnect: true, retryStrategy: () => null });
   redis.defineCommand('lockAndRead', { numberOfKeys: 3, lua: LOCK_AND_READ });
   redis.defineCommand('storeAndUnlock', { numberOfKeys: 2, lua: STORE_AND_UNLOCK });
+  await redis.connect();
+  return redis as LockingRedis;
+}
+
+async function withRedis<T>(url: string, pipelines: boolean, body: (redis: LockingRedis) => Promise<T>): Promise<T> {
+  const redis = await connectRedis(url, pipelines);
   try {
-    await redis.connect();
-    return await body(redis as LockingRedis);
+    return await body(redis);
   } finally {
     redis.disconnect();
   }
 }
 
-function keysOf({ database, keys }: Records): string[] {
+export function lockOf(key: string): string {
+  return `!${key.slice(1)}`;
+}
+
+export function keysOf({ database, keys }: Records): string[] {
   return Array.from(
     { length: keys },
     (_, index) => database + index.toString(36).padStart(KEY_BYTES - database.length, '.'),
@@ -48,7 +57,7 @@ export async function fill({ url, ...records }: Records & { url: string }): Prom
 
 export function cycle({ url, ...job }: ServiceJob & { url: string }): Promise<Encoded<Load>> {
   const keys = keysOf(job);
-  const locks = keys.map((key) => `!${key.slice(1)}`);
+  const locks = keys.map(lockOf);
   // A lone caller has nobody to share a write with, and auto-pipelining would only delay it.
   return withRedis(url, job.inFlight > 1, (redis) =>
     cycleInLanes(job, async (index) => {

@@ -10,7 +10,7 @@ import { requirePrograms } from './programs.js';
 
 const HOST = '127.0.0.1';
 
-export async function startRedisService(scope: Scope): Promise<Service> {
+export async function startRedis(scope: Scope): Promise<{ url: string; daemon: Daemon }> {
   requirePrograms('redis-server');
   const folder = scope.temporaryFolder();
   const [port] = await freePorts(1, HOST);
@@ -22,5 +22,10 @@ export async function startRedisService(scope: Scope): Promise<Service> {
     await once(socket, 'connect');
     socket.destroy();
   });
-  return driveService(scope, new URL('./redis-generator.js', import.meta.url), { url: `redis://${HOST}:${port}` });
+  return { url: `redis://${HOST}:${port}`, daemon };
+}
+
+export async function startRedisService(scope: Scope): Promise<Service> {
+  const { url } = await startRedis(scope);
+  return driveService(scope, new URL('./redis-generator.js', import.meta.url), { url });
 }

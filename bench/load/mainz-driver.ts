@@ -1,0 +1,46 @@
+import { connect } from '../../net/client/connect.js';
+import { keysUpTo } from '../mainz/counters.js';
+import type { OpenDriver } from './driver.js';
+import { DOOMED_STEP } from './ledger.js';
+
+const word = new Float64Array(1);
+const wordBytes = new Uint8Array(word.buffer);
+
+function counterIn(value: Uint8Array | undefined): number {
+  if (value === undefined) return 0;
+  for (let at = 0; at < wordBytes.length; at++) wordBytes[at] = value[at];
+  return word[0];
+}
+
+export const open: OpenDriver = async ({ addresses, credentials, doomed, database, keys: keyCount, valueBytes }) => {
+  const clients = await Promise.all(
+    addresses.map((address, node) =>
+      connect(node === doomed ? [address, addresses[(node + 1) % addresses.length]] : address, credentials),
+    ),
+  );
+  const databases = await Promise.all(clients.map((client) => client.attach(database)));
+  const keys = keysUpTo(keyCount);
+  const valueOf = (counter: number): Uint8Array => {
+    const value = new Uint8Array(valueBytes);
+    word[0] = counter;
+    value.set(wordBytes);
+    return value;
+  };
+
+  return {
+    create: (node, key) => databases[node].store(keys[key], valueOf(0)),
+    async cycle(node, key) {
+      const record = await databases[node].fetchLocked(keys[key]);
+      await record.storeUnlock(valueOf(counterIn(record.value) + (node === doomed ? DOOMED_STEP : 1)));
+    },
+    read: (node, key) => databases[node].fetch(keys[key]).then(counterIn),
+    remove: (node, key) => databases[node].delete(keys[key]),
+    async messages() {
+      const statuses = await Promise.all(clients.map((client) => client.status()));
+      const sent = new Map(statuses.map(({ self, local }) => [self, local.framesSent]));
+      const coversAll = statuses[0].nodes.every(({ id, active }) => !active || sent.has(id));
+      return coversAll ? [...sent.values()].reduce((sum, count) => sum + count) : null;
+    },
+    close: () => Promise.all(clients.map((client) => client.close())),
+  };
+};

@@ -1,0 +1,44 @@
+import { join } from 'node:path';
+import { freePorts } from '../../net/free-ports.js';
+import type { Scope } from '../scope.js';
+import { Daemon } from './daemon.js';
+import { MissingPeer, requirePrograms } from './programs.js';
+
+const HOST = '127.0.0.1';
+const HEALTH_TIMEOUT_MS = 2000;
+
+export async function startEtcd(scope: Scope, count: number): Promise<{ urls: string[]; daemons: Daemon[] }> {
+  requirePrograms('etcd');
+  try {
+    import.meta.resolve('etcd3');
+  } catch {
+    throw new MissingPeer('the npm package etcd3');
+  }
+  const folder = scope.temporaryFolder();
+  const peerUrls = (await freePorts(2 * count, HOST)).map((port) => `http://${HOST}:${port}`);
+  const urls = peerUrls.splice(count);
+  const daemons = urls.map((url, index) => {
+    const options = {
+      name: `member${index}`,
+      'data-dir': join(folder, `member${index}`),
+      'listen-client-urls': url,
+      'advertise-client-urls': url,
+      'listen-peer-urls': peerUrls[index],
+      'initial-advertise-peer-urls': peerUrls[index],
+      'initial-cluster': peerUrls.map((peerUrl, at) => `member${at}=${peerUrl}`).join(','),
+      'auto-compaction-retention': '1m',
+    };
+    const flags = Object.entries(options).map(([name, value]) => `--${name}=${value}`);
+    // etcd refuses a flag that a variable repeats, and other variables could point it at a real cluster.
+    const env = Object.entries(process.env).filter(([name]) => !/^ETCD_(?!UNSUPPORTED_ARCH)/.test(name));
+    return new Daemon(scope, ['etcd', ...flags], join(folder, `member${index}.log`), Object.fromEntries(env));
+  });
+  for (const [index, daemon] of daemons.entries()) {
+    await daemon.waitUntil('healthy', async () => {
+      const response = await fetch(`${urls[index]}/health`, { signal: AbortSignal.timeout(HEALTH_TIMEOUT_MS) });
+      const text = await response.text();
+      if (!response.ok) throw new Error(text);
+    });
+  }
+  return { urls, daemons };
+}
