@@ -76,7 +76,7 @@ async function benchMicro(names: string[], flags: BenchFlags): Promise<void> {
   const { formatMicro, runMicro } = await import('../bench/micro/runner.js');
   const { resultFile } = await import('../bench/results.js');
   await checkWritable(flags.json);
-  const micro = runMicro(flags.quick === true, showProgress);
+  const micro = await runMicro(flags.quick === true, showProgress);
   process.stdout.write(formatMicro(micro));
   if (flags.json !== undefined) await writeFile(flags.json, resultFile({ micro }));
 }
