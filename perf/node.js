@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { generatorPool } from '../dist/bench/generator-pool.js';
 import { counterOf, incremented, keysUpTo } from '../dist/bench/mainz/counters.js';
+import { VALUE_BYTES } from '../dist/bench/systems.js';
 import { startNode } from '../dist/index.js';
 
 const FORMING_TIMEOUT_MS = 60_000;
@@ -40,6 +41,15 @@ let keys;
 /** The shared keys come first, then those of each lane of each node. */
 function keysFor(nodeCount) {
   return (keys ??= keysUpTo(SHARED_KEYS + nodeCount * LANES * OWN_KEYS_PER_LANE));
+}
+
+/** Makes this node's own keys and its part of the shared ones, so that `mix` creates none. */
+export async function create({ index, nodeCount }) {
+  const database = await node.attach('mix');
+  const isMine = (_, at) =>
+    index === (at < SHARED_KEYS ? at % nodeCount : Math.floor((at - SHARED_KEYS) / (LANES * OWN_KEYS_PER_LANE)));
+  const mine = keysFor(nodeCount).filter(isMine);
+  await Promise.all(mine.map((key) => database.store(key, new Uint8Array(VALUE_BYTES))));
 }
 
 /** Cycles on keys that only this node uses, with probability `locality`, or else on keys that all nodes use. */

@@ -25,6 +25,7 @@ async function measureCluster(scope, nodeCount, shards, { warmUpMsPerNode, durat
     return operations;
   }
 
+  await Promise.all(nodes.map((node, index) => node.call('create', { index, nodeCount })));
   await mix(0.5, warmUpMsPerNode * nodeCount);
   // A lone node owns every key, whatever the locality.
   const localities = nodeCount === 1 ? [1] : LOCALITIES;

@@ -9,8 +9,8 @@ const HOST = '127.0.0.1';
 const NODE = new URL('node.js', import.meta.url);
 const CLIENT = new URL('../dist/bench/mainz/client-generator.js', import.meta.url);
 const MEASURED_MS = 2000;
-/** A profiler that starts or stops holds a thread up for longer than the usual lease allows. */
-const LEASE_MS = 10_000;
+/** Twice the usual, since a profiler holds a thread up as it starts and stops. A longer one slows the start. */
+const LEASE_MS = 2000;
 
 export const total = (numbers) => numbers.reduce((sum, number) => sum + number, 0);
 
