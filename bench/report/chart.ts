@@ -97,6 +97,8 @@ class Drawing {
       const place = { x: LEFT - 8, y: y(value) + 4, 'text-anchor': 'end' };
       this.parts.push(rule(LEFT, y(value), RIGHT, y(value)), textElement('text', label, place));
     }
+    const frame = { x: LEFT, y: top, width: RIGHT - LEFT, height: panel.height };
+    this.parts.push(element('rect', { ...frame, fill: 'none', stroke: 'currentColor', opacity: '0.22' }));
     for (const { value } of xAxis.ticks) this.parts.push(rule(this.#x(value), top, this.#x(value), bottom));
     for (const { x } of marks) this.parts.push(rule(this.#x(x), top - 4, this.#x(x), bottom, '1', '3 3'));
     // The first series matters most, so it lies on top.

@@ -72,7 +72,7 @@ function percentileChart(name: string, subject: string, runs: readonly LoadRun[]
   return { name: `percentiles-${name}`, title, x: PERCENTILE_AXIS, panels: [latencyPanel(series, 240)] };
 }
 
-/** Systems share a plot where each has one run of a kind. Otherwise each has its own, or the lines would be too many. */
+/** Systems share a plot where each has one run of a kind, or all ran at the same rates. Otherwise each has its own. */
 function percentileCharts(runs: readonly LoadRun[]): NamedChart[] {
   const kinds = [
     ['closed', 'closed loop', runs.filter((run) => !run.failover && run.mode === 'closed')],
@@ -83,6 +83,11 @@ function percentileCharts(runs: readonly LoadRun[]): NamedChart[] {
     const systems = systemsOf(ofKind);
     if (ofKind.length === 0) return [];
     if (ofKind.length === systems.length) return [percentileChart(name, subject, ofKind)];
+    const rates = [...new Set(ofKind.flatMap((run) => run.offeredPerSecond ?? []))];
+    if (systems.length > 1 && ofKind.length === rates.length * systems.length) {
+      const atRate = (rate: number): LoadRun[] => ofKind.filter((run) => run.offeredPerSecond === rate);
+      return rates.map((rate) => percentileChart(`${name}-${rate}`, `${subject}, ${formatRate(rate)}`, atRate(rate)));
+    }
     return systems.map((system) =>
       percentileChart(`${name}-${system}`, `${system}, ${subject}`, byOfferedRate(ofKind, system)),
     );

@@ -89,6 +89,8 @@ test('a plot that the runs do not allow gives way to the option for it', () => {
   assert.doesNotMatch(htmlReport(FULL), /--rate|--failover|--duration/);
   const oneRate = [loadRun('mainz', { rate: 1000 }), loadRun('Redis', { rate: 1000 })];
   assert.deepEqual(Object.keys(plotsOf(oneRate)), ['percentiles-open']);
+  const twoRates = [...oneRate, ...oneRate.map((run) => ({ ...run, offeredPerSecond: 2000 }))];
+  assert.deepEqual(Object.keys(plotsOf(twoRates)), ['percentiles-open-1000', 'percentiles-open-2000', 'throughput']);
   assert.match(htmlReport(loadResult(oneRate)), /--rate[^]*--failover/);
   for (const runs of [[], [loadRun('mainz', { operations: 0 })]]) {
     assert.deepEqual(plotsOf(runs), {});
