@@ -1,26 +1,44 @@
+import { dirname, relative, resolve, sep } from 'node:path';
 import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-// Each layer may import only from itself and from those before it.
-const layers = ['api', 'engine', 'net', 'workers', 'bench', 'cli'];
+// Each layer may import only from itself and from those after it. `index` is index.ts.
+const LAYERS = ['perf', 'cli', 'bench', 'index', 'workers', 'net', 'files', 'engine', 'api'];
 
-const importDirection = layers.slice(0, -1).map((layer, index) => ({
-  files: [`${layer}/**/*.ts`],
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      {
-        patterns: [
-          {
-            regex: `^(\\.\\./)+(${layers.slice(index + 1).join('|')})/`,
-            message: `Imports point one way: ${layers.toReversed().join(' → ')}.`,
-          },
-        ],
-      },
-    ],
-  },
-}));
+// The simulator runs these layers as they are, so they may use only packages that do no I/O.
+const PACKAGES = {
+  engine: ['node:crypto', 'zod'],
+  api: ['fastest-levenshtein', 'node:crypto', 'node:events', 'node:timers/promises'],
+};
+
+function layerOf(path) {
+  const [first, second] = relative(import.meta.dirname, path).split(sep);
+  return (first === 'dist' ? second : first).replace(/\.[jt]s$/, '');
+}
+
+/** `name` is undefined if it is computed. */
+function objectionTo(name, filename, isTypeOnly) {
+  const from = layerOf(filename);
+  if (/^(\.|mainz(\/|$))/.test(name)) {
+    const to = name.startsWith('.') ? layerOf(resolve(dirname(filename), name)) : (name.split('/')[1] ?? 'index');
+    if (LAYERS.includes(from) && LAYERS.indexOf(to) >= LAYERS.indexOf(from)) return undefined;
+    return `${from} may not import ${to}. Imports point one way: ${LAYERS.join(' → ')}.`;
+  }
+  if (isTypeOnly || (PACKAGES[from]?.includes(name) ?? true)) return undefined;
+  return `${from} does no I/O, so its only packages are ${PACKAGES[from].join(', ')}.`;
+}
+
+// The built-in no-restricted-imports sees neither import() nor where a relative path leads.
+const importDirection = {
+  create: (context) => ({
+    'ImportDeclaration, ImportExpression, TSImportType, ExportAllDeclaration, ExportNamedDeclaration[source]'(node) {
+      const name = node.source.value ?? node.source.quasis?.[0].value.cooked;
+      const message = objectionTo(name, context.filename, node.importKind === 'type');
+      if (message !== undefined) context.report({ node, message });
+    },
+  }),
+};
 
 export default [
   { ignores: ['dist'] },
@@ -32,5 +50,13 @@ export default [
     files: ['**/*.ts'],
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
-  ...importDirection,
+  {
+    files: ['**/*.ts', ...LAYERS.map((layer) => `${layer}/**/*.js`)],
+    plugins: { mainz: { rules: { 'import-direction': importDirection } } },
+    rules: { 'mainz/import-direction': 'error' },
+  },
+  {
+    files: ['engine/**/*.ts'],
+    rules: { 'no-restricted-globals': ['error', 'process', 'console', 'fetch', 'setTimeout', 'setInterval'] },
+  },
 ];
