@@ -90,7 +90,7 @@ class OpenTransaction implements Transaction {
 }
 
 /** Transactions take turns by a volatile lock, so a conflict needs a holder that was lost with its commit under way. */
-export const TRANSACTION_LOCKS = 'mainz:transactions';
+const TRANSACTION_LOCKS = 'mainz:transactions';
 
 export class ReplicatedDatabase implements PersistentDatabase {
   readonly #backend: RecordBackend;

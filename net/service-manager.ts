@@ -1,11 +1,11 @@
 import { getSystemErrorName } from 'node:util';
+import { DURATION_MS_MAX } from '../api/limits.js';
 import { ffi, libc } from './libc.js';
 
 const AF_UNIX = 1;
 const SOCK_DGRAM_CLOEXEC = 2 | 0o2000000;
 const MSG_DONTWAIT = 0x40;
 const PINGS_PER_PERIOD = 3;
-const TIMER_MS_MAX = 2 ** 31 - 1;
 
 /** Tells systemd how the daemon is, as sd_notify(3) does. Without NOTIFY_SOCKET it does nothing. */
 export class ServiceManager {
@@ -23,7 +23,7 @@ export class ServiceManager {
     for (const name of ['NOTIFY_SOCKET', 'WATCHDOG_USEC', 'WATCHDOG_PID']) Reflect.deleteProperty(environment, name);
     this.socketName = socketName || undefined;
     if (socketName && Number(periodUs) > 0 && (pid === undefined || Number(pid) === process.pid))
-      this.pingIntervalMs = Math.min(Number(periodUs) / 1000 / PINGS_PER_PERIOD, TIMER_MS_MAX);
+      this.pingIntervalMs = Math.min(Number(periodUs) / 1000 / PINGS_PER_PERIOD, DURATION_MS_MAX);
   }
 
   /** The watchdog is fed only when `probe` has answered, since the main thread would outlive a node that hangs. */

@@ -14,7 +14,7 @@ export interface Plan {
 }
 
 /** What the members say about each address, in an order that is the same on every node. */
-export function stakesOf(members: readonly Member[]): Map<string, Stake[]> {
+function stakesOf(members: readonly Member[]): Map<string, Stake[]> {
   const stakes = new Map<string, Stake[]>();
   for (const member of members) {
     for (const offer of member.report.offers) {

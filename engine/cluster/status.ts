@@ -4,7 +4,7 @@ import type { Membership } from './membership.js';
 import { electorates, type ListedNode, PROTOCOL } from './view.js';
 
 /** Why the node grants no locks, or undefined if it does. */
-export function whyNotServing({ node, proposer, progress }: Membership): string | undefined {
+function whyNotServing({ node, proposer, progress }: Membership): string | undefined {
   const { tenure, listing, keeper, contacts } = node;
   if (tenure.serving) return undefined;
   if (listing === undefined) return 'it is waiting to be admitted to the cluster';

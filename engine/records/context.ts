@@ -19,7 +19,7 @@ export interface ShardHost {
 }
 
 /** How often work that waits for the lease looks again. */
-export const LEASE_POLL_MS = 5;
+const LEASE_POLL_MS = 5;
 
 /** What the parts of a shard's protocol share. */
 export class ShardContext {

@@ -1,7 +1,7 @@
 import { NOTES } from '../store/layout.js';
 
 // What the record protocol notes in each slot, by word.
-/** The generation in which `TAIL` and `ANCHOR` were set. They mean nothing in another. */
+/** The generation in which `TAIL_AND_ANCHOR` was set. It means nothing in another. */
 export const LISTED_IN = NOTES;
 /** Lmaster, as two halves: the last node to ask for the record, and a node that has had it in this generation. */
 export const TAIL_AND_ANCHOR = NOTES + 1;

@@ -11,7 +11,7 @@ import type { Queue } from './queue.js';
 import type { Link } from './routes.js';
 
 /** An empty record goes once it has not been locked for a whole round. */
-export const VACUUM_ROUND_MS = 500;
+const VACUUM_ROUND_MS = 500;
 const NOT_SEEN = -1;
 
 /**

@@ -57,7 +57,7 @@ export class Budget {
 }
 
 /** A total for the shard. Once it is spent, each connection still gets its allowance, so modest ones notice nothing. */
-export class Quota {
+class Quota {
   used = 0;
 
   constructor(

@@ -4,15 +4,14 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
-import { fileURLToPath } from 'node:url';
 import { ctdbTool, startCtdbDaemons } from '../../dist/bench/peers/ctdb-daemons.js';
 import { Scope } from '../../dist/bench/scope.js';
 import { needs } from '../support/environment.js';
+import { MAINZ } from '../support/samba.js';
 import { waitFor } from '../support/wait.js';
 import { long, RawClient, recordBuffer, words } from './raw-client.js';
 import { TdbClient } from './tdb-client.js';
 
-const MAINZ = [process.execPath, fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url)), 'ctdbd'];
 const SEQUENCE_KEY = Buffer.from('__db_sequence_number__\0');
 
 describe("the daemon's socket", { skip: needs({ programs: ['ctdb'], root: true }) }, () => {

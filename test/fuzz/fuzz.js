@@ -64,7 +64,7 @@ function attempt(read) {
 }
 
 /** Makes small changes to valid input. */
-export class Mutator extends Random {
+class Mutator extends Random {
   /** The latest inputs, for the report of a failure. */
   made = [];
 

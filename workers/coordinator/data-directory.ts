@@ -20,7 +20,7 @@ export class DataDirectory {
   private readonly descriptor: number;
   private readonly file: string;
 
-  constructor(readonly path: string) {
+  constructor(path: string) {
     this.file = join(path, 'node.json');
     try {
       mkdirSync(path, { recursive: true, mode: 0o700 });

@@ -5,7 +5,7 @@ import type * as Lmdb from 'lmdb';
 import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { type Field, packFields, unpackFields } from '../../api/operations.js';
 import { stampSchema } from '../../engine/persistent/catch-up.js';
-import { NO_STAMP, type Stamp } from '../../engine/persistent/store.js';
+import { NO_STAMP, type Page, type Stamp } from '../../engine/persistent/store.js';
 
 /**
  * One persistent database is one LMDB file, in format 1:
@@ -82,7 +82,7 @@ export class CopyFile {
     return entry && this.decode(entry)[1];
   }
 
-  page(cursor: Uint8Array): { entries: Uint8Array; next: Field } {
+  page(cursor: Uint8Array): Page {
     const fields: Uint8Array[] = [];
     let bytes = 0;
     const isCursor = cursor.length <= 1 + PLAIN_KEY_BYTES_MAX && FIRST_ENTRY_KEY.compare(cursor) < 0;

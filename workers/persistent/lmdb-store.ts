@@ -85,7 +85,7 @@ export class LmdbStore implements ReadableStore {
     return this.copies.get(name)?.read(key);
   }
 
-  page(name: string, cursor: Uint8Array): { entries: Uint8Array; next: Field } {
+  page(name: string, cursor: Uint8Array): Page {
     return this.copies.get(name)?.page(cursor) ?? { entries: NOTHING, next: undefined };
   }
 

@@ -77,10 +77,6 @@ export class Databases {
     return [...this.all.filter(isVolatile), ...this.detached.values()];
   }
 
-  find(id: number): Database | undefined {
-    return this.byId.get(id);
-  }
-
   findVolatile(id: number): VolatileDatabase | undefined {
     const database = this.byId.get(id) ?? this.detached.get(id);
     return database !== undefined && isVolatile(database) ? database : undefined;

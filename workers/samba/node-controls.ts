@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { DURATION_MS_MAX } from '../../api/limits.js';
 import type { AdminCommand, ClusterStatus, NodeStatus } from '../../api/types.js';
 import { PEER_PORT } from '../../net/address.js';
 import type { ClientSocket } from '../../net/samba/client-socket.js';
@@ -38,7 +39,7 @@ export function resultOf(outcome: Outcome): ControlResult {
   return typeof outcome === 'number' ? { status: outcome } : { status: 0, data: outcome };
 }
 
-export function flagsOf(node: NodeStatus | undefined): number {
+function flagsOf(node: NodeStatus | undefined): number {
   const { disconnected, unhealthy, banned, stopped, disabled } = NodeFlag;
   if (node === undefined) return disconnected | unhealthy;
   const flags = {
@@ -133,7 +134,7 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
     [Control.disableNode]: administer({ action: 'disable' }),
     [Control.enableNode]: administer({ action: 'enable' }),
     [Control.setBanState]({ data }) {
-      const durationMs = Math.min(data.readUInt32LE(4) * 1000, 2 ** 31 - 1);
+      const durationMs = Math.min(data.readUInt32LE(4) * 1000, DURATION_MS_MAX);
       if (data.readUInt32LE() !== daemon.pnn || (durationMs > 0 && tunables.EnableBans === 0))
         throw new Refusal('that node cannot be banned here');
       return administer(durationMs === 0 ? { action: 'unban' } : { action: 'ban', durationMs })();

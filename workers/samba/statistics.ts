@@ -6,7 +6,7 @@ const BUCKET_BOUNDS_MS = [
   1, 10, 100, 1000, 2000, 4000, 8000, 16_000, 32_000, 64_000, 128_000, 256_000, 512_000, 1_024_000, 2_048_000,
 ];
 
-export class Latency {
+class Latency {
   count = 0;
   private minMs = 0;
   private maxMs = 0;

@@ -1,8 +1,8 @@
 import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../../api/errors.js';
-import { type Field, packFields, textField, textOf } from '../../api/operations.js';
-import { NO_STAMP, type PersistentStore, type Stamp } from '../../engine/persistent/store.js';
+import { packFields, textField, textOf } from '../../api/operations.js';
+import { NO_STAMP, type Page, type PersistentStore, type Stamp } from '../../engine/persistent/store.js';
 import { RECORD_HEADER_BYTES, RecordAt, SEQUENCE_KEY } from '../../net/samba/protocol.js';
 import { damaged, readManifest, writeManifest } from '../persistent/manifest.js';
 import { type Database, type Databases, fileOf } from './databases.js';
@@ -91,7 +91,7 @@ export class TdbStore implements PersistentStore {
     return this.dumped.records;
   }
 
-  async pageForPeer(name: string, cursor: Uint8Array): Promise<{ entries: Uint8Array; next: Field }> {
+  async pageForPeer(name: string, cursor: Uint8Array): Promise<Page> {
     const records = await this.dump(name);
     const start = Number(textOf(cursor));
     let end = start;

@@ -1,11 +1,10 @@
-import { MainzError } from '../../api/errors.js';
+import { ERROR_CODES, MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Field, Operation, packFields, textField, textOf, Topic, unpackFields } from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/courier.js';
 import type { ReadableStore } from '../../engine/persistent/store.js';
 import type { CallReply } from '../../engine/records/call-executor.js';
 import type { Account } from '../../engine/records/shares.js';
-import { ERROR_CODES } from '../../api/errors.js';
 import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
 import type { NodeServices } from '../node-services.js';
 import { GroupOperations } from './group-operations.js';
