@@ -8,7 +8,7 @@ import { startCluster, total } from './workloads.js';
 
 const LOCALITIES = [0, 0.5, 0.9, 1];
 // prettier-ignore
-const FULL = { clusters: [[1, 1], [1, 2], [3, 1], [3, 2], [5, 1]], warmUpMsPerNode: 800, durationMs: 1000, simulated: [3, 64], simulatedOperations: 4000 };
+const FULL = { clusters: [[1, 1], [1, 2], [3, 1], [3, 2], [5, 1]], warmUpMsPerNode: 800, durationMs: 1000, simulated: [3, 64], simulatedOperations: 2000 };
 // prettier-ignore
 const QUICK = { clusters: [[1, 1], [3, 2]], warmUpMsPerNode: 20, durationMs: 50, simulated: [3, 8], simulatedOperations: 400 };
 
