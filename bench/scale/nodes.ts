@@ -7,17 +7,17 @@ import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
 /** Each node has a database. In every round each database changes hands between its node and a neighbour. */
 export async function measureNodes(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
   const cluster = await MeasuredCluster.start(scope, count, { leaseMs: effort.leaseMs });
-  const { recordsPerNode: keys, migrationRounds } = effort;
+  const { recordsPerNode: keys, migrationRounds, warmUpRounds } = effort;
   const runRound = (round: number, task: 'increment' | 'sum'): Promise<unknown[]> =>
     Promise.all(
       cluster.nodes.map((node, i) => node.ask(task, { database: `node-${(i + (round % 2)) % count}`, keys })),
     );
 
-  // Round 0 makes the records, and round 1 warms up.
-  for (const round of [0, 1]) await runRound(round, 'increment');
-  const lastRound = 1 + migrationRounds;
+  // Round 0 makes the records.
+  for (let round = 0; round < warmUpRounds; round++) await runRound(round, 'increment');
+  const lastRound = warmUpRounds + migrationRounds - 1;
   const before = await cluster.read();
-  for (let round = 2; round <= lastRound; round++) await runRound(round, 'increment');
+  for (let round = warmUpRounds; round <= lastRound; round++) await runRound(round, 'increment');
   const after = await cluster.read();
   const recovery = await cluster.recover(effort.recoveries);
   const idleShare = await cluster.idleCpuShare(effort.idleMs);

@@ -24,7 +24,15 @@ test('the longest list of addresses is placed, and fails over', { skip, timeout:
   writeFileSync(publicAddresses, lines.join(''));
   const peers = [0, 1, 2].map((i) => hosts.address(i));
   const nodes = peers.map((listen, i) => {
-    const options = { listen, peers, insecure: true, shards: 1, dataDir: temporaryDirectory(), publicAddresses };
+    const options = {
+      listen,
+      peers,
+      insecure: true,
+      shards: 1,
+      leaseMs: 3000,
+      dataDir: temporaryDirectory(),
+      publicAddresses,
+    };
     return new NodeProcess(t, options, hosts.on(i));
   });
   t.after(() => hosts.remove());
