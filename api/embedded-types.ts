@@ -28,7 +28,7 @@ export interface NodeOptions {
   tlsKey?: string;
   /** Further host names by which a gateway without a `secret` may be called. */
   allowedHosts?: readonly string[];
-  /** How many connections the gateway takes. By default 10000. */
+  /** How many WebSocket clients the gateway takes. By default 10000. */
   clientsMax?: number;
   /** Whether the node counts calls, waits, hot keys and holders. By default true. */
   metrics?: boolean;

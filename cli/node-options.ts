@@ -60,7 +60,7 @@ export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   clientsMax: {
     flag: '--clients-max',
     value: 'count',
-    help: 'connections that the gateway takes (default: 10000)',
+    help: 'WebSocket clients that the gateway takes (default: 10000)',
     parse: parseInteger,
   },
   metrics: { flag: '--no-metrics', help: 'count no calls, waits, hot keys or holders' },

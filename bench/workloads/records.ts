@@ -3,7 +3,7 @@ import { type Cluster, NODE_COUNT, ratePerSecond, type Records, runJob } from '.
 import { checkCount, type Workload } from './workload.js';
 
 /** Checks the counters, and that `node` had every record before the check asked for it. */
-export async function checkOwned(cluster: Cluster, node: number, records: Records, sum: number): Promise<void> {
+async function checkOwned(cluster: Cluster, node: number, records: Records, sum: number): Promise<void> {
   const found = await runJob(cluster, node, { ...records, mode: 'sum' });
   checkCount('the sum of the counters', found.sum, sum);
   checkCount(`records that were not on node ${node}`, found.migrations, 0);

@@ -39,7 +39,7 @@ function remarksOn({ nodes, clusterLock, secret, base, warnings }: CtdbConfigura
   }
   if (secret === undefined)
     remarks.push(
-      `the peer links are open to whoever reaches port ${PEER_PORT}; put a secret into ${join(base, 'mainz.secret')} on every node`,
+      `the peer links on port ${PEER_PORT} are in the clear, and trust a node's address alone; put a secret into ${join(base, 'mainz.secret')} on every node`,
     );
   return remarks;
 }

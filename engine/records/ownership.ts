@@ -20,7 +20,7 @@ import type { Queue, Waiter } from './queue.js';
 import { type Link, NO_NODE } from './routes.js';
 
 /** How long a record serves this node while another waits for it. */
-export const TURN_MS = 1;
+const TURN_MS = 1;
 /** A record that is wanted back this soon after it left is hot. */
 const HOT_WITHIN_MS = 2;
 /** A turn with fewer grants than this was not worth lingering for. */

@@ -9,9 +9,6 @@ import {
   wordsFor,
 } from '../wire/frame.js';
 
-/** At least the product of any two shard counts, so that every pair of shards that can share a partition does. */
-export const PARTITIONS = 4096;
-
 const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
 
 /** Two words taken from a digest of the name, so that nodes need not agree on a numbering. */
@@ -28,7 +25,10 @@ export function neverFallsBack(key: Slice): boolean {
 export class Key extends Slice {
   /** Places the key in this node's table. It is keyed with the node's secret, so chosen keys cannot pile up. */
   hash = 0;
-  /** The same on every node, and so part of the peer protocol. */
+  /**
+   * The same on every node, and so part of the peer protocol. There are 4,096: at least the product of any two shard
+   * counts, so that every pair of shards that can share a partition does.
+   */
   partition = 0;
 
   private readonly factors: Int32Array;

@@ -152,12 +152,7 @@ export class Bulk {
       const fromFile =
         database !== undefined && table.holderOf(slot) !== 0 ? await chains.read(database, key) : undefined;
       const isStillHere =
-        table.isOwned(slot) &&
-        table
-          .keyOf(slot)
-          .view()
-          .subarray(DATABASE_ID_BYTES)
-          .every((byte, i) => byte === key[i]);
+        table.isOwned(slot) && Buffer.compare(table.keyOf(slot).view().subarray(DATABASE_ID_BYTES), key) === 0;
       const stored = fromFile ?? (isStillHere ? Buffer.from(checkouts.storedForm(slot)) : fromTable);
       if (stored.length > VALUE_BYTES_MAX) {
         this.daemon.log.warn(`a traversal of ${database?.name} leaves out a record above ${VALUE_BYTES_MAX} bytes`);
