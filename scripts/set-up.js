@@ -68,7 +68,8 @@ const built = existsSync(STAMP) && readFileSync(STAMP, 'utf8') === fingerprint()
 // After a build, `npm ci --omit=dev` must not bring the compiler back.
 if (!(built && process.argv.includes('--prepare'))) install();
 if (!built) {
-  run('building', process.execPath, ['node_modules/typescript/bin/tsc']);
+  // Checking the types is most of the time that a build takes, and `npm run typecheck` does it.
+  run('building', process.execPath, ['node_modules/typescript/bin/tsc', '--noCheck']);
   writeFileSync(STAMP, fingerprint());
   chmodSync(readJson('package.json').bin.mainz, 0o755);
 }

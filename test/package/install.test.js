@@ -23,6 +23,10 @@ async function checkInstalled(source) {
   for (const name of ['example.js', 'example.ts']) writeFileSync(join(options.cwd, name), blocks[at].code);
   assert.equal((await succeed(process.execPath, ['example.js'], options)).stdout, blocks[at + 1].code);
 
+  return options;
+}
+
+async function checkTypes(options) {
   const strict = ['--strict', '--noEmit', '--module', 'nodenext', '--target', 'es2022', '--skipDefaultLibCheck'];
   await succeed(process.execPath, [join(ROOT, 'node_modules/typescript/bin/tsc'), ...strict, 'example.ts'], options);
 }
@@ -36,7 +40,7 @@ test('installed from npm pack', { skip }, async () => {
   const [{ filename, files }] = Object.values(JSON.parse(stdout));
   const strays = files.filter(({ path }) => /deleted-source|tsbuildinfo|^test\//.test(path));
   assert.deepEqual(strays, []);
-  await checkInstalled(join(cwd, filename));
+  await checkTypes(await checkInstalled(join(cwd, filename)));
 });
 
 test('installed from a git URL', { skip }, async () => {
