@@ -5,9 +5,9 @@ import { MainzError } from '../../api/errors.js';
 import type { PublicAddress } from '../../engine/addresses/agent.js';
 import { parseAddress } from '../address.js';
 import { readPublicAddresses } from '../host/public-addresses.js';
+import { secretIn } from '../secret-file.js';
 import { CtdbConf } from './ctdb-conf.js';
 import { readNodes } from './nodes-file.js';
-import { readLines } from './text-file.js';
 import { readTunables, TUNABLE_DEFAULTS, type Tunables } from './tunables.js';
 
 const LEASE_MS = 5000;
@@ -58,18 +58,11 @@ function leaseMsOf({ KeepaliveInterval: interval, KeepaliveLimit: limit }: Parti
   );
 }
 
-/** No message shows any of the file, since it would reach a log. */
 function readSecret(path: string, warnings: string[]): string | undefined {
-  const lines = readLines(path);
-  if (lines === undefined) return undefined;
-  const cure = 'write one line of UTF-8 text, such as the output of "openssl rand -hex 32"';
-  // To run on without a secret, or with a comment for one, would look safe and not be.
-  if (lines.length === 0) throw new MainzError('INVALID', `${path} is empty; remove it, or ${cure}`);
-  const odd = lines.find(({ text }) => /[\ufffd\0]/.test(text));
-  if (odd !== undefined) throw odd.mistake('the secret is not UTF-8 text', cure);
-  if (lines.length > 1) throw lines[1].mistake('the file must hold the secret and nothing else', cure);
-  if ((statSync(path).mode & 0o007) !== 0) warnings.push(`${path} is open to every user; run chmod 600 on it`);
-  return lines[0].text;
+  const secret = secretIn(path);
+  const isOpen = secret !== undefined && (statSync(path).mode & 0o007) !== 0;
+  if (isOpen) warnings.push(`${path} is open to every user; run chmod 600 on it`);
+  return secret;
 }
 
 export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfiguration {

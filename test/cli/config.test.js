@@ -106,7 +106,7 @@ test('a mistake in the file names the line and the cure, and shows no secret', a
     [`secret = "${SECRET}`, /quotes of secret do not match/],
     [`secret = “${SECRET}”`, /straight/],
     ['secret =', /Give it a value/],
-    ['secret-file = two-lines', /must hold one line/],
+    ['secret-file = two-lines', /line 2: the file must hold the secret and nothing else/],
     ['secret-file = binary', /UTF-8/],
     ['secret-file = absent', /there is no file/],
     [`client-token = ${SECRET}`, /client-token needs secret/],
