@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { formatReport } from '../dist/bench/report.js';
 import { judge } from '../dist/bench/results.js';
 import { selectRows } from '../dist/bench/rows.js';
+import { decodeText } from '../dist/net/samba/text-file.js';
 
 const outcome = z.union([
   z.looseObject({ state: z.literal('measured'), value: z.number(), details: z.record(z.string(), z.any()) }),
@@ -16,9 +17,8 @@ const resultFile = z.object({
 
 function readRows(path) {
   const bytes = readFileSync(path);
-  const encoding = { 0xff: 'utf-16le', 0xfe: 'utf-16be' }[bytes[0]] ?? 'utf-8';
   try {
-    return resultFile.parse(JSON.parse(new TextDecoder(encoding).decode(bytes))).rows;
+    return resultFile.parse(JSON.parse(decodeText(bytes))).rows;
   } catch (cause) {
     const issue = cause.issues?.[0];
     const why = issue === undefined ? cause.message : `${issue.path.join('.')}: ${issue.message}`;

@@ -25,6 +25,7 @@ export interface Driver {
   create(node: number, key: number): Promise<unknown>;
   /** Locks, reads, raises the counter, stores and unlocks. */
   cycle(node: number, key: number, lane: number): Promise<unknown>;
+  /** NaN if the record is gone, where the system can tell. */
   read(node: number, key: number): Promise<number>;
   remove?(node: number, key: number): Promise<unknown>;
   /** Between all nodes, so far. */

@@ -3,16 +3,16 @@ import { visitEach } from '../lanes.js';
 import { Board, raise } from './board.js';
 import { Choice } from './choice.js';
 import type { Driver, Job, OpenDriver } from './driver.js';
-import { type Check, Ledger } from './ledger.js';
+import { Ledger } from './ledger.js';
 import { Loop, type Plan } from './loop.js';
+import type { LoadRun } from './result.js';
 import type { Summary } from './samples.js';
 
 const UNTIMED_IN_FLIGHT = 64;
 
-export interface Outcome extends Summary, Pick<Loop, 'startMs' | 'elapsedMs' | 'operations' | 'errors' | 'firstError'> {
-  latenessUs: { p50: number; p99: number } | null;
-  check: Check;
-}
+export type Outcome = Summary &
+  Pick<Loop, 'startMs' | 'elapsedMs'> &
+  Pick<LoadRun, 'operations' | 'errors' | 'firstError' | 'latenessUs' | 'check'>;
 
 let job: Job;
 let board: Int32Array;
@@ -91,5 +91,10 @@ export async function outcome({ durationMs }: Plan): Promise<Outcome> {
   const { startMs, elapsedMs, operations, errors, firstError, lateness } = loop;
   const latenessUs = lateness.count === 0 ? null : { p50: lateness.percentileUs(50), p99: lateness.percentileUs(99) };
   const counts = { startMs, elapsedMs, operations, errors, firstError };
-  return { ...counts, ...loop.samples.summary(durationMs), latenessUs, check: ledger.check(counters) };
+  return {
+    ...counts,
+    ...loop.samples.summary(durationMs, loop.unsentWaitsUs()),
+    latenessUs,
+    check: ledger.check(counters),
+  };
 }

@@ -1,16 +1,10 @@
+import type { Check } from './result.js';
+
 /**
  * What a cycle through the node that will be killed adds to a counter. One number then holds two counts: the updates
  * that the node's death may undo, and those that it may not, because a survivor keeps a copy of them.
  */
 export const DOOMED_STEP = 2 ** 27;
-
-export interface Check {
-  wrongCounters: number;
-  firstWrong: string | null;
-  /** Acknowledged updates that were lost with a killed node, and the records that they were in. */
-  undoneUpdates: number;
-  fallenRecords: number;
-}
 
 /** What each counter must be, by the replies. A cycle that failed may or may not have stored. */
 export class Ledger {
@@ -39,7 +33,8 @@ export class Ledger {
       const [doubt, doubtAtRisk] = this.#failed.subarray(2 * key);
       if (!(safe >= least && safe <= least + doubt && atRisk <= leastAtRisk + doubtAtRisk)) {
         check.wrongCounters++;
-        check.firstWrong ??= `key ${key} counts ${safe + atRisk} after ${least + leastAtRisk} acknowledged updates`;
+        const found = Number.isNaN(safe) ? 'has no counter' : `counts ${safe + atRisk}`;
+        check.firstWrong ??= `key ${key} ${found} after ${least + leastAtRisk} acknowledged updates`;
       } else if (atRisk < leastAtRisk) {
         check.fallenRecords++;
         check.undoneUpdates += leastAtRisk - atRisk;

@@ -65,7 +65,13 @@ export class Loop {
     this.elapsedMs = Math.max(this.plan.durationMs, monotonicMs() - this.startMs);
     if (this.plan.perSecond === null || this.#sent === this.#total) return;
     this.errors += this.#total - this.#sent;
-    this.firstError ??= `still unsent ${BACKLOG_MS_MAX / 1000} s after the end, and so not in the percentiles`;
+    this.firstError ??= `still unsent ${BACKLOG_MS_MAX / 1000} s after the end`;
+  }
+
+  /** How long each request that was never sent had waited by the end. To leave them out would hide the worst stalls. */
+  *unsentWaitsUs(): Generator<number> {
+    if (this.plan.perSecond === null) return;
+    for (let at = this.#sent; at < this.#total; at++) yield (this.elapsedMs - at * this.#gapMs) * 1000;
   }
 
   /** Returns the time of its first tick. */
@@ -97,12 +103,12 @@ export class Loop {
       this.send(lane).then(
         () => {
           this.operations++;
-          this.#free(lane, this.#record(dueMs));
+          this.#free(lane, this.#record(dueMs, true));
         },
         (error: unknown) => {
           this.errors++;
           this.firstError ??= messageOf(error);
-          this.#record(dueMs);
+          this.#record(dueMs, false);
           setTimeout(() => this.#free(lane, monotonicMs()), PAUSE_AFTER_ERROR_MS);
         },
       );
@@ -110,9 +116,9 @@ export class Loop {
     if (this.#freeLanes.length === this.laneCount) this.#onEnd();
   }
 
-  #record(dueMs: number): number {
+  #record(dueMs: number, succeeded: boolean): number {
     const nowMs = monotonicMs();
-    this.samples.record(nowMs - this.startMs, (nowMs - dueMs) * 1000);
+    this.samples.record(nowMs - this.startMs, (nowMs - dueMs) * 1000, succeeded);
     return nowMs;
   }
 

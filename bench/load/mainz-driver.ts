@@ -6,8 +6,7 @@ import { DOOMED_STEP } from './ledger.js';
 const word = new Float64Array(1);
 const wordBytes = new Uint8Array(word.buffer);
 
-function counterIn(value: Uint8Array | undefined): number {
-  if (value === undefined) return 0;
+function counterIn(value: Uint8Array): number {
   for (let at = 0; at < wordBytes.length; at++) wordBytes[at] = value[at];
   return word[0];
 }
@@ -20,6 +19,9 @@ export const open: OpenDriver = async ({ addresses, credentials, doomed, databas
   );
   const databases = await Promise.all(clients.map((client) => client.attach(database)));
   const keys = keysUpTo(keyCount);
+  // Only a killed node may take a record with it.
+  const ifGone = doomed === undefined ? NaN : 0;
+  const counterOf = (value: Uint8Array | undefined): number => (value === undefined ? ifGone : counterIn(value));
   const valueOf = (counter: number): Uint8Array => {
     const value = new Uint8Array(valueBytes);
     word[0] = counter;
@@ -31,9 +33,9 @@ export const open: OpenDriver = async ({ addresses, credentials, doomed, databas
     create: (node, key) => databases[node].store(keys[key], valueOf(0)),
     async cycle(node, key) {
       const record = await databases[node].fetchLocked(keys[key]);
-      await record.storeUnlock(valueOf(counterIn(record.value) + (node === doomed ? DOOMED_STEP : 1)));
+      await record.storeUnlock(valueOf(counterOf(record.value) + (node === doomed ? DOOMED_STEP : 1)));
     },
-    read: (node, key) => databases[node].fetch(keys[key]).then(counterIn),
+    read: (node, key) => databases[node].fetch(keys[key]).then(counterOf),
     remove: (node, key) => databases[node].delete(keys[key]),
     async messages() {
       const statuses = await Promise.all(clients.map((client) => client.status()));

@@ -1,30 +1,18 @@
 import * as hdr from 'hdr-histogram-js';
-import { formatColumns, formatFigure } from '../report.js';
+import { formatColumns } from '../report.js';
+import { formatRate, formatTime, labelOf, notesOn, verdictOn } from '../report/figures.js';
 import { thisMachine } from '../results.js';
 import type { LoadResult } from './result.js';
 import type { Findings } from './runner.js';
-import { labelOf, type Measured } from './session.js';
 
 const NANOSECONDS_PER_MS = 1e6;
 
-const time = (us: number | null | undefined): string =>
-  typeof us === 'number' ? formatFigure(us, 'microseconds') : '';
+const time = (us: number | null | undefined): string => (typeof us === 'number' ? formatTime(us) : '');
 
 export function loadResult({ measured, missing }: Findings, settings: LoadResult['settings']): LoadResult {
   const runs = measured.map(({ run }) => run);
   const finishedAt = new Date().toISOString();
   return { format: 'mainz-load', version: 1, finishedAt, machine: thisMachine(), settings, runs, missing };
-}
-
-function notesOn({ run }: Measured): string[] {
-  const { wrongCounters, firstWrong, undoneUpdates, fallenRecords } = run.check;
-  const notes = [
-    run.errors > 0 && `${run.errors} requests failed, the first with: ${run.firstError}`,
-    wrongCounters > 0 && `THE CHECK FAILED for ${wrongCounters} counters: ${firstWrong}`,
-    run.failover &&
-      `${fallenRecords} records fell back, which undid ${undoneUpdates} updates that the killed node had acknowledged`,
-  ];
-  return notes.filter(Boolean).map((note) => `${labelOf(run)}: ${note}`);
 }
 
 /** The lines for a terminal. */
@@ -33,16 +21,16 @@ export function formatFindings({ measured, missing }: Findings): string[] {
     ['Run', 'Achieved', 'p50', 'p90', 'p99', 'p99.9', 'p99.99', 'Max', 'Late p99', 'CPU', 'Messages', 'Counters'],
     ...measured.map(({ run }) => [
       labelOf(run),
-      formatFigure(run.achievedPerSecond, 'perSecond'),
+      formatRate(run.achievedPerSecond),
       ...Object.values(run.latencyUs).map(time),
       time(run.latenessUs?.p99),
       time(run.cpuUsPerOperation),
       run.messagesPerOperation?.toFixed(2) ?? '',
-      run.check.wrongCounters > 0 ? 'WRONG' : run.check.fallenRecords > 0 ? 'fell back' : 'right',
+      verdictOn(run),
     ]),
   ]);
   const notes = [
-    ...measured.flatMap(notesOn),
+    ...measured.flatMap(({ run }) => notesOn(run)),
     ...missing.map(({ system, reason }) => `${system} is missing: ${reason}`),
   ];
   return [...table.trimEnd().split('\n'), ...(notes.length > 0 ? ['', ...notes] : [])];

@@ -10,6 +10,14 @@ export interface LoadResult {
   missing: { system: string; reason: string }[];
 }
 
+export interface Check {
+  wrongCounters: number;
+  firstWrong: string | null;
+  /** Acknowledged updates that were lost with a killed node, and the records that they were in. */
+  undoneUpdates: number;
+  fallenRecords: number;
+}
+
 export interface LoadRun {
   system: string;
   mode: 'closed' | 'open';
@@ -19,14 +27,18 @@ export interface LoadRun {
   achievedPerSecond: number;
   operations: number;
   errors: number;
+  firstError: string | null;
   latencyUs: { p50: number; p90: number; p99: number; p999: number; p9999: number; max: number };
+  /** How late the generator itself sent requests. Null in a closed loop. */
+  latenessUs: { p50: number; p99: number } | null;
   /** An HDR histogram of nanoseconds, compressed and in base64. */
   histogram: string;
-  /** Every 100 ms, by completion. */
+  /** Every 100 ms, by completion. The rate is that of the requests that succeeded. */
   timeline: { atMs: number; perSecond: number; p50Us: number | null; p99Us: number | null; maxUs: number | null }[];
   events: { atMs: number; text: string }[];
   /** Of the servers. */
   cpuUsPerOperation: number | null;
   /** Frames between nodes. */
   messagesPerOperation: number | null;
+  check: Check;
 }

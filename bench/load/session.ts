@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { monotonicMs } from '../../workers/clock.js';
 import { generatorPool } from '../generator-pool.js';
-import { formatFigure } from '../report.js';
+import { formatRate, labelOf } from '../report/figures.js';
 import type { Scope } from '../scope.js';
 import { Board, newBoard, raise } from './board.js';
 import type { Job } from './driver.js';
@@ -16,15 +16,10 @@ const CLOSING_SILENCE_MS_MAX = 3000;
 export type Progress = (line: string) => void;
 
 export interface Measured {
-  run: LoadRun & Pick<Outcome, 'firstError' | 'latenessUs' | 'check'>;
+  run: LoadRun;
   /** By the calendar. */
   startedAtMs: number;
   seconds: string[];
-}
-
-export function labelOf(run: Pick<LoadRun, 'system' | 'offeredPerSecond' | 'failover'>): string {
-  const load = run.offeredPerSecond === null ? 'closed loop' : formatFigure(run.offeredPerSecond, 'perSecond');
-  return `${run.system}, ${load}${run.failover ? ', failover' : ''}`;
 }
 
 /** A generator with a new database on one system. */
@@ -74,7 +69,7 @@ export class Session {
     const [cpuUsPerOperation, messagesPerOperation] = after.map((end, index) =>
       end === null || before[index] === null ? null : (end - before[index]) / outcome.operations,
     );
-    const run: Measured['run'] = {
+    const run: LoadRun = {
       ...head,
       mode: perSecond === null ? 'closed' : 'open',
       achievedPerSecond: (outcome.operations * 1000) / elapsedMs,
@@ -103,7 +98,7 @@ export class Session {
     let counted = Atomics.load(this.#board, Board.progress);
     const timer = setInterval(() => {
       const count = Atomics.load(this.#board, Board.progress);
-      const rate = formatFigure((count - counted) >>> 0, 'perSecond');
+      const rate = formatRate((count - counted) >>> 0);
       counted = count;
       this.progress(`${label}: ${++seconds} of ${plan.durationMs / 1000} s, ${rate}`);
     }, 1000);

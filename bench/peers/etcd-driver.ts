@@ -5,9 +5,11 @@ import { Etcd3, type IRangeRequest, type IRangeResponse } from 'etcd3';
 import type { OpenDriver } from '../load/driver.js';
 
 const LEASE_SECONDS = 60;
+const COUNTER_DIGITS_MAX = 16;
 
 const recordOf = (key: number): Buffer => Buffer.from(`r${String(key).padStart(15, '0')}`);
-const counterIn = ({ kvs }: IRangeResponse): number => Number(kvs[0]?.value.toString() ?? 0);
+const counterIn = ({ kvs }: IRangeResponse): number =>
+  parseInt(kvs[0]?.value.toString('latin1', 0, COUNTER_DIGITS_MAX) ?? '');
 
 function queueOf(key: number): IRangeRequest {
   // "0" is the character after "/".

@@ -4,6 +4,9 @@ import { connectRedis, keysOf, lockOf } from './redis-generator.js';
 
 const PAUSE_MS_MAX = 16;
 
+/** Unlike `Number`, it does not scan the padding, and takes no missing record for 0. */
+const counterIn = (value: string | null): number => parseInt(value ?? '');
+
 export const open: OpenDriver = async (job) => {
   const redis = await connectRedis(job.addresses[0], job.concurrency > 1);
   const keys = keysOf(job);
@@ -19,10 +22,10 @@ export const open: OpenDriver = async (job) => {
         if (pauseMs > 0) await sleep(Math.random() * pauseMs);
         grant = await redis.lockAndRead(locks[key], keys[key], 'fence');
       }
-      const stored = await redis.storeAndUnlock(locks[key], keys[key], grant[0], valueOf(Number(grant[1]) + 1));
+      const stored = await redis.storeAndUnlock(locks[key], keys[key], grant[0], valueOf(counterIn(grant[1]) + 1));
       if (stored !== 1) throw new Error('Redis lost a lock');
     },
-    read: (_, key) => redis.get(keys[key]).then(Number),
+    read: (_, key) => redis.get(keys[key]).then(counterIn),
     close: () => redis.disconnect(),
   };
 };

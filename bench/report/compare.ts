@@ -1,6 +1,6 @@
 import type { LoadResult } from '../load/result.js';
 import { formatFigure } from '../report.js';
-import { describeLoad, formatRate, machineFacts, RUN_FIGURES, type RunFigure, uniqueNames } from './figures.js';
+import { formatRate, labelOf, machineFacts, RUN_FIGURES, type RunFigure, uniqueNames } from './figures.js';
 import type { BenchResult, Result } from './input.js';
 
 export interface Comparison {
@@ -43,7 +43,7 @@ function loadRows({ runs }: LoadResult, sameShares: boolean): Row[] {
       figures.set(name, { text: format(value), value, better: follows ? undefined : better });
     }
     const key = JSON.stringify([run.system, run.mode, run.failover, byOrder ? null : offered]);
-    return { key, label: `${run.system}, ${describeLoad(run)}`, figures };
+    return { key, label: labelOf(run), figures };
   });
 }
 
@@ -123,10 +123,14 @@ function differences(what: string, factsA: LoadResult['settings'], factsB: LoadR
     .map((name) => `the ${what} differ in ${name}: ${shown(a.get(name))} in A, ${shown(b.get(name))} in B`);
 }
 
-/** Why a result lacks a system, if it says so. */
-function absences(name: string, result: Result): string[] {
+/** The systems that a result lacks, and the runs whose figures cannot be trusted. */
+function flaws(name: string, result: Result): string[] {
   if (result.format !== 'mainz-load') return [];
-  return result.missing.map(({ system, reason }) => `${system} was not measured in ${name}: ${reason}`);
+  const wrong = result.runs.filter(({ check }) => check.wrongCounters > 0);
+  return [
+    ...result.missing.map(({ system, reason }) => `${system} was not measured in ${name}: ${reason}`),
+    ...wrong.map((run) => `the counters are wrong in ${name}: ${labelOf(run)}`),
+  ];
 }
 
 export function compareResults(a: Result, b: Result): Comparison {
@@ -145,8 +149,8 @@ export function compareResults(a: Result, b: Result): Comparison {
     warnings: [
       ...differences('machines', machineFacts(a.machine), machineFacts(b.machine)),
       ...differences('settings', a.settings, b.settings),
-      ...absences('A', a),
-      ...absences('B', b),
+      ...flaws('A', a),
+      ...flaws('B', b),
     ],
   };
 }

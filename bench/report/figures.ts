@@ -5,10 +5,30 @@ export const formatRate = (perSecond: number): string => formatFigure(perSecond,
 export const formatTime = (microseconds: number): string => formatFigure(microseconds, 'microseconds');
 export const formatCount = (count: number): string => count.toLocaleString('en-US', { maximumFractionDigits: 2 });
 
+type Load = Pick<LoadRun, 'offeredPerSecond' | 'failover'>;
+
 /** What a run was asked to do. */
-export function describeLoad(run: LoadRun): string {
-  const load = run.offeredPerSecond === null ? `${run.mode} loop` : `${formatRate(run.offeredPerSecond)} offered`;
-  return run.failover ? `${load}, failover` : load;
+export function describeLoad({ offeredPerSecond, failover }: Load): string {
+  const load = offeredPerSecond === null ? 'closed loop' : `${formatRate(offeredPerSecond)} offered`;
+  return failover ? `${load}, failover` : load;
+}
+
+export const labelOf = (run: Load & Pick<LoadRun, 'system'>): string => `${run.system}, ${describeLoad(run)}`;
+
+export function verdictOn({ check }: LoadRun): string {
+  return check.wrongCounters > 0 ? 'WRONG' : check.fallenRecords > 0 ? 'fell back' : 'right';
+}
+
+/** What failed or was lost in a run. */
+export function notesOn(run: LoadRun): string[] {
+  const { wrongCounters, firstWrong, undoneUpdates, fallenRecords } = run.check;
+  const notes = [
+    run.errors > 0 && `${run.errors} requests failed, the first with: ${run.firstError}`,
+    wrongCounters > 0 && `THE CHECK FAILED for ${wrongCounters} counters: ${firstWrong}`,
+    run.failover &&
+      `${fallenRecords} records fell back, which undid ${undoneUpdates} updates that the killed node had acknowledged`,
+  ];
+  return notes.filter(Boolean).map((note) => `${labelOf(run)}: ${note}`);
 }
 
 export function machineFacts(machine: LoadResult['machine']): Record<string, string | number> {
@@ -35,6 +55,7 @@ export const RUN_FIGURES: readonly RunFigure[] = [
   latency('p99.9', 'p999'),
   latency('p99.99', 'p9999'),
   latency('max', 'max'),
+  { name: 'late p99', of: (run) => run.latenessUs?.p99 ?? null, format: formatTime },
   { name: 'operations', of: (run) => run.operations, format: formatCount },
   { name: 'errors', of: (run) => run.errors, format: formatCount, better: 'lower' },
   { name: 'CPU/op', of: (run) => run.cpuUsPerOperation, format: formatTime, better: 'lower' },

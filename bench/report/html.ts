@@ -1,5 +1,5 @@
 import type { LoadResult } from '../load/result.js';
-import { describeLoad, machineFacts, RUN_FIGURES } from './figures.js';
+import { describeLoad, machineFacts, notesOn, RUN_FIGURES, verdictOn } from './figures.js';
 import { element, escaped, textElement } from './markup.js';
 import { type PlotSection, plotSections } from './plots.js';
 
@@ -33,7 +33,9 @@ function section(heading: string, ...content: (string | string[])[]): string {
 function runsTable({ runs }: LoadResult): string {
   if (runs.length === 0) return textElement('p', 'This result has no runs.');
   const figures = RUN_FIGURES.filter((figure) => runs.some((run) => figure.of(run) !== null));
-  const head = ['system', 'load', ...figures.map(({ name }) => name)].map((name) => textElement('th', name));
+  const head = ['system', 'load', ...figures.map(({ name }) => name), 'counters'].map((name) =>
+    textElement('th', name),
+  );
   const rows = runs.map((run) => {
     const cells = figures.map(({ name, of, format }) => {
       const value = of(run);
@@ -49,6 +51,7 @@ function runsTable({ runs }: LoadResult): string {
       textElement('th', run.system, { scope: 'row' }),
       textElement('td', describeLoad(run)),
       cells,
+      textElement('td', verdictOn(run), run.check.wrongCounters > 0 ? { class: 'bad' } : {}),
     );
   });
   const table = element('table', {}, element('thead', {}, element('tr', {}, head)), element('tbody', {}, rows));
@@ -56,9 +59,17 @@ function runsTable({ runs }: LoadResult): string {
 }
 
 function runsSection(result: LoadResult): string {
-  const notes = result.missing.map(({ system, reason }) => `${system} was not measured: ${reason}`);
-  if (result.runs.some((run) => run.cpuUsPerOperation !== null || run.messagesPerOperation !== null)) {
-    notes.unshift('CPU time is that of the servers, and messages are those between nodes, for each operation.');
+  const { runs, missing } = result;
+  const notes = [
+    ...runs.flatMap(notesOn),
+    ...missing.map(({ system, reason }) => `${system} was not measured: ${reason}`),
+  ];
+  if (runs.length > 0) notes.push('Counters are right if each holds the updates that were acknowledged for its key.');
+  if (runs.some((run) => run.latenessUs !== null)) {
+    notes.push('Late p99 is how late the generator itself sent requests. That time is part of the latencies.');
+  }
+  if (runs.some((run) => run.cpuUsPerOperation !== null || run.messagesPerOperation !== null)) {
+    notes.push('CPU time is that of the servers, and messages are those between nodes, for each operation.');
   }
   return section(
     'Runs',

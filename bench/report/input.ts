@@ -48,7 +48,9 @@ const loadRun = z.object({
   achievedPerSecond: figure,
   operations: figure,
   errors: figure,
+  firstError: z.string().nullable(),
   latencyUs: z.object({ p50: figure, p90: figure, p99: figure, p999: figure, p9999: figure, max: figure }),
+  latenessUs: z.object({ p50: figure, p99: figure }).nullable(),
   histogram: z.string().refine(isHistogram, 'not a compressed HDR histogram'),
   timeline: z.array(
     z.object({
@@ -62,6 +64,12 @@ const loadRun = z.object({
   events: z.array(z.object({ atMs: figure, text: z.string() })),
   cpuUsPerOperation: figure.nullable(),
   messagesPerOperation: figure.nullable(),
+  check: z.object({
+    wrongCounters: figure,
+    firstWrong: z.string().nullable(),
+    undoneUpdates: figure,
+    fallenRecords: figure,
+  }),
 });
 
 const loadResult: z.ZodType<LoadResult> = z.object({

@@ -182,7 +182,9 @@ export function plotSections(result: LoadResult): PlotSection[] {
     },
     {
       heading: 'Timeline through a failover',
-      guide: 'An operation counts when it ends. The latency lines have a gap where none ended.',
+      guide:
+        'A request counts when it ends, and in the throughput only if it succeeded. ' +
+        'The latency lines have a gap where none ended.',
       hint: 'This plot needs a run in which a node is killed. Ask for one with --failover.',
       plots: result.runs
         .filter((run) => run.failover && run.timeline.length > 0)

@@ -6,7 +6,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as hdr from 'hdr-histogram-js';
 import { Choice } from '../../dist/bench/load/choice.js';
 import { DOOMED_STEP, Ledger } from '../../dist/bench/load/ledger.js';
-import { connect } from '../../dist/index.js';
+import { Loop } from '../../dist/bench/load/loop.js';
+import { open } from '../../dist/bench/load/mainz-driver.js';
+import { connect, startNode } from '../../dist/index.js';
 import { launchMainz, mainz, ROOT, serve } from '../cli/command.js';
 import { needs, temporaryDirectory, testSeed } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
@@ -122,6 +124,29 @@ describe('runs', { concurrency: 2, timeout: 180_000 }, () => {
     );
     assert.match(load.stdout, /Redis is missing: needs redis-server/);
   });
+});
+
+test('a request that was never sent is in the percentiles, and one that failed is not in the throughput', async () => {
+  let sent = 0;
+  const send = async () => assert.ok(++sent > 1);
+  const loop = new Loop({ perSecond: 1000, durationMs: 60_000 }, 1, send, () => sent === 3);
+  await loop.run();
+  assert.deepEqual([loop.operations, loop.errors], [2, 59_998]);
+  const { latencyUs, histogram, seconds, timeline } = loop.samples.summary(60_000, loop.unsentWaitsUs());
+  const countIn = (encoded) => hdr.decodeFromCompressedBase64(encoded).totalCount;
+  const sum = (numbers) => numbers.reduce((a, b) => a + b);
+  assert.deepEqual([countIn(histogram), sum(seconds.map(countIn))], [60_000, 60_000]);
+  assert.ok(Math.abs(latencyUs.p50 - 30e6) < 1e5, `${latencyUs.p50}`);
+  assert.equal(sum(timeline.map(({ perSecond }) => perSecond / 10)), 2);
+});
+
+test('a record that is gone fails the check, even if nothing has updated it', async (t) => {
+  const node = await startNode({ serve: '127.0.0.1:0', shards: 1, leaseMs: 20_000 });
+  const driver = await open({ addresses: [node.gatewayAddress], database: 'load', keys: 2, valueBytes: 8 });
+  t.after(() => driver.close().finally(() => node.close()));
+  await driver.create(0, 0);
+  const { wrongCounters, firstWrong } = new Ledger(2).check([await driver.read(0, 0), await driver.read(0, 1)]);
+  assert.deepEqual([wrongCounters, firstWrong], [1, 'key 1 has no counter after 0 acknowledged updates']);
 });
 
 test("a failover excuses only the killed node's own updates", () => {

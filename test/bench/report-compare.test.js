@@ -51,10 +51,11 @@ test('runs at the same shares of two peaks match, with what each was offered', a
   );
 });
 
-test('other settings and machines get a warning, and the text of a file cannot steer the terminal', async () => {
+test('other settings, other machines and wrong counters get a warning, and the text of a file cannot steer the terminal', async () => {
   const text = '\u001b[2J\u009b\u202e';
   const a = loadResult([loadRun(text), loadRun(`${text}a`)], { finishedAt: text });
-  const b = loadResult([loadRun(text)], {
+  const check = { ...a.runs[0].check, wrongCounters: 1 };
+  const b = loadResult([loadRun(text), loadRun('Redis', { check })], {
     machine: { ...a.machine, cores: 8 },
     settings: { nodes: 5, keys: a.settings.keys, [text]: true },
     missing: [{ system: 'etcd', reason: 'not installed' }],
@@ -66,6 +67,7 @@ test('other settings and machines get a warning, and the text of a file cannot s
     'mainz: warning: the settings differ in nodes: 3 in A, 5 in B',
     'mainz: warning: the settings differ in \\u001b[2J\\u009b\\u202e: not set in A, true in B',
     'mainz: warning: etcd was not measured in B: not installed',
+    'mainz: warning: the counters are wrong in B: Redis, closed loop',
   ]);
   assert.doesNotMatch(lines.join(''), /[\p{Cc}\p{Cf}]/u);
 });

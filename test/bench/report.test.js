@@ -100,6 +100,19 @@ test('a plot that the runs do not allow gives way to the option for it', () => {
   assert.ok(plotsOf([loadRun('a', { ...still, rate: 1 }), loadRun('a', { ...still, rate: 2 })]).throughput);
 });
 
+test('the page of a saved result has the check and the lateness of each run', () => {
+  const { check } = loadRun('mainz', { operations: 1 });
+  const runs = [
+    loadRun('mainz', { rate: 1000 }),
+    loadRun('Redis', { check: { ...check, wrongCounters: 2, firstWrong: '<b>' } }),
+    failoverRun('mainz', { check: { ...check, fallenRecords: 3, undoneUpdates: 4 } }),
+  ];
+  const page = htmlReport(readResult(saved(loadResult(runs))));
+  assert.match(page, />late p99<.*>counters<.*>77 µs<.*>right<.*"bad">WRONG<.*>fell back</);
+  assert.match(page, /Redis, closed loop: THE CHECK FAILED for 2 counters: &#60;b&#62;/);
+  assert.match(page, /3 records fell back, which undid 4 updates/);
+});
+
 test('a result reads the same however it was saved, and with fields that were added later', () => {
   const text = JSON.stringify({ ...FULL, added: true }, null, 2);
   const utf16 = () => Buffer.from(`\ufeff${text}`, 'utf16le');
@@ -196,8 +209,8 @@ test('in a browser text stays text, and nothing is fetched', { skip: needs({ pro
   }
   const redis = await page.locator('tbody tr').nth(1).locator('> *').allTextContents();
   assert.deepEqual(
-    [...redis.slice(0, 4), ...redis.slice(-2)],
-    ['Redis', 'closed loop', '50 k/s', '566 µs', '20,000', '7'],
+    [...redis.slice(0, 4), ...redis.slice(-3)],
+    ['Redis', 'closed loop', '50 k/s', '566 µs', '20,000', '7', 'right'],
   );
   await assertFits(page, PHONE);
 
