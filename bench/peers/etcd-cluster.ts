@@ -2,10 +2,12 @@ import { join } from 'node:path';
 import { freePorts } from '../../net/free-ports.js';
 import type { Scope } from '../scope.js';
 import { Daemon } from './daemon.js';
-import { MissingPeer, requirePrograms } from './programs.js';
+import { MissingPeer, outputOf, requirePrograms } from './programs.js';
 
 const HOST = '127.0.0.1';
 const HEALTH_TIMEOUT_MS = 2000;
+/** The most that etcd's manual suggests. The history of large values could fill the default of 2 GiB. */
+const QUOTA_BYTES = 8 * 2 ** 30;
 
 export async function startEtcd(scope: Scope, count: number): Promise<{ urls: string[]; daemons: Daemon[] }> {
   requirePrograms('etcd');
@@ -27,6 +29,7 @@ export async function startEtcd(scope: Scope, count: number): Promise<{ urls: st
       'initial-advertise-peer-urls': peerUrls[index],
       'initial-cluster': peerUrls.map((peerUrl, at) => `member${at}=${peerUrl}`).join(','),
       'auto-compaction-retention': '1m',
+      'quota-backend-bytes': QUOTA_BYTES,
     };
     const flags = Object.entries(options).map(([name, value]) => `--${name}=${value}`);
     // etcd refuses a flag that a variable repeats, and other variables could point it at a real cluster.
@@ -39,6 +42,8 @@ export async function startEtcd(scope: Scope, count: number): Promise<{ urls: st
       const text = await response.text();
       if (!response.ok) throw new Error(text);
     });
+    // The disk priority that etcd's tuning guide advises, for every thread of the group. Only Linux has the program.
+    await outputOf('ionice', ['-c2', '-n0', '-P', String(daemon.pid)]).catch(() => {});
   }
   return { urls, daemons };
 }

@@ -16,6 +16,8 @@ export async function startRedis(scope: Scope): Promise<{ url: string; daemon: D
   const [port] = await freePorts(1, HOST);
   // Nothing goes to disk, as with our volatile databases.
   const options = ['--bind', HOST, '--port', String(port), '--dir', folder, '--save', '', '--appendonly', 'no'];
+  // redis.conf advises this where latency matters: rehashing in the background takes a millisecond at a time.
+  options.push('--activerehashing', 'no');
   const daemon = new Daemon(scope, ['redis-server', ...options], join(folder, 'redis.log'));
   await daemon.waitUntil('listening', async () => {
     const socket = connect(port, HOST);
