@@ -3,13 +3,14 @@ import { formatFigure } from '../report.js';
 export interface Figure {
   name: string;
   value: number;
-  unit: 'microseconds' | 'bytes' | 'coreShare';
+  unit: 'microseconds' | 'bytes' | 'coreShare' | 'count';
   /** It is a sum over all the work, and so may grow with it. Any other figure should stay level. */
   isTotal?: boolean;
 }
 
 function format({ value, unit }: Figure): string {
   if (unit === 'microseconds') return formatFigure(value, unit);
+  if (unit === 'count') return value.toFixed(2);
   if (unit === 'coreShare') return `${(value * 100).toFixed(1)}% of a core`;
   const scale = value >= 1e9 ? 3 : value >= 1e6 ? 2 : value >= 1e3 ? 1 : 0;
   return `${Number((value / 1000 ** scale).toPrecision(3))} ${['B', 'kB', 'MB', 'GB'][scale]}`;

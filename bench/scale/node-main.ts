@@ -40,6 +40,11 @@ const tasks = {
     await generate({ port: node.threadPort(), job: { ...records, mode: 'fill' } });
   },
 
+  /** Brings the records here one after another, so that no two share a packet. */
+  async pull(records: Records): Promise<void> {
+    await generate({ port: node.threadPort(), job: { ...records, mode: 'pull', inFlight: 1 } });
+  },
+
   recover: (): Promise<void> => node.administer({ action: 'recover' }),
 
   async read(): Promise<Reading> {

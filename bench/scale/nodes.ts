@@ -30,10 +30,21 @@ export async function measureNodes(scope: Scope, count: number, effort: Effort):
     checkCount(`migrations to node ${status.self}`, migrations, keys * migrationRounds);
   });
 
-  const migrationUs = cpuUsBetween(before, after) / (count * keys * migrationRounds);
+  await cluster.nodes[0].ask('pull', { database: `node-${(count - 1 + (lastRound % 2)) % count}`, keys });
+  const pulled = await cluster.read();
+  checkCount('lone migrations', pulled[0].status.local.migrationsIn - checked[0].status.local.migrationsIn, keys);
+
+  const migrations = count * keys * migrationRounds;
+  const frames = total(after.map(({ status }, i) => status.local.framesSent - before[i].status.local.framesSent));
   const residentBytes = total(checked.map((reading) => reading.residentBytes)) / count;
   return [
-    { name: 'CPU time a migration, all nodes', value: migrationUs, unit: 'microseconds' },
+    { name: 'Messages a migration', value: frames / migrations, unit: 'count' },
+    { name: 'CPU time a lone migration, all nodes', value: cpuUsBetween(checked, pulled) / keys, unit: 'microseconds' },
+    {
+      name: 'CPU time a migration, 256 in flight a node',
+      value: cpuUsBetween(before, after) / migrations,
+      unit: 'microseconds',
+    },
     {
       name: 'Duration of a recovery, on shared cores',
       value: recovery.durationUs,

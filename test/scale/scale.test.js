@@ -16,7 +16,7 @@ test('the scale benchmark prints a table for each dimension', async () => {
   const [records, clients, nodes] = tables.map(cellsOf);
   assert.deepEqual([records[0][2], clients[0][2], nodes[0][2]], ['5,000 records', '50 clients', '3 nodes']);
   for (const [name, usual, large] of [records, clients, nodes].flatMap((rows) => rows.slice(2))) {
-    for (const cell of [usual, large]) assert.match(cell, /^-?\d[\d.]*( [µm]?s| [kMG]?B|% of a core)$/, name);
+    for (const cell of [usual, large]) assert.match(cell, /^-?\d[\d.]*( [µm]?s| [kMG]?B|% of a core|\.\d\d)$/, name);
   }
   const [, , tableSpace] = records.find(([name]) => name === 'Table space a record, on its owner');
   const bytes = Number(tableSpace.replace(/ B$/, ''));
