@@ -1,3 +1,5 @@
+import { loadInOrder } from './store/ordering.js';
+
 /** The monotonic time in milliseconds, the same in every thread of a node. */
 export type Clock = () => number;
 
@@ -43,7 +45,7 @@ export class LeaseBoard {
    * a discarded record always carries an old era.
    */
   get era(): number {
-    return Atomics.load(this.words, ERA);
+    return loadInOrder(this.words, ERA);
   }
 
   /** The node has ended. A thread that is blocked on a shard can learn it nowhere else. */

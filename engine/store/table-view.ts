@@ -25,6 +25,7 @@ import {
   WATCHED,
   WRITES_VIA_SHARD,
 } from './layout.js';
+import { storeInOrder } from './ordering.js';
 import { classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
 
 /** A chain that the shard is rearranging can lead a reader astray, so a reader gives up after this many slots. */
@@ -188,8 +189,8 @@ export class TableView {
     heap[spare + BLOCK_LENGTH] = length;
     packBytes(value, length, this.heap, spare + BLOCK_BYTES);
     spares[sizeClass] = SPARE_IN_USE;
-    Atomics.store(index, slot + VALUE_BLOCK, spare);
-    Atomics.add(index, slot + SEQUENCE, 1);
+    storeInOrder(index, slot + VALUE_BLOCK, spare);
+    storeInOrder(index, slot + SEQUENCE, index[slot + SEQUENCE] + 1);
     spares[sizeClass] = old;
     return true;
   }
