@@ -1,5 +1,5 @@
 import { Key } from '../../engine/store/key.js';
-import { AWAY, createTableMemory } from '../../engine/store/layout.js';
+import { createTableMemory, Lock } from '../../engine/store/layout.js';
 import { SPARE_CLASSES } from '../../engine/store/size-classes.js';
 import { TableView } from '../../engine/store/table-view.js';
 import { Table } from '../../engine/store/table.js';
@@ -48,7 +48,7 @@ function filledTable(keyCount: number): { view: TableView; spares: Int32Array; k
   for (const bytes of keys) {
     const slot = table.findOrInsert(key.compose(DATABASE, bytes), false);
     table.store(slot, value, false);
-    table.clearFlag(slot, AWAY);
+    table.clearFlag(slot, Lock.away);
     table.refillSpare(slot, spares);
   }
   return { view: new TableView(memory), spares, keys };

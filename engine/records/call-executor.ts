@@ -13,7 +13,7 @@ import {
 import type { ShardContext } from './context.js';
 import { type FunctionTable, type Holder, runFunction } from './functions.js';
 import { Flag, Peer } from './messages.js';
-import { CALL_RUN } from './notes.js';
+import { Note } from './notes.js';
 import { Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';
 import type { Link } from './routes.js';
@@ -81,8 +81,8 @@ export class CallExecutor {
   run(slot: number, call: Field, callerNode: number): CallReply {
     const { table, routes } = this.context;
     const { index } = table;
-    const run = index[slot + CALL_RUN];
-    index[slot + CALL_RUN] =
+    const run = index[slot + Note.callRun];
+    index[slot + Note.callRun] =
       callerNode | (((run & 0xffff) === callerNode ? Math.min(0x7fff, (run >> 16) + 1) : 1) << 16);
     try {
       const [request, holderField] = unpackFields(call);
@@ -132,7 +132,7 @@ export class CallExecutor {
       this.unconfirmed.set(`${node} ${shard} ${id}`, { slot, node, shard, id, generation: routes.generation, reply });
       queues.open(slot).pins++;
     }
-    const isDue = this.migrateAfterCalls > 0 && table.index[slot + CALL_RUN] >> 16 >= this.migrateAfterCalls;
+    const isDue = this.migrateAfterCalls > 0 && table.index[slot + Note.callRun] >> 16 >= this.migrateAfterCalls;
     this.reply(frame, reply, isDue ? Flag.takeRecord : 0);
   }
 

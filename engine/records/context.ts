@@ -1,6 +1,6 @@
 import type { LeaseBoard } from '../lease-board.js';
-import { LISTED_IN, MARKS, VACUUM_LISTED } from './notes.js';
-import { EXTERNAL_HOLDER, QUEUE, WATCHED } from '../store/layout.js';
+import { Mark, Note } from './notes.js';
+import { EXTERNAL_HOLDER, Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
 import { expect, Peer } from './messages.js';
@@ -95,21 +95,21 @@ export class ShardContext {
   /** Whether this shard is the record's lmaster and knows where it is. */
   isListed(slot: number): boolean {
     const generation = this.routes.generation;
-    return generation !== 0 && this.table.index[slot + LISTED_IN] === generation;
+    return generation !== 0 && this.table.index[slot + Note.listedIn] === generation;
   }
 
   isMarked(slot: number, mark: number): boolean {
-    return (this.table.index[slot + MARKS] & mark) !== 0;
+    return (this.table.index[slot + Note.marks] & mark) !== 0;
   }
 
   setMarks(slot: number, mask: number, marks: number): void {
     const index = this.table.index;
-    index[slot + MARKS] = (index[slot + MARKS] & ~mask) | marks;
+    index[slot + Note.marks] = (index[slot + Note.marks] & ~mask) | marks;
   }
 
   freeIfUnused(slot: number): void {
     const table = this.table;
-    if (table.hasCopy(slot) || table.index[slot + QUEUE] !== 0 || this.isListed(slot)) return;
-    if (!this.isMarked(slot, VACUUM_LISTED) && !table.has(slot, WATCHED)) table.remove(slot);
+    if (table.hasCopy(slot) || table.index[slot + Slot.queue] !== 0 || this.isListed(slot)) return;
+    if (!this.isMarked(slot, Mark.vacuumListed) && !table.has(slot, Lock.watched)) table.remove(slot);
   }
 }

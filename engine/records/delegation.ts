@@ -1,10 +1,10 @@
 import type { Key } from '../store/key.js';
-import { BORROWED, LENT, RSN_COUNT, RSN_GENERATION } from '../store/layout.js';
+import { Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Peer } from './messages.js';
-import { HOLLOW, READ_RUN, SENT_TO, SHARED, TRAIL } from './notes.js';
+import { Mark, Note } from './notes.js';
 import type { Link } from './routes.js';
 
 /** A record is lent from this many reads by other nodes with no lock in between. */
@@ -46,17 +46,17 @@ export class Delegation {
     )
       return false;
     if (loan === undefined) {
-      if (!table.barUnlessHeld(slot, LENT)) return false;
+      if (!table.barUnlessHeld(slot, Lock.lent)) return false;
       this.loans.set(slot, (loan = { nodes: new Set(), stage: 'open' }));
     }
     loan.nodes.add(link.node);
-    context.setMarks(slot, SHARED, SHARED);
+    context.setMarks(slot, Mark.shared, Mark.shared);
     table.raiseRsn(slot);
     link.write(
       head(Peer.lend),
       readId,
-      index[slot + RSN_GENERATION],
-      index[slot + RSN_COUNT],
+      index[slot + Slot.rsnGeneration],
+      index[slot + Slot.rsnCount],
       table.keyOf(slot),
       table.storedValue(slot),
     );
@@ -67,10 +67,10 @@ export class Delegation {
 
   private isContended(slot: number): boolean {
     const { index } = this.table;
-    const sinceLock = index[slot + RSN_COUNT] << RUN_BITS;
-    const run = (index[slot + READ_RUN] - sinceLock) | 0;
+    const sinceLock = index[slot + Slot.rsnCount] << RUN_BITS;
+    const run = (index[slot + Note.readRun] - sinceLock) | 0;
     const reads = run >= 0 && run < CONTENDED_READS ? run + 1 : 1;
-    index[slot + READ_RUN] = sinceLock + reads;
+    index[slot + Note.readRun] = sinceLock + reads;
     return reads === CONTENDED_READS;
   }
 
@@ -82,15 +82,19 @@ export class Delegation {
     if (this.borrowed.has(slot)) return;
     if (!table.store(slot, frame.value, false)) return this.context.freeIfUnused(slot);
     table.setRsn(slot, frame.b, frame.c);
-    this.context.setMarks(slot, SENT_TO | TRAIL | HOLLOW | SHARED, from.node | TRAIL | SHARED);
-    table.setFlag(slot, BORROWED);
+    this.context.setMarks(
+      slot,
+      Mark.sentTo | Mark.trail | Mark.hollow | Mark.shared,
+      from.node | Mark.trail | Mark.shared,
+    );
+    table.setFlag(slot, Lock.borrowed);
     this.borrowed.add(slot);
   }
 
   /** Returns whether the record still has delegates. They are asked to give it up. */
   revoke(slot: number): boolean {
     const { table, context } = this;
-    const loan = table.has(slot, LENT) ? this.loans.get(slot) : undefined;
+    const loan = table.has(slot, Lock.lent) ? this.loans.get(slot) : undefined;
     if (loan?.stage !== 'open') return loan !== undefined;
     loan.stage = 'revoking';
     context.revocations++;
@@ -102,7 +106,7 @@ export class Delegation {
 
   onRevoke(key: Key, from: Link): void {
     const slot = this.table.find(key);
-    if (this.borrowed.delete(slot)) this.table.clearFlag(slot, BORROWED);
+    if (this.borrowed.delete(slot)) this.table.clearFlag(slot, Lock.borrowed);
     from.write(head(Peer.revoked), 0, 0, 0, key, NO_SLICE);
   }
 
@@ -115,12 +119,12 @@ export class Delegation {
 
   private end(slot: number): void {
     this.loans.delete(slot);
-    this.table.clearFlag(slot, LENT);
+    this.table.clearFlag(slot, Lock.lent);
     this.onRevoked(slot);
   }
 
   forgetGeneration(): void {
-    for (const slot of this.borrowed) this.table.clearFlag(slot, BORROWED);
+    for (const slot of this.borrowed) this.table.clearFlag(slot, Lock.borrowed);
     this.borrowed.clear();
     for (const loan of this.loans.values()) loan.stage = 'forgotten';
   }

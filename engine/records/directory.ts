@@ -3,7 +3,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Flag, Peer } from './messages.js';
-import { LISTED_IN, TAIL_AND_ANCHOR } from './notes.js';
+import { Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 
 /**
@@ -23,16 +23,16 @@ export class Directory {
   }
 
   tailOf(slot: number): number {
-    return this.table.index[slot + TAIL_AND_ANCHOR] & 0xffff;
+    return this.table.index[slot + Note.tailAndAnchor] & 0xffff;
   }
 
   anchorOf(slot: number): number {
-    return this.table.index[slot + TAIL_AND_ANCHOR] >>> 16;
+    return this.table.index[slot + Note.tailAndAnchor] >>> 16;
   }
 
   list(slot: number, tail: number, anchor: number): void {
-    this.table.index[slot + LISTED_IN] = this.context.routes.generation;
-    this.table.index[slot + TAIL_AND_ANCHOR] = tail | (anchor << 16);
+    this.table.index[slot + Note.listedIn] = this.context.routes.generation;
+    this.table.index[slot + Note.tailAndAnchor] = tail | (anchor << 16);
   }
 
   /** The slot of a record that exists, or 0. */

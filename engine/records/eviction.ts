@@ -1,7 +1,7 @@
-import { BORROWED, RSN_COUNT, RSN_GENERATION, SLOT_WORDS, SPILLED } from '../store/layout.js';
+import { Lock, Slot } from '../store/layout.js';
 import { NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { HOLLOW } from './notes.js';
+import { Mark } from './notes.js';
 
 /** Above this share of the memory limit, stale copies give way. */
 const PRESSURE = 0.6;
@@ -33,12 +33,12 @@ export class Eviction {
     if (this.isFlushing || (this.cursor === 0 && !this.beginPass())) return false;
     const { table, lease } = this.context;
     const { index } = table;
-    const end = Math.min(table.slotsEnd, this.cursor + slotsMax * SLOT_WORDS);
+    const end = Math.min(table.slotsEnd, this.cursor + slotsMax * Slot.words);
     const stale: [slot: number, generation: number, count: number][] = [];
-    for (let slot = this.cursor; slot < end; slot += SLOT_WORDS) {
-      if (!table.isLive(slot) || table.isOwned(slot) || table.isEmpty(slot) || table.has(slot, BORROWED)) continue;
-      if (this.isShort() || table.has(slot, SPILLED))
-        stale.push([slot, index[slot + RSN_GENERATION], index[slot + RSN_COUNT]]);
+    for (let slot = this.cursor; slot < end; slot += Slot.words) {
+      if (!table.isLive(slot) || table.isOwned(slot) || table.isEmpty(slot) || table.has(slot, Lock.borrowed)) continue;
+      if (this.isShort() || table.has(slot, Lock.spilled))
+        stale.push([slot, index[slot + Slot.rsnGeneration], index[slot + Slot.rsnCount]]);
     }
     this.cursor = end < table.slotsEnd ? end : 0;
     this.notBeforeMs = lease.now() + PAUSE_MS_MIN + table.entryCount / SLOTS_PER_PAUSED_MS;
@@ -47,10 +47,14 @@ export class Eviction {
     this.context.flushLinks(() => {
       this.isFlushing = false;
       for (const [slot, generation, count] of stale) {
-        if (table.isOwned(slot) || index[slot + RSN_GENERATION] !== generation || index[slot + RSN_COUNT] !== count)
+        if (
+          table.isOwned(slot) ||
+          index[slot + Slot.rsnGeneration] !== generation ||
+          index[slot + Slot.rsnCount] !== count
+        )
           continue;
         table.store(slot, NO_SLICE, true);
-        this.context.setMarks(slot, HOLLOW, HOLLOW);
+        this.context.setMarks(slot, Mark.hollow, Mark.hollow);
       }
     });
     return false;

@@ -1,4 +1,4 @@
-import { SLOT_WORDS } from '../store/layout.js';
+import { Slot } from '../store/layout.js';
 import { head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { Peer } from './messages.js';
@@ -32,7 +32,7 @@ export class Handover {
     if (routes.links.some((link) => link.congested)) return false;
     this.offered = this.offered.filter((slot) => table.isOwned(slot));
     let bytes = this.offered.reduce((sum, slot) => sum + table.valueLength(slot), 0);
-    for (; this.cursor < table.slotsEnd && routes.hasHeirs; this.cursor += SLOT_WORDS) {
+    for (; this.cursor < table.slotsEnd && routes.hasHeirs; this.cursor += Slot.words) {
       if (this.offered.length >= OFFERS_MAX || bytes >= OFFER_BYTES_MAX) return false;
       if (slotsMax-- === 0) return true;
       const slot = this.cursor;

@@ -1,5 +1,5 @@
 import { packFields } from '../../api/operations.js';
-import { SLOT_WORDS } from '../store/layout.js';
+import { Slot } from '../store/layout.js';
 import { DATABASE_ID_BYTES, type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Peer } from './messages.js';
@@ -68,9 +68,9 @@ export class Listing {
     expect(frame.b >= 0 && frame.key.length === DATABASE_ID_BYTES, 'a malformed request for keys');
     const { words } = frame.key.memory;
     const keys: Uint8Array[] = [];
-    let slot = table.firstSlot + frame.b * SLOT_WORDS;
-    const end = Math.min(table.slotsEnd, slot + SLOTS_PER_PAGE * SLOT_WORDS);
-    for (let bytes = 0; slot < end && bytes < PAGE_BYTES; slot += SLOT_WORDS) {
+    let slot = table.firstSlot + frame.b * Slot.words;
+    const end = Math.min(table.slotsEnd, slot + SLOTS_PER_PAGE * Slot.words);
+    for (let bytes = 0; slot < end && bytes < PAGE_BYTES; slot += Slot.words) {
       if (!table.isLive(slot) || !this.context.isListed(slot) || table.partitionOf(slot) % shardCount !== shardIndex)
         continue;
       const key = table.keyOf(slot);
@@ -79,7 +79,7 @@ export class Listing {
       keys.push(key.view().subarray(DATABASE_ID_BYTES));
       bytes += key.length;
     }
-    const next = slot < table.slotsEnd ? (slot - table.firstSlot) / SLOT_WORDS : -1;
+    const next = slot < table.slotsEnd ? (slot - table.firstSlot) / Slot.words : -1;
     from.writeBytes(head(Peer.listed), frame.a, next, 0, undefined, packFields(keys));
   }
 

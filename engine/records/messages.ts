@@ -4,132 +4,132 @@ import { MalformedFrameError } from '../wire/frame.js';
  * The frames between shards. Each has a record's key unless it says otherwise; "rsn" is words b and c. A link lasts
  * for one generation, so that is the generation of every frame on it.
  */
-export const Peer = {
+export const enum Peer {
   /** Asker → lmaster: put me in the queue. */
-  request: 1,
+  request = 1,
   /** Lmaster → the last node in the queue: `node` comes after you. */
-  forward: 2,
+  forward = 2,
   /** Owner → the next owner: rsn and value. */
-  grant: 3,
+  grant = 3,
   /** Asker → lmaster: I want it only if nobody holds it or waits for it. */
-  try: 4,
+  try = 4,
   /** Seeks the owner for the try of `node`. a: the last node in the queue. */
-  probe: 5,
+  probe = 5,
   /** To the lmaster: the probe has ended, with `Flag.moved` if the asker got the record. */
-  probed: 6,
+  probed = 6,
   /** Lmaster → asker: the try failed, or with `Flag.full` there is no room to note the record. */
-  refuse: 7,
+  refuse = 7,
   /** Seeks the owner for `node`. a: the read's id, b: hops so far, c: a node that it has visited. */
-  read: 8,
+  read = 8,
   /** No key. a: the read's id; the value. */
-  readReply: 9,
+  readReply = 9,
   /** Owner → any node: please ask for this record. */
-  offer: 10,
+  offer = 10,
   /** Lmaster → all: empty your copy unless it is newer than rsn; with `Flag.final`, drop it. */
-  purge: 11,
-  purged: 12,
+  purge = 11,
+  purged = 12,
   /** Recovery, to the lmaster: I have a copy with this rsn. */
-  report: 13,
+  report = 13,
   /** Recovery, to the lmaster: the value is a piece of this record. */
-  piece: 14,
+  piece = 14,
   /** No key. I have sent all my reports and pieces. */
-  reported: 15,
+  reported = 15,
   /** Recovery, from the lmaster: you own it now; with `Flag.rebuilt`, with this value. */
-  promote: 16,
+  promote = 16,
   /** No key. As lmaster I take requests from now on. */
-  open: 17,
+  open = 17,
   /** No key. a: an id. Answered with `flushed`, which shows that all before it has arrived. */
-  flush: 18,
-  flushed: 19,
+  flush = 18,
+  flushed = 19,
   /** No key. Shows that the link works. */
-  keepAlive: 20,
+  keepAlive = 20,
   /** Owner → reader, in the place of `readReply`: a: the read's id; rsn and value, to keep until it is revoked. */
-  lend: 21,
-  revoke: 22,
-  revoked: 23,
+  lend = 21,
+  revoke = 22,
+  revoked = 23,
   /** Seeks the owner for `node`. a: the call's id. The value is the fields [request, holder]. */
-  call: 24,
+  call = 24,
   /** No key. a: the call's id, b: its status. */
-  callReply: 25,
+  callReply = 25,
   /** No key. a: the call's id. */
-  callConfirmed: 26,
+  callConfirmed = 26,
   /** To all: tell me of this key's stores and triggers; and, no longer. */
-  watch: 27,
-  unwatch: 28,
+  watch = 27,
+  unwatch = 28,
   /** a: bits of `RecordNotice`. */
-  notice: 29,
+  notice = 29,
   /** The key is a database's id. a: the request's id, b: where to go on, c: the asker's shard and shard count. */
-  list: 30,
+  list = 30,
   /** No key. b: where to go on, or -1. The value is the keys, as fields. */
-  listed: 31,
+  listed = 31,
 
   // Between first shards. Their keys are not those of records.
   /** a: its number. The flags name its addressee. */
-  parcel: 64,
-  parcelsConfirmed: 65,
+  parcel = 64,
+  parcelsConfirmed = 65,
   // For persistent databases. The key is a database's name, and the value is fields.
   /** [JSON] */
-  inventory: 66,
+  inventory = 66,
   /** [cursor] */
-  wantPage: 67,
+  wantPage = 67,
   /** [next cursor, entries] */
-  page: 68,
-  synced: 69,
+  page = 68,
+  synced = 69,
   /** To the sequencer: [id, the sequence that it follows, changes] */
-  propose: 70,
+  propose = 70,
   /** From the sequencer: [id], or [id, why there is no room] */
-  conflict: 71,
+  conflict = 71,
   /** [stamp, changes] */
-  apply: 72,
-  applied: 73,
-  committed: 74,
+  apply = 72,
+  applied = 73,
+  committed = 74,
   // For groups, without a key. a: a count of entries. The value, if any, is JSON.
   /** To all: how long my log is. */
-  groupReport: 80,
+  groupReport = 80,
   /** From the sequencer: the members that follow replace your log. */
-  groupSnapshot: 81,
-  groupMember: 82,
-  groupEntry: 83,
-  groupOpen: 84,
-  groupPropose: 85,
-  groupConfirm: 86,
-  groupStable: 87,
-} as const;
+  groupSnapshot = 81,
+  groupMember = 82,
+  groupEntry = 83,
+  groupOpen = 84,
+  groupPropose = 85,
+  groupConfirm = 86,
+  groupStable = 87,
+}
 
-export const Flag = {
+export const enum Flag {
   /** grant, refuse: this answers a try. */
-  tried: 1,
+  tried = 1,
   /** grant: the record did not exist. */
-  created: 2,
+  created = 2,
   /** refuse */
-  full: 2,
+  full = 2,
   /** request, try, and their refusal: the lmaster may go past its memory limit. */
-  forced: 4,
+  forced = 4,
   /** probed */
-  moved: 1,
+  moved = 1,
   /** read, probe: for the lmaster to send to the last node in the queue. */
-  toTail: 1,
+  toTail = 1,
   /** read, probe: for the lmaster to send to a node that has had the record. */
-  toAnchor: 2,
+  toAnchor = 2,
   /** read: it does not count towards a delegation. */
-  peek: 4,
+  peek = 4,
   /** callReply: the record does not exist, so the call must bring it to the caller. */
-  missing: 1,
+  missing = 1,
   /** callReply: the owner keeps the record until this is confirmed. */
-  confirm: 2,
+  confirm = 2,
   /** callReply: the caller has had a run of calls, and should ask for the record. */
-  takeRecord: 4,
+  takeRecord = 4,
   /** report: the sender owns the record. */
-  owned: 1,
+  owned = 1,
   /** report: the sender passed it to a node that is still there, so no later value can have been lost. */
-  intact: 2,
+  intact = 2,
   /** purge */
-  final: 1,
+  final = 1,
   /** purged: there is an empty copy left to drop. */
-  emptied: 1,
+  emptied = 1,
   /** promote */
-  rebuilt: 1,
-} as const;
+  rebuilt = 1,
+}
 
 /** For what a peer must keep to. A breach closes the link. */
 export function expect(condition: boolean, what: string): asserts condition {

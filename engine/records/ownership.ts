@@ -1,21 +1,12 @@
 import { assert } from '../assert.js';
 import type { Key } from '../store/key.js';
-import {
-  AWAY,
-  ORPHANED,
-  QUEUED,
-  RSN_COUNT,
-  RSN_COUNT_HIGH,
-  RSN_COUNT_MAX,
-  RSN_GENERATION,
-  SPILLED,
-} from '../store/layout.js';
+import { Lock, RSN_COUNT_HIGH, RSN_COUNT_MAX, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
 import { expect, Flag, Peer } from './messages.js';
-import { CALL_RUN, COOLING, COOLING_SHIFT, HOLLOW, MARKS, SENT_TO, SHARED, STAMP, TRAIL } from './notes.js';
+import { Mark, Note } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { type Link, NO_NODE } from './routes.js';
 
@@ -68,7 +59,7 @@ export class Ownership {
   released(slot: number): void {
     const queue = this.context.queues.peek(slot);
     if (queue !== undefined) this.advance(queue);
-    else if (this.table.has(slot, ORPHANED) && this.table.holderOf(slot) === 0) this.table.remove(slot);
+    else if (this.table.has(slot, Lock.orphaned) && this.table.holderOf(slot) === 0) this.table.remove(slot);
   }
 
   advanceAll(): void {
@@ -92,7 +83,7 @@ export class Ownership {
       this.onProbeResumed(queue.probe);
       queue.probe = undefined;
     }
-    if (!watched && queue.probe === undefined) this.table.clearFlag(slot, QUEUED);
+    if (!watched && queue.probe === undefined) this.table.clearFlag(slot, Lock.queued);
     if (!queue.isIdle) return;
     this.context.queues.close(queue);
     this.context.freeIfUnused(slot);
@@ -164,13 +155,13 @@ export class Ownership {
 
   private stopLingering(queue: Queue): void {
     queue.lingers = false;
-    const grants = this.table.index[queue.slot + RSN_COUNT] - queue.countAtArrival;
-    if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, COOLING, COOLING);
+    const grants = this.table.index[queue.slot + Slot.rsnCount] - queue.countAtArrival;
+    if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, Mark.cooling, Mark.cooling);
   }
 
   raiseRsn(slot: number): void {
     this.table.raiseRsn(slot);
-    const count = this.table.index[slot + RSN_COUNT];
+    const count = this.table.index[slot + Slot.rsnCount];
     if (count < RSN_COUNT_HIGH) return;
     assert(count < RSN_COUNT_MAX, 'a generation ends before its fences run out');
     this.context.host.wantGeneration(this.context.routes.generation, 'a record is running out of fences');
@@ -183,12 +174,12 @@ export class Ownership {
     const index = table.index;
     const link = context.routes.to(node, table.partitionOf(slot));
     this.raiseRsn(slot);
-    table.setFlag(slot, AWAY);
-    const generation = index[slot + RSN_GENERATION];
-    const count = index[slot + RSN_COUNT] + 1;
+    table.setFlag(slot, Lock.away);
+    const generation = index[slot + Slot.rsnGeneration];
+    const count = index[slot + Slot.rsnCount] + 1;
     link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
-    context.setMarks(slot, SENT_TO | TRAIL, node | TRAIL);
-    index[slot + STAMP] = context.stampMs;
+    context.setMarks(slot, Mark.sentTo | Mark.trail, node | Mark.trail);
+    index[slot + Note.stamp] = context.stampMs;
     context.migrationsOut++;
     queue.next = NO_NODE;
     queue.lingers = queue.owesTurn = queue.hasServedVisitors = false;
@@ -214,15 +205,15 @@ export class Ownership {
 
   private isHot(slot: number): boolean {
     const index = this.table.index;
-    const marks = index[slot + MARKS];
-    if ((marks & SHARED) !== 0) {
-      index[slot + MARKS] = marks & ~SHARED;
+    const marks = index[slot + Note.marks];
+    if ((marks & Mark.shared) !== 0) {
+      index[slot + Note.marks] = marks & ~Mark.shared;
       return false;
     }
-    if ((marks & TRAIL) === 0 || ((this.context.stampMs - index[slot + STAMP]) & 0x7fffffff) > HOT_WITHIN_MS)
+    if ((marks & Mark.trail) === 0 || ((this.context.stampMs - index[slot + Note.stamp]) & 0x7fffffff) > HOT_WITHIN_MS)
       return false;
-    if ((marks & COOLING) === 0) return true;
-    index[slot + MARKS] = marks - (1 << COOLING_SHIFT);
+    if ((marks & Mark.cooling) === 0) return true;
+    index[slot + Note.marks] = marks - (1 << Mark.coolingShift);
     return false;
   }
 
@@ -255,14 +246,14 @@ export class Ownership {
     else queue.requested = false;
     table.storeOrSpill(slot, frame.value, queue.invited);
     table.setRsn(slot, frame.b, frame.c);
-    if (table.has(slot, SPILLED) && queue.next === NO_NODE && !queue.invited) {
+    if (table.has(slot, Lock.spilled) && queue.next === NO_NODE && !queue.invited) {
       from.write(head(Peer.offer), 0, 0, 0, key, NO_SLICE);
     }
     if ((frame.flags & Flag.created) === 0) context.migrationsIn++;
     queue.invited = false;
     queue.owesTurn = queue.first !== undefined;
     queue.countAtArrival = frame.c;
-    table.index[slot + CALL_RUN] = 0;
+    table.index[slot + Note.callRun] = 0;
     if (queue.next !== NO_NODE || queue.lingers) queue.turnEndsAtMs = context.lease.now() + TURN_MS;
     this.becomeOwner(slot);
     this.advance(queue);
@@ -271,9 +262,9 @@ export class Ownership {
   /** The caller advances the record's queue, if it has one. */
   becomeOwner(slot: number): void {
     // Waiters that are queued go before any thread that comes by.
-    if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, QUEUED);
-    this.context.setMarks(slot, TRAIL | HOLLOW, 0);
-    this.table.clearFlag(slot, AWAY);
+    if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, Lock.queued);
+    this.context.setMarks(slot, Mark.trail | Mark.hollow, 0);
+    this.table.clearFlag(slot, Lock.away);
     if (this.table.isEmpty(slot)) this.onEmpty(slot);
   }
 

@@ -1,5 +1,5 @@
 import type { ErrorCode } from '../../api/errors.js';
-import { QUEUE } from '../store/layout.js';
+import { Slot } from '../store/layout.js';
 import type { Frame } from '../wire/frame.js';
 import type { Table } from '../store/table.js';
 import { NO_NODE } from './routes.js';
@@ -129,7 +129,7 @@ export class Queues {
   constructor(private readonly table: Table) {}
 
   peek(slot: number): Queue | undefined {
-    const id = this.table.index[slot + QUEUE];
+    const id = this.table.index[slot + Slot.queue];
     return id === 0 ? undefined : this.all[id];
   }
 
@@ -139,12 +139,12 @@ export class Queues {
     queue = this.unused.pop();
     if (queue === undefined) this.all.push((queue = new Queue(this.all.length)));
     queue.slot = slot;
-    this.table.index[slot + QUEUE] = queue.id;
+    this.table.index[slot + Slot.queue] = queue.id;
     return queue;
   }
 
   close(queue: Queue): void {
-    this.table.index[queue.slot + QUEUE] = 0;
+    this.table.index[queue.slot + Slot.queue] = 0;
     queue.slot = queue.pins = queue.visitorCount = 0;
     queue.forgetGeneration();
     this.unused.push(queue);

@@ -1,11 +1,11 @@
 import type { Key } from '../store/key.js';
-import { BORROWED } from '../store/layout.js';
+import { Lock } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
 import { Flag, Peer } from './messages.js';
-import { HOLLOW } from './notes.js';
+import { Mark } from './notes.js';
 import { NO_NODE } from './routes.js';
 import type { Seeking } from './seeking.js';
 
@@ -47,7 +47,7 @@ export class Reads {
   /** Returns an id for `withdraw`, or 0 if the reader has had its answer. */
   read(key: Key, reader: Reader): number {
     const slot = this.table.find(key);
-    const isHere = slot !== 0 && (this.table.isOwned(slot) || this.table.has(slot, BORROWED));
+    const isHere = slot !== 0 && (this.table.isOwned(slot) || this.table.has(slot, Lock.borrowed));
     if (isHere && reader.hasRoom && this.context.lease.runs()) {
       reader.answer(this.table.snapshot(slot));
       return 0;
@@ -89,7 +89,8 @@ export class Reads {
     const self = this.context.routes.self;
     const slot = table.find(key);
     // A trail leads back to a node only if that node has owned the record in between, so during this read.
-    const cameRound = frame.c === self && slot !== 0 && table.hasCopy(slot) && !this.context.isMarked(slot, HOLLOW);
+    const cameRound =
+      frame.c === self && slot !== 0 && table.hasCopy(slot) && !this.context.isMarked(slot, Mark.hollow);
     if (slot !== 0 && (cameRound || table.isOwned(slot))) return this.reply(frame, key, slot);
     // Moving the mark at each power of two catches a loop of any length (Brent).
     if (!seeking.hasTrail(slot)) frame.c = NO_NODE;

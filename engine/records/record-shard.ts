@@ -1,7 +1,7 @@
 import { RecordNotice } from '../../api/operations.js';
 import type { LeaseBoard } from '../lease-board.js';
 import { Key } from '../store/key.js';
-import { GENERATION } from '../store/layout.js';
+import { IndexAt } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import {
   DATABASE_ID_BYTES,
@@ -118,7 +118,7 @@ export class RecordShard {
   install(roster: Roster): void {
     const { context, identity } = this;
     const before = context.routes.roster.members;
-    context.table.index[GENERATION] = roster.generation;
+    context.table.index[IndexAt.generation] = roster.generation;
     this.enter(new Routes(roster, identity.shardIndex, identity.shardCount));
     this.hasLostNode ||= before.some(({ id, since }) => !context.routes.hasStayedSince(id, since));
     this.recovery.start();

@@ -1,13 +1,13 @@
 import { MainzError } from '../../api/errors.js';
 import { type Key, neverFallsBack } from '../store/key.js';
-import { RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../store/layout.js';
+import { Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../wire/frame.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
 import { expect, Flag, Peer } from './messages.js';
-import { BEST_COUNT, BEST_GENERATION, BEST_INTACT, BEST_OWNED, MARKS, SENT_TO, TRAIL } from './notes.js';
+import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Link } from './routes.js';
 
@@ -89,8 +89,8 @@ export class Recovery {
 
   private scan(slotsMax: number, visit: (slot: number) => void): boolean {
     const table = this.table;
-    const end = Math.min(table.slotsEnd, this.cursor + slotsMax * SLOT_WORDS);
-    for (let slot = this.cursor; slot < end; slot += SLOT_WORDS) if (table.isLive(slot)) visit(slot);
+    const end = Math.min(table.slotsEnd, this.cursor + slotsMax * Slot.words);
+    for (let slot = this.cursor; slot < end; slot += Slot.words) if (table.isLive(slot)) visit(slot);
     this.cursor = end;
     return end < table.slotsEnd;
   }
@@ -101,17 +101,17 @@ export class Recovery {
 
   private readonly report = (slot: number): void => {
     const { table, context } = this;
-    context.setMarks(slot, TRAIL, 0);
+    context.setMarks(slot, Mark.trail, 0);
     if (!table.hasCopy(slot)) return context.freeIfUnused(slot);
     const index = table.index;
-    const generation = index[slot + RSN_GENERATION];
+    const generation = index[slot + Slot.rsnGeneration];
     let flags: number = Flag.owned;
     if (!table.isOwned(slot)) {
-      flags = context.routes.hasStayedSince(index[slot + MARKS] & SENT_TO, generation) ? Flag.intact : 0;
+      flags = context.routes.hasStayedSince(index[slot + Note.marks] & Mark.sentTo, generation) ? Flag.intact : 0;
     }
     if (flags === Flag.owned && neverFallsBack(table.keyOf(slot))) this.listener.onOwnedList(table.keyOf(slot));
     const link = context.routes.toLmaster(table.partitionOf(slot));
-    link.write(head(Peer.report, flags), 0, generation, index[slot + RSN_COUNT], table.keyOf(slot), NO_SLICE);
+    link.write(head(Peer.report, flags), 0, generation, index[slot + Slot.rsnCount], table.keyOf(slot), NO_SLICE);
   };
 
   /** The directory entry for a reported key. A new one names this node, with no RSN. */
@@ -123,8 +123,8 @@ export class Recovery {
       throw new MainzError('FULL', "memoryLimitBytes is too low for this node's share of the cluster's keys");
     if (!this.context.isListed(slot)) {
       this.directory.list(slot, routes.self, routes.self);
-      this.context.setMarks(slot, BEST_OWNED | BEST_INTACT, 0);
-      this.table.index[slot + BEST_GENERATION] = 0;
+      this.context.setMarks(slot, Mark.bestOwned | Mark.bestIntact, 0);
+      this.table.index[slot + Note.bestGeneration] = 0;
     }
     return slot;
   }
@@ -134,13 +134,13 @@ export class Recovery {
     const index = this.table.index;
     const owned = (frame.flags & Flag.owned) !== 0;
     // An owner's thread may be raising the RSN while it is read, so an owner wins by its word and not by its RSN.
-    if (this.context.isMarked(slot, BEST_OWNED)) return expect(!owned, 'a second owner of one record');
-    const best = index[slot + BEST_GENERATION];
-    if (!owned && (frame.b < best || (frame.b === best && frame.c <= index[slot + BEST_COUNT]))) return;
-    index[slot + BEST_GENERATION] = frame.b;
-    index[slot + BEST_COUNT] = frame.c;
-    const marks = owned ? BEST_OWNED : (frame.flags & Flag.intact) !== 0 ? BEST_INTACT : 0;
-    this.context.setMarks(slot, BEST_OWNED | BEST_INTACT, marks);
+    if (this.context.isMarked(slot, Mark.bestOwned)) return expect(!owned, 'a second owner of one record');
+    const best = index[slot + Note.bestGeneration];
+    if (!owned && (frame.b < best || (frame.b === best && frame.c <= index[slot + Note.bestCount]))) return;
+    index[slot + Note.bestGeneration] = frame.b;
+    index[slot + Note.bestCount] = frame.c;
+    const marks = owned ? Mark.bestOwned : (frame.flags & Flag.intact) !== 0 ? Mark.bestIntact : 0;
+    this.context.setMarks(slot, Mark.bestOwned | Mark.bestIntact, marks);
     this.directory.list(slot, from.node, from.node);
   }
 
@@ -153,9 +153,9 @@ export class Recovery {
 
   private readonly promote = (slot: number): void => {
     const { table, context } = this;
-    if (!context.isListed(slot) || context.isMarked(slot, BEST_OWNED)) return;
+    if (!context.isListed(slot) || context.isMarked(slot, Mark.bestOwned)) return;
     const link = context.routes.to(this.directory.tailOf(slot), table.partitionOf(slot));
-    const isLost = !context.isMarked(slot, BEST_INTACT);
+    const isLost = !context.isMarked(slot, Mark.bestIntact);
     const pieces = isLost ? this.pieces.get(slot) : undefined;
     if (pieces === undefined) {
       const flags = isLost && neverFallsBack(table.keyOf(slot)) ? Flag.rebuilt : 0;

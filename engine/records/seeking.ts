@@ -4,7 +4,7 @@ import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
 import { expect, Flag, Peer } from './messages.js';
-import { MARKS, SENT_TO, TRAIL } from './notes.js';
+import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import { type Link, NO_NODE } from './routes.js';
 
@@ -42,14 +42,14 @@ export class Seeking {
   }
 
   hasTrail(slot: number): boolean {
-    return slot !== 0 && this.context.isMarked(slot, TRAIL);
+    return slot !== 0 && this.context.isMarked(slot, Mark.trail);
   }
 
   /** Where a new frame for the owner goes first, and its flags. */
   firstHop(key: Key, slot: number): [Link, number] {
     const { routes } = this.context;
     return this.hasTrail(slot)
-      ? [routes.to(this.table.index[slot + MARKS] & SENT_TO, key.partition), 0]
+      ? [routes.to(this.table.index[slot + Note.marks] & Mark.sentTo, key.partition), 0]
       : [routes.toLmaster(key.partition), Flag.toTail];
   }
 
@@ -57,7 +57,7 @@ export class Seeking {
   follow(frame: Frame, key: Key, slot: number): void {
     const routes = this.context.routes;
     if (this.hasTrail(slot)) {
-      return routes.to(this.table.index[slot + MARKS] & SENT_TO, key.partition).writeFrame(frame);
+      return routes.to(this.table.index[slot + Note.marks] & Mark.sentTo, key.partition).writeFrame(frame);
     }
     frame.flags |= Flag.toAnchor;
     routes.toLmaster(key.partition).writeFrame(frame);

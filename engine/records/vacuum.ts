@@ -1,11 +1,11 @@
 import type { Key } from '../store/key.js';
-import { AWAY, EXTERNAL_HOLDER, RSN_COUNT, RSN_GENERATION } from '../store/layout.js';
+import { EXTERNAL_HOLDER, Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
 import { expect, Flag, Peer } from './messages.js';
-import { LISTED_IN, SENT_TO, STAMP, TRAIL, VACUUM_LISTED } from './notes.js';
+import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Queue } from './queue.js';
 import type { Link } from './routes.js';
@@ -36,9 +36,9 @@ export class Vacuum {
 
   /** Every way for a record to become empty passes through the shard, so no scan is needed to find them. */
   note(slot: number): void {
-    this.table.index[slot + STAMP] = NOT_SEEN;
-    if (this.context.isMarked(slot, VACUUM_LISTED)) return;
-    this.context.setMarks(slot, VACUUM_LISTED, VACUUM_LISTED);
+    this.table.index[slot + Note.stamp] = NOT_SEEN;
+    if (this.context.isMarked(slot, Mark.vacuumListed)) return;
+    this.context.setMarks(slot, Mark.vacuumListed, Mark.vacuumListed);
     this.keep(slot);
   }
 
@@ -72,8 +72,8 @@ export class Vacuum {
     if (!table.isOwned(slot) || !table.isEmpty(slot) || table.holderOf(slot) === EXTERNAL_HOLDER)
       return this.unlist(slot);
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
-    const rested = index[slot + STAMP] === index[slot + RSN_COUNT] && table.holderOf(slot) === 0;
-    index[slot + STAMP] = index[slot + RSN_COUNT];
+    const rested = index[slot + Note.stamp] === index[slot + Slot.rsnCount] && table.holderOf(slot) === 0;
+    index[slot + Note.stamp] = index[slot + Slot.rsnCount];
     if (!rested || !lmaster.open || context.queues.peek(slot) !== undefined) return this.keep(slot);
     if (lmaster === context.routes.loopback) return this.purge(slot);
     lmaster.write(head(Peer.offer), 0, 0, 0, table.keyOf(slot), NO_SLICE);
@@ -81,7 +81,7 @@ export class Vacuum {
   }
 
   private unlist(slot: number): void {
-    this.context.setMarks(slot, VACUUM_LISTED, 0);
+    this.context.setMarks(slot, Mark.vacuumListed, 0);
     this.context.freeIfUnused(slot);
   }
 
@@ -94,12 +94,12 @@ export class Vacuum {
       this.ownership.raiseRsn(slot);
       // The purge erases the trail that led here.
       this.directory.list(slot, routes.self, routes.self);
-      queue.purgedCount = index[slot + RSN_COUNT];
+      queue.purgedCount = index[slot + Slot.rsnCount];
       for (const { id } of routes.roster.members) if (id !== routes.self) this.sendPurge(queue, id, 0);
       if (queue.purgesDue === 0) this.drop(queue);
     }
     if (table.isOwned(slot)) this.keep(slot);
-    else context.setMarks(slot, VACUUM_LISTED, 0);
+    else context.setMarks(slot, Mark.vacuumListed, 0);
     this.ownership.advance(queue);
   }
 
@@ -121,21 +121,21 @@ export class Vacuum {
 
   private drop({ slot }: Queue): void {
     const { table, directory } = this;
-    directory.countFloor = Math.max(directory.countFloor, table.index[slot + RSN_COUNT]);
-    table.setFlag(slot, AWAY);
+    directory.countFloor = Math.max(directory.countFloor, table.index[slot + Slot.rsnCount]);
+    table.setFlag(slot, Lock.away);
     table.dropCopy(slot);
-    table.index[slot + LISTED_IN] = 0;
+    table.index[slot + Note.listedIn] = 0;
   }
 
   onPurge(frame: Frame, key: Key, from: Link): void {
     const { table, context } = this;
     const slot = table.find(key);
-    const isNewer = table.index[slot + RSN_GENERATION] === frame.b && table.index[slot + RSN_COUNT] > frame.c;
+    const isNewer = table.index[slot + Slot.rsnGeneration] === frame.b && table.index[slot + Slot.rsnCount] > frame.c;
     const isStale = slot !== 0 && !table.isOwned(slot) && !isNewer;
     const keeps = isStale && table.hasCopy(slot) && (frame.flags & Flag.final) === 0;
     from.write(head(Peer.purged, keeps ? Flag.emptied : 0), 0, 0, 0, key, NO_SLICE);
     if (!isStale) return;
-    context.setMarks(slot, TRAIL | SENT_TO, from.node);
+    context.setMarks(slot, Mark.trail | Mark.sentTo, from.node);
     if (keeps) return void table.store(slot, NO_SLICE, true);
     table.dropCopy(slot);
     context.freeIfUnused(slot);
@@ -150,7 +150,7 @@ export class Vacuum {
     for (let node; (node = queue.emptiedNodes.pop()) !== undefined;) this.sendPurge(queue, node, Flag.final);
     if (queue.purgesDue > 0) return;
     // Any use of the key since the purge began has raised the count, and may have left a new copy somewhere.
-    if (this.isAtRest(queue) && this.table.index[slot + RSN_COUNT] === queue.purgedCount) this.drop(queue);
+    if (this.isAtRest(queue) && this.table.index[slot + Slot.rsnCount] === queue.purgedCount) this.drop(queue);
     this.ownership.advance(queue);
   }
 }

@@ -1,6 +1,6 @@
 import { nameOf, RecordNotice } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
-import { WATCHED } from '../store/layout.js';
+import { Lock } from '../store/layout.js';
 import { type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { Peer } from './messages.js';
@@ -71,7 +71,7 @@ export class Watches {
     const slot = table.findOrInsert(key, true);
     if (slot === 0) return;
     this.nodesBySlot.set(slot, (this.nodesBySlot.get(slot) ?? new Set<number>()).add(node));
-    table.setFlag(slot, WATCHED);
+    table.setFlag(slot, Lock.watched);
     const isNoted = this.context.queues.peek(slot)?.last instanceof AfterHolder;
     if (table.isOwned(slot) && table.holderOf(slot) !== 0 && !isNoted)
       this.ownership.enqueue(key, new AfterHolder(this));
@@ -85,13 +85,13 @@ export class Watches {
 
   private forget(slot: number): void {
     this.nodesBySlot.delete(slot);
-    this.context.table.clearFlag(slot, WATCHED);
+    this.context.table.clearFlag(slot, Lock.watched);
     this.context.freeIfUnused(slot);
   }
 
   notify(slot: number, bits: number): void {
     const { table, routes } = this.context;
-    if (!table.has(slot, WATCHED)) return;
+    if (!table.has(slot, Lock.watched)) return;
     for (const node of this.nodesBySlot.get(slot) ?? []) {
       routes.to(node, table.partitionOf(slot)).write(head(Peer.notice), bits, 0, 0, table.keyOf(slot), NO_SLICE);
     }

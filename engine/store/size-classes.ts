@@ -1,5 +1,5 @@
 import { wordsFor } from '../wire/frame.js';
-import { BLOCK_BYTES } from './layout.js';
+import { Block } from './layout.js';
 
 // Block sizes rise in steps of 2 words up to 32, and then in eight steps for each doubling.
 
@@ -22,7 +22,7 @@ export function wordsOfClass(sizeClass: number): number {
 
 /** The smallest class that holds this many bytes. */
 export function classFor(byteLength: number): number {
-  const needed = Math.max(BLOCK_WORDS_MIN, BLOCK_BYTES + wordsFor(byteLength));
+  const needed = Math.max(BLOCK_WORDS_MIN, Block.bytes + wordsFor(byteLength));
   const sizeClass = classOf(needed);
   return wordsOfClass(sizeClass) < needed ? sizeClass + 1 : sizeClass;
 }

@@ -1,30 +1,7 @@
 import { Memory, NO_VALUE, packBytes, unpackBytes, unpackBytesAgain, wordsFor } from '../wire/frame.js';
 import { blockWords } from './heap.js';
 import type { Key } from './key.js';
-import {
-  AWAY,
-  BLOCK_BYTES,
-  BLOCK_LENGTH,
-  BORROWED,
-  BUCKET_COUNT,
-  BUCKETS,
-  CHAIN,
-  GENERATION,
-  HASH,
-  HOLDER,
-  KEY_BLOCK,
-  LOCK,
-  QUEUED,
-  RSN_COUNT,
-  RSN_COUNT_HIGH,
-  RSN_GENERATION,
-  SEQUENCE,
-  SPILLED,
-  type TableMemory,
-  VALUE_BLOCK,
-  WATCHED,
-  WRITES_VIA_SHARD,
-} from './layout.js';
+import { Block, IndexAt, Lock, RSN_COUNT_HIGH, Slot, type TableMemory } from './layout.js';
 import { storeInOrder } from './ordering.js';
 import { classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
 
@@ -50,18 +27,19 @@ export class TableView {
 
   /** Linear hashing: the table grows a bucket at a time, so no request waits for a rehash. */
   protected bucketOf(hash: number): number {
-    const count = this.index[BUCKET_COUNT];
+    const count = this.index[IndexAt.bucketCount];
     const mask = -1 >>> Math.clz32(count);
     const bucket = hash & mask;
-    return BUCKETS + (bucket < count ? bucket : bucket & (mask >> 1));
+    // A bucket that is yet to be split off loses its top bit. A branch here would be mispredicted at random.
+    return IndexAt.buckets + (bucket & (mask >> ((count - 1 - bucket) >>> 31)));
   }
 
   find(key: Key): number {
     const index = this.index;
     let slot = index[this.bucketOf(key.hash)];
     for (let steps = 0; slot !== 0 && steps < CHAIN_STEPS_MAX; steps++) {
-      if (index[slot + HASH] === key.hash && this.hasKey(slot, key)) return slot;
-      slot = index[slot + CHAIN];
+      if (index[slot + Slot.hash] === key.hash && this.hasKey(slot, key)) return slot;
+      slot = index[slot + Slot.chain];
     }
     return 0;
   }
@@ -71,23 +49,23 @@ export class TableView {
     const index = this.index;
     let slot = index[this.bucketOf(key.hash)];
     for (let steps = 0; slot !== 0 && steps < CHAIN_STEPS_MAX; steps++) {
-      const next = index[slot + CHAIN];
-      if (index[slot + HASH] === key.hash && (next === 0 || this.hasKey(slot, key))) return slot;
+      const next = index[slot + Slot.chain];
+      if (index[slot + Slot.hash] === key.hash && (next === 0 || this.hasKey(slot, key))) return slot;
       slot = next;
     }
     return 0;
   }
 
   looksFree(slot: number): boolean {
-    return (this.index[slot + LOCK] & ~WATCHED) === 0;
+    return (this.index[slot + Slot.lock] & ~Lock.watched) === 0;
   }
 
   protected hasKey(slot: number, key: Key): boolean {
     const heap = this.heap.words;
-    const block = this.index[slot + KEY_BLOCK];
-    if (heap[block + BLOCK_LENGTH] !== key.length) return false;
+    const block = this.index[slot + Slot.keyBlock];
+    if (heap[block + Block.length] !== key.length) return false;
     const words = key.memory.words;
-    for (let i = wordsFor(key.length) - 1; i >= 0; i--) if (heap[block + BLOCK_BYTES + i] !== words[i]) return false;
+    for (let i = wordsFor(key.length) - 1; i >= 0; i--) if (heap[block + Block.bytes + i] !== words[i]) return false;
     return true;
   }
 
@@ -96,44 +74,49 @@ export class TableView {
    * holds, the caller must unlock.
    */
   tryLock(slot: number, session: number): boolean {
-    const free = this.index[slot + LOCK] & WATCHED;
-    return Atomics.compareExchange(this.index, slot + LOCK, free, free | session) === free;
+    const free = this.index[slot + Slot.lock] & Lock.watched;
+    return Atomics.compareExchange(this.index, slot + Slot.lock, free, free | session) === free;
   }
 
   /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence. */
   confirm(slot: number, key: Key): boolean {
     if (!this.hasKey(slot, key)) return false;
     const index = this.index;
-    if (index[slot + RSN_COUNT] >= RSN_COUNT_HIGH) return false;
+    if (index[slot + Slot.rsnCount] >= RSN_COUNT_HIGH) return false;
     this.raiseRsn(slot);
     return true;
   }
 
   raiseRsn(slot: number): void {
     const index = this.index;
-    const generation = index[GENERATION];
-    if (index[slot + RSN_GENERATION] >= generation) {
-      index[slot + RSN_COUNT]++;
+    const generation = index[IndexAt.generation];
+    if (index[slot + Slot.rsnGeneration] >= generation) {
+      index[slot + Slot.rsnCount]++;
     } else {
-      index[slot + RSN_GENERATION] = generation;
-      index[slot + RSN_COUNT] = 1;
+      index[slot + Slot.rsnGeneration] = generation;
+      index[slot + Slot.rsnCount] = 1;
     }
   }
 
   /** Returns whether the shard must be told. */
   unlock(slot: number): boolean {
-    return (Atomics.and(this.index, slot + LOCK, ~HOLDER) & QUEUED) !== 0;
+    return (Atomics.and(this.index, slot + Slot.lock, ~Lock.holder) & Lock.queued) !== 0;
+  }
+
+  /** Returns once every other thread can see what this one has stored. */
+  drainStores(slot: number): void {
+    Atomics.or(this.index, slot + Slot.lock, 0);
   }
 
   /** For the holder. */
   valueLength(slot: number): number {
-    const block = this.index[slot + VALUE_BLOCK];
-    return block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
+    const block = this.index[slot + Slot.valueBlock];
+    return block === 0 ? NO_VALUE : this.heap.words[block + Block.length];
   }
 
   /** For the holder. `length` is the `valueLength`. */
   copyValue(slot: number, length: number, target: Uint8Array): void {
-    unpackBytesAgain(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, target);
+    unpackBytesAgain(this.heap, this.index[slot + Slot.valueBlock] + Block.bytes, length, target);
   }
 
   /** For the holder: a copy to keep. */
@@ -141,7 +124,7 @@ export class TableView {
     const length = this.valueLength(slot);
     if (length === NO_VALUE) return undefined;
     const value = new Uint8Array(length);
-    unpackBytes(this.heap, this.index[slot + VALUE_BLOCK] + BLOCK_BYTES, length, value);
+    unpackBytes(this.heap, this.index[slot + Slot.valueBlock] + Block.bytes, length, value);
     return value;
   }
 
@@ -151,16 +134,17 @@ export class TableView {
     for (let attempt = 0; attempt < READ_ATTEMPTS_MAX; attempt++) {
       const slot = this.find(key);
       if (slot === 0) return null;
-      const sequence = Atomics.load(index, slot + SEQUENCE);
-      const flags = Atomics.load(index, slot + LOCK);
-      if (((flags & (AWAY | SPILLED)) !== 0 && (flags & BORROWED) === 0) || !this.hasKey(slot, key)) return null;
-      const block = Atomics.load(index, slot + VALUE_BLOCK);
-      const length = block === 0 ? NO_VALUE : this.heap.words[block + BLOCK_LENGTH];
+      const sequence = Atomics.load(index, slot + Slot.sequence);
+      const flags = Atomics.load(index, slot + Slot.lock);
+      if (((flags & (Lock.away | Lock.spilled)) !== 0 && (flags & Lock.borrowed) === 0) || !this.hasKey(slot, key))
+        return null;
+      const block = Atomics.load(index, slot + Slot.valueBlock);
+      const length = block === 0 ? NO_VALUE : this.heap.words[block + Block.length];
       // The length of a block that was reused is rubbish, and must not size a large allocation.
       if (length >>> 0 > UNCHECKED_LENGTH_MAX && !this.isUnchanged(slot, sequence)) continue;
       if (length === NO_VALUE) return undefined;
       const value = new Uint8Array(length);
-      unpackBytes(this.heap, block + BLOCK_BYTES, length, value);
+      unpackBytes(this.heap, block + Block.bytes, length, value);
       if (this.isUnchanged(slot, sequence)) return value;
     }
     return null;
@@ -168,29 +152,30 @@ export class TableView {
 
   /** A read-modify-write, since a plain load would not keep the reads before it in place on a weakly ordered CPU. */
   protected isUnchanged(slot: number, sequence: number): boolean {
-    return Atomics.compareExchange(this.index, slot + SEQUENCE, sequence, sequence) === sequence;
+    return Atomics.compareExchange(this.index, slot + Slot.sequence, sequence, sequence) === sequence;
   }
 
   /**
    * Fills one of the holder's spare blocks and swaps it for the record's, which becomes the spare. One word publishes
    * the value, so a thread that dies here leaves the old value or the new. False sends the caller to the shard.
+   * The store is done once `unlock` or `drainStores` has followed.
    */
   tryStore(slot: number, spares: Int32Array, value: Uint8Array, length: number): boolean {
     const index = this.index;
     const heap = this.heap.words;
-    const old = index[slot + VALUE_BLOCK];
-    if (old === 0 || (index[slot + LOCK] & (WRITES_VIA_SHARD | WATCHED)) !== 0) return false;
+    const old = index[slot + Slot.valueBlock];
+    if (old === 0 || (index[slot + Slot.lock] & (Lock.writesViaShard | Lock.watched)) !== 0) return false;
     const sizeClass = classOf(blockWords(heap, old));
-    const room = wordsOfClass(sizeClass) - BLOCK_BYTES;
+    const room = wordsOfClass(sizeClass) - Block.bytes;
     const needed = wordsFor(length);
     if (sizeClass >= SPARE_CLASSES || needed > room || needed * 2 + 16 < room) return false;
     const spare = spares[sizeClass];
     if (spare <= 0) return false;
-    heap[spare + BLOCK_LENGTH] = length;
-    packBytes(value, length, this.heap, spare + BLOCK_BYTES);
+    heap[spare + Block.length] = length;
+    packBytes(value, length, this.heap, spare + Block.bytes);
     spares[sizeClass] = SPARE_IN_USE;
-    storeInOrder(index, slot + VALUE_BLOCK, spare);
-    storeInOrder(index, slot + SEQUENCE, index[slot + SEQUENCE] + 1);
+    storeInOrder(index, slot + Slot.valueBlock, spare);
+    storeInOrder(index, slot + Slot.sequence, index[slot + Slot.sequence] + 1);
     spares[sizeClass] = old;
     return true;
   }

@@ -1,36 +1,12 @@
 import { copyWords, Memory, NO_SLICE, NO_VALUE, Slice, wordsFor } from '../wire/frame.js';
 import { blockWords, Heap } from './heap.js';
 import type { Key } from './key.js';
-import {
-  AWAY,
-  BLOCK_BYTES,
-  BLOCK_LENGTH,
-  BUCKET_COUNT,
-  BUCKETS,
-  BUCKETS_PER_SLOT,
-  CHAIN,
-  HASH,
-  HOLDER,
-  KEY_BLOCK,
-  LOCK,
-  ORPHANED,
-  PARTITION,
-  QUEUE,
-  QUEUED,
-  RSN_COUNT,
-  RSN_GENERATION,
-  SEQUENCE,
-  SLOT_WORDS,
-  SPILLED,
-  type TableMemory,
-  VALUE_BLOCK,
-  WRITES_VIA_SHARD,
-} from './layout.js';
+import { Block, BUCKETS_PER_SLOT, IndexAt, Lock, Slot, type TableMemory } from './layout.js';
 import { classFor, classOf, SPARE_CLASSES, wordsOfClass } from './size-classes.js';
 import { TableView } from './table-view.js';
 
 const FIRST_BUCKET_COUNT = 16;
-const ENTRY_WORDS = SLOT_WORDS + BUCKETS_PER_SLOT;
+const ENTRY_WORDS = Slot.words + BUCKETS_PER_SLOT;
 
 /** The shard's side of its table. Only it inserts, grows and frees. `force` lets a call use the headroom past the limit. */
 export class Table extends TableView {
@@ -51,7 +27,7 @@ export class Table extends TableView {
     this.firstSlot = this.slotsEnd = memory.slotsAt;
     this.blocks = new Heap(this.heap.words);
     this.limitWords = memory.limitBytes >>> 2;
-    this.index[BUCKET_COUNT] = FIRST_BUCKET_COUNT;
+    this.index[IndexAt.bucketCount] = FIRST_BUCKET_COUNT;
   }
 
   get usedBytes(): number {
@@ -74,11 +50,12 @@ export class Table extends TableView {
   override find(key: Key): number {
     const index = this.index;
     let slot = index[this.bucketOf(key.hash)];
-    while (slot !== 0 && !(index[slot + HASH] === key.hash && this.hasKey(slot, key))) slot = index[slot + CHAIN];
+    while (slot !== 0 && !(index[slot + Slot.hash] === key.hash && this.hasKey(slot, key)))
+      slot = index[slot + Slot.chain];
     return slot;
   }
 
-  /** A new slot holds no copy and is `AWAY`. Returns 0 if there is no room. */
+  /** A new slot holds no copy and is `Lock.away`. Returns 0 if there is no room. */
   findOrInsert(key: Key, force: boolean): number {
     const found = this.find(key);
     if (found !== 0) return found;
@@ -88,135 +65,137 @@ export class Table extends TableView {
     if (block === 0) return 0;
     let slot = this.freeSlots;
     if (slot !== 0) {
-      this.freeSlots = index[slot + CHAIN];
+      this.freeSlots = index[slot + Slot.chain];
     } else {
       slot = this.slotsEnd;
-      this.slotsEnd += SLOT_WORDS;
+      this.slotsEnd += Slot.words;
     }
     const bucket = this.bucketOf(key.hash);
-    index[slot + LOCK] = AWAY;
-    index[slot + HASH] = key.hash;
-    index[slot + KEY_BLOCK] = block;
-    index[slot + PARTITION] = key.partition;
-    index[slot + CHAIN] = index[bucket];
+    index[slot + Slot.lock] = Lock.away;
+    index[slot + Slot.hash] = key.hash;
+    index[slot + Slot.keyBlock] = block;
+    index[slot + Slot.partition] = key.partition;
+    index[slot + Slot.chain] = index[bucket];
     Atomics.store(index, bucket, slot);
-    for (this.entryCount++; index[BUCKET_COUNT] < this.entryCount * BUCKETS_PER_SLOT;) this.splitBucket();
+    for (this.entryCount++; index[IndexAt.bucketCount] < this.entryCount * BUCKETS_PER_SLOT;) this.splitBucket();
     return slot;
   }
 
   private splitBucket(): void {
     const index = this.index;
-    const added = index[BUCKET_COUNT];
+    const added = index[IndexAt.bucketCount];
     const bit = 1 << (31 - Math.clz32(added));
-    let stayLink = BUCKETS + added - bit;
-    let moveLink = BUCKETS + added;
-    for (let slot = index[stayLink]; slot !== 0; slot = index[slot + CHAIN]) {
-      if ((index[slot + HASH] & bit) === 0) {
+    let stayLink = IndexAt.buckets + added - bit;
+    let moveLink = IndexAt.buckets + added;
+    for (let slot = index[stayLink]; slot !== 0; slot = index[slot + Slot.chain]) {
+      if ((index[slot + Slot.hash] & bit) === 0) {
         index[stayLink] = slot;
-        stayLink = slot + CHAIN;
+        stayLink = slot + Slot.chain;
       } else {
         index[moveLink] = slot;
-        moveLink = slot + CHAIN;
+        moveLink = slot + Slot.chain;
       }
     }
     index[stayLink] = index[moveLink] = 0;
-    index[BUCKET_COUNT] = added + 1;
+    index[IndexAt.bucketCount] = added + 1;
   }
 
   /** Whether a slot below `slotsEnd` belongs to a key. */
   isLive(slot: number): boolean {
-    return this.index[slot + KEY_BLOCK] !== 0 && !this.has(slot, ORPHANED);
+    return this.index[slot + Slot.keyBlock] !== 0 && !this.has(slot, Lock.orphaned);
   }
 
   /** Frees a slot that no thread holds. */
   remove(slot: number): void {
     const index = this.index;
-    if (!this.has(slot, ORPHANED)) this.unchain(slot);
-    Atomics.store(index, slot + LOCK, AWAY);
+    if (!this.has(slot, Lock.orphaned)) this.unchain(slot);
+    Atomics.store(index, slot + Slot.lock, Lock.away);
     this.dropCopy(slot);
-    this.blocks.free(index[slot + KEY_BLOCK]);
-    index[slot + KEY_BLOCK] = 0;
-    for (let word = PARTITION; word < SLOT_WORDS; word++) index[slot + word] = 0;
-    index[slot + CHAIN] = this.freeSlots;
+    this.blocks.free(index[slot + Slot.keyBlock]);
+    index[slot + Slot.keyBlock] = 0;
+    for (let word = Slot.partition; word < Slot.words; word++) index[slot + word] = 0;
+    index[slot + Slot.chain] = this.freeSlots;
     this.freeSlots = slot;
     this.entryCount--;
   }
 
   private unchain(slot: number): void {
     const index = this.index;
-    let link = this.bucketOf(index[slot + HASH]);
-    while (index[link] !== slot) link = index[link] + CHAIN;
-    index[link] = index[slot + CHAIN];
+    let link = this.bucketOf(index[slot + Slot.hash]);
+    while (index[link] !== slot) link = index[link] + Slot.chain;
+    index[link] = index[slot + Slot.chain];
   }
 
   /** Forgets every record. A slot that a thread holds is hidden but not freed, as that thread may still write to it. */
   wipe(): void {
-    for (let slot = this.firstSlot; slot < this.slotsEnd; slot += SLOT_WORDS) {
+    for (let slot = this.firstSlot; slot < this.slotsEnd; slot += Slot.words) {
       if (!this.isLive(slot)) continue;
       this.unchain(slot);
-      this.index[slot + QUEUE] = 0;
-      if ((Atomics.or(this.index, slot + LOCK, AWAY | QUEUED | ORPHANED) & HOLDER) === 0) this.remove(slot);
+      this.index[slot + Slot.queue] = 0;
+      if ((Atomics.or(this.index, slot + Slot.lock, Lock.away | Lock.queued | Lock.orphaned) & Lock.holder) === 0)
+        this.remove(slot);
     }
   }
 
   has(slot: number, flag: number): boolean {
-    return (this.index[slot + LOCK] & flag) !== 0;
+    return (this.index[slot + Slot.lock] & flag) !== 0;
   }
 
   setFlag(slot: number, flag: number): void {
-    if (!this.has(slot, flag)) Atomics.or(this.index, slot + LOCK, flag);
+    if (!this.has(slot, flag)) Atomics.or(this.index, slot + Slot.lock, flag);
   }
 
   clearFlag(slot: number, flag: number): void {
-    if (this.has(slot, flag)) Atomics.and(this.index, slot + LOCK, ~flag);
+    if (this.has(slot, flag)) Atomics.and(this.index, slot + Slot.lock, ~flag);
   }
 
   isOwned(slot: number): boolean {
-    return !this.has(slot, AWAY);
+    return !this.has(slot, Lock.away);
   }
 
   hasCopy(slot: number): boolean {
-    return this.index[slot + RSN_GENERATION] !== 0;
+    return this.index[slot + Slot.rsnGeneration] !== 0;
   }
 
   isEmpty(slot: number): boolean {
-    return this.index[slot + VALUE_BLOCK] === 0 && !this.has(slot, SPILLED);
+    return this.index[slot + Slot.valueBlock] === 0 && !this.has(slot, Lock.spilled);
   }
 
   holderOf(slot: number): number {
-    return Atomics.load(this.index, slot + LOCK) & HOLDER;
+    return Atomics.load(this.index, slot + Slot.lock) & Lock.holder;
   }
 
   /** Bars threads from taking the record. True if none holds it; otherwise its holder will report the unlock. */
   seize(slot: number): boolean {
-    return (Atomics.or(this.index, slot + LOCK, QUEUED) & HOLDER) === 0;
+    return (Atomics.or(this.index, slot + Slot.lock, Lock.queued) & Lock.holder) === 0;
   }
 
   /** Sets a flag that keeps threads from locking, unless one holds the record. */
   barUnlessHeld(slot: number, flag: number): boolean {
-    const word = Atomics.load(this.index, slot + LOCK);
+    const word = Atomics.load(this.index, slot + Slot.lock);
     return (
-      (word & (HOLDER | SPILLED)) === 0 && Atomics.compareExchange(this.index, slot + LOCK, word, word | flag) === word
+      (word & (Lock.holder | Lock.spilled)) === 0 &&
+      Atomics.compareExchange(this.index, slot + Slot.lock, word, word | flag) === word
     );
   }
 
   /** Gives a seized record to a session. */
   handTo(slot: number, session: number): void {
-    Atomics.or(this.index, slot + LOCK, session);
+    Atomics.or(this.index, slot + Slot.lock, session);
   }
 
   partitionOf(slot: number): number {
-    return this.index[slot + PARTITION];
+    return this.index[slot + Slot.partition];
   }
 
   /** Lent until the next call. */
   keyOf(slot: number): Slice {
-    return this.sliceOf(this.index[slot + KEY_BLOCK], this.keySlice);
+    return this.sliceOf(this.index[slot + Slot.keyBlock], this.keySlice);
   }
 
   /** The value of a record that no thread can be writing. Lent until the next call. */
   storedValue(slot: number): Slice {
-    const block = this.index[slot + VALUE_BLOCK];
+    const block = this.index[slot + Slot.valueBlock];
     if (block !== 0) return this.sliceOf(block, this.valueSlice);
     return this.spills.get(slot) ?? NO_SLICE;
   }
@@ -225,30 +204,30 @@ export class Table extends TableView {
   snapshot(slot: number): Slice {
     const index = this.index;
     for (let attempt = 0; ; attempt++) {
-      const sequence = Atomics.load(index, slot + SEQUENCE);
-      const block = Atomics.load(index, slot + VALUE_BLOCK);
+      const sequence = Atomics.load(index, slot + Slot.sequence);
+      const block = Atomics.load(index, slot + Slot.valueBlock);
       // Only the shard replaces a value that is absent or has no class of spares.
       if (block === 0) return this.storedValue(slot);
       if (classOf(blockWords(this.heap.words, block)) >= SPARE_CLASSES) return this.storedValue(slot);
-      const length = this.heap.words[block + BLOCK_LENGTH];
-      copyWords(this.heap.words, block + BLOCK_BYTES, this.snapshotMemory.words, 0, wordsFor(length));
+      const length = this.heap.words[block + Block.length];
+      copyWords(this.heap.words, block + Block.bytes, this.snapshotMemory.words, 0, wordsFor(length));
       if (this.isUnchanged(slot, sequence)) {
-        if (attempt > 0) this.clearFlag(slot, WRITES_VIA_SHARD);
+        if (attempt > 0) this.clearFlag(slot, Lock.writesViaShard);
         return this.valueSlice.set(this.snapshotMemory, 0, length);
       }
       // At most one more store gets past this flag, so a busy writer cannot hold the shard here.
-      this.setFlag(slot, WRITES_VIA_SHARD);
+      this.setFlag(slot, Lock.writesViaShard);
     }
   }
 
   private sliceOf(block: number, slice: Slice): Slice {
-    return slice.set(this.heap, block + BLOCK_BYTES, this.heap.words[block + BLOCK_LENGTH]);
+    return slice.set(this.heap, block + Block.bytes, this.heap.words[block + Block.length]);
   }
 
   /** Replaces the value of a record that no thread is writing. Returns false, with nothing changed, if there is no room. */
   store(slot: number, value: Slice, force: boolean): boolean {
     const index = this.index;
-    const old = index[slot + VALUE_BLOCK];
+    const old = index[slot + Slot.valueBlock];
     let block = 0;
     if (value.length !== NO_VALUE) {
       const oldWords = old === 0 ? 0 : blockWords(this.heap.words, old);
@@ -256,12 +235,12 @@ export class Table extends TableView {
       block = this.newBlock(value, force || !grows ? -Infinity : -oldWords);
       if (block === 0) return false;
     }
-    Atomics.store(index, slot + VALUE_BLOCK, block);
-    Atomics.add(index, slot + SEQUENCE, 1);
+    Atomics.store(index, slot + Slot.valueBlock, block);
+    Atomics.add(index, slot + Slot.sequence, 1);
     if (old !== 0) this.blocks.free(old);
-    if (this.has(slot, SPILLED)) {
+    if (this.has(slot, Lock.spilled)) {
       this.spills.delete(slot);
-      this.clearFlag(slot, SPILLED);
+      this.clearFlag(slot, Lock.spilled);
     }
     return true;
   }
@@ -271,23 +250,23 @@ export class Table extends TableView {
     if (this.overwriteStaleCopy(slot, value) || this.store(slot, value, force)) return;
     this.store(slot, NO_SLICE, true);
     this.spills.set(slot, value.clone());
-    this.setFlag(slot, SPILLED);
+    this.setFlag(slot, Lock.spilled);
   }
 
   /** Threads do not read a record that is away, so a value of the same size can take the old one's block. */
   private overwriteStaleCopy(slot: number, value: Slice): boolean {
-    const block = this.index[slot + VALUE_BLOCK];
+    const block = this.index[slot + Slot.valueBlock];
     const heap = this.heap.words;
-    if (block === 0 || heap[block + BLOCK_LENGTH] !== value.length) return false;
+    if (block === 0 || heap[block + Block.length] !== value.length) return false;
     // For a reader that began before the record left.
-    Atomics.add(this.index, slot + SEQUENCE, 1);
-    copyWords(value.memory.words, value.at, heap, block + BLOCK_BYTES, wordsFor(value.length));
+    Atomics.add(this.index, slot + Slot.sequence, 1);
+    copyWords(value.memory.words, value.at, heap, block + Block.bytes, wordsFor(value.length));
     return true;
   }
 
   /** Whether threads can get at the value, after one more try to make room for it. */
   settle(slot: number): boolean {
-    return !this.has(slot, SPILLED) || this.store(slot, this.storedValue(slot), false);
+    return !this.has(slot, Lock.spilled) || this.store(slot, this.storedValue(slot), false);
   }
 
   dropCopy(slot: number): void {
@@ -297,13 +276,13 @@ export class Table extends TableView {
   }
 
   setRsn(slot: number, generation: number, count: number): void {
-    this.index[slot + RSN_GENERATION] = generation;
-    this.index[slot + RSN_COUNT] = count;
+    this.index[slot + Slot.rsnGeneration] = generation;
+    this.index[slot + Slot.rsnCount] = count;
   }
 
   /** Gives a session a spare like this record's block, so that it can make its next store by itself. */
   refillSpare(slot: number, spares: Int32Array): void {
-    const block = this.index[slot + VALUE_BLOCK];
+    const block = this.index[slot + Slot.valueBlock];
     if (block === 0) return;
     const sizeClass = classOf(blockWords(this.heap.words, block));
     if (sizeClass >= SPARE_CLASSES || spares[sizeClass] !== 0) return;
@@ -323,8 +302,8 @@ export class Table extends TableView {
     const block = this.blocks.allocate(sizeClass);
     if (block === 0) return 0;
     const heap = this.heap.words;
-    heap[block + BLOCK_LENGTH] = content.length;
-    copyWords(content.memory.words, content.at, heap, block + BLOCK_BYTES, wordsFor(content.length));
+    heap[block + Block.length] = content.length;
+    copyWords(content.memory.words, content.at, heap, block + Block.bytes, wordsFor(content.length));
     return block;
   }
 }

@@ -1,15 +1,15 @@
-import { checkedFrameWords, Frame, HEADER_WORDS, MalformedFrameError, Memory } from './frame.js';
+import { checkedFrameWords, Frame, Header, MalformedFrameError, Memory } from './frame.js';
 
 export type FrameHandler = (frame: Frame) => void;
 
-const HEADER_BYTES = HEADER_WORDS * 4;
+const HEADER_BYTES = Header.words * 4;
 const KEPT_CARRY_WORDS = 1024;
 
 /** Decodes a buffer that must hold whole frames and nothing else, such as a WebSocket message. */
 export function readWholeFrames(memory: Memory, byteLength: number, frame: Frame, onFrame: FrameHandler): void {
   const end = byteLength >> 2;
   let at = 0;
-  while (at + HEADER_WORDS <= end) {
+  while (at + Header.words <= end) {
     const next = at + checkedFrameWords(memory.words, at);
     if (next > end) break;
     onFrame(frame.decode(memory, at));
@@ -21,7 +21,7 @@ export function readWholeFrames(memory: Memory, byteLength: number, frame: Frame
 /** Cuts a byte stream into frames. Only a frame that straddles two pieces of the stream is copied. */
 export class FrameReader {
   private readonly frame = new Frame();
-  private carry = Memory.ofWords(HEADER_WORDS);
+  private carry = Memory.ofWords(Header.words);
   private carriedBytes = 0;
 
   constructor(private readonly onFrame: FrameHandler) {}
@@ -35,7 +35,7 @@ export class FrameReader {
     endByte -= skew;
     const end = endByte >> 2;
     let at = startByte >> 2;
-    while (at + HEADER_WORDS <= end) {
+    while (at + Header.words <= end) {
       const next = at + checkedFrameWords(memory.words, at);
       if (next > end) break;
       this.onFrame(this.frame.decode(memory, at));
@@ -53,7 +53,7 @@ export class FrameReader {
     if (this.carriedBytes < frameBytes) return startByte;
     const whole = this.carry;
     this.carriedBytes = 0;
-    if (whole.words.length > KEPT_CARRY_WORDS) this.carry = Memory.ofWords(HEADER_WORDS);
+    if (whole.words.length > KEPT_CARRY_WORDS) this.carry = Memory.ofWords(Header.words);
     this.onFrame(this.frame.decode(whole, 0));
     return startByte;
   }

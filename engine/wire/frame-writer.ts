@@ -3,14 +3,12 @@ import {
   type Frame,
   frameWords,
   head,
-  HEADER_WORDS,
-  KEY_LENGTH_WORD,
+  Header,
   Memory,
   NO_MEMORY,
   NO_VALUE,
   packBytes,
   type Slice,
-  VALUE_LENGTH_WORD,
   wordsFor,
 } from './frame.js';
 
@@ -56,9 +54,9 @@ export abstract class FrameWriter {
     words[at + 1] = a;
     words[at + 2] = b;
     words[at + 3] = c;
-    words[at + KEY_LENGTH_WORD] = keyLength;
-    words[at + VALUE_LENGTH_WORD] = valueLength;
-    return at + HEADER_WORDS;
+    words[at + Header.keyLength] = keyLength;
+    words[at + Header.valueLength] = valueLength;
+    return at + Header.words;
   }
 }
 

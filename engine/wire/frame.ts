@@ -8,9 +8,12 @@ import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
  *   word 0  type (8 bits), flags (8 bits), node (16 bits)     word 4  the key's length in bytes
  *   word 1  a      word 2  b      word 3  c                   word 5  the value's length in bytes, or -1 for none
  */
-export const HEADER_WORDS = 6;
-export const KEY_LENGTH_WORD = 4;
-export const VALUE_LENGTH_WORD = 5;
+export const enum Header {
+  keyLength = 4,
+  valueLength = 5,
+  words = 6,
+}
+
 export const NO_VALUE = -1;
 
 /** Inside a node and between nodes, a key starts with the id of its database. */
@@ -27,13 +30,13 @@ export function wordsFor(byteLength: number): number {
 }
 
 export function frameWords(keyLength: number, valueLength: number): number {
-  return HEADER_WORDS + wordsFor(keyLength) + wordsFor(valueLength);
+  return Header.words + wordsFor(keyLength) + wordsFor(valueLength);
 }
 
 /** The size of the frame whose header is at word `at`. Throws if the header states impossible lengths. */
 export function checkedFrameWords(words: Int32Array, at: number): number {
-  const keyLength = words[at + KEY_LENGTH_WORD];
-  const valueLength = words[at + VALUE_LENGTH_WORD];
+  const keyLength = words[at + Header.keyLength];
+  const valueLength = words[at + Header.valueLength];
   if (keyLength < 0 || keyLength > FRAME_KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${keyLength} bytes`);
   if (valueLength < NO_VALUE || valueLength > FRAME_VALUE_BYTES_MAX) {
     throw new MalformedFrameError(`a value of ${valueLength} bytes`);
@@ -232,9 +235,9 @@ export class Frame {
     this.a = words[at + 1];
     this.b = words[at + 2];
     this.c = words[at + 3];
-    const keyLength = words[at + KEY_LENGTH_WORD];
-    this.key.set(memory, at + HEADER_WORDS, keyLength);
-    this.value.set(memory, at + HEADER_WORDS + wordsFor(keyLength), words[at + VALUE_LENGTH_WORD]);
+    const keyLength = words[at + Header.keyLength];
+    this.key.set(memory, at + Header.words, keyLength);
+    this.value.set(memory, at + Header.words + wordsFor(keyLength), words[at + Header.valueLength]);
     return this;
   }
 

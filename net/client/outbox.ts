@@ -1,4 +1,4 @@
-import { HEADER_WORDS, Memory } from '../../engine/wire/frame.js';
+import { Header, Memory } from '../../engine/wire/frame.js';
 import { FrameWriter } from '../../engine/wire/frame-writer.js';
 import { Ask, PIECE_BYTES } from '../gateway/protocol.js';
 
@@ -43,7 +43,7 @@ export class Outbox extends FrameWriter {
     // The other words of the heartbeat are zero already.
     words[end] = Ask.heartbeat;
     words[end + 1] = this.host.stamp();
-    this.end = end + HEADER_WORDS;
+    this.end = end + Header.words;
     this.discard();
     this.host.send(bytes.subarray(start * 4, this.end * 4));
   }
@@ -68,7 +68,7 @@ export class Outbox extends FrameWriter {
   }
 
   private makeRoom(wordCount: number): void {
-    const needed = wordCount + HEADER_WORDS;
+    const needed = wordCount + Header.words;
     if (this.end + needed <= this.target.words.length) return;
     if (this.frameCount > 0) this.flush();
     this.target = Memory.ofWords(Math.max(SLAB_WORDS, needed));

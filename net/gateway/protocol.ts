@@ -6,62 +6,66 @@ import { VALUE_BYTES_MAX } from '../../api/limits.js';
 export const SUBPROTOCOL = 'mainz.1';
 
 /** From client to gateway. Unless noted, `a` is the request's id, and `node` the number of its database. */
-export const Ask = {
+export const enum Ask {
   /** Ends every message, and renews all the connection's locks. `a`: the client's clock in milliseconds. */
-  heartbeat: 1,
+  heartbeat = 1,
   /** Gives the database named by the key its number. No answer. */
-  attach: 2,
+  attach = 2,
   /** `b`: timeout, `c`: lease. The lock takes the id of the request. */
-  lock: 3,
+  lock = 3,
   /** `b`: timeout. */
-  fetch: 4,
+  fetch = 4,
   /** `b`: timeout, `c`: the lease of the lock that follows `deferred`. */
-  put: 5,
+  put = 5,
   /** `b`: the lock. The flags say what to do. */
-  write: 6,
+  write = 6,
   /** Ends the wait of a `cancellable` request, which still gets its answer. */
-  cancel: 7,
+  cancel = 7,
   /** `b`: one of `Subject`. */
-  status: 8,
+  status = 8,
   /** The value is the command in JSON. */
-  administer: 9,
+  administer = 9,
   /** `b`: timeout, `c`: the lock on whose behalf it is done, or 0. The upper four bits of the flags are one of `Operation`. */
-  perform: 10,
+  perform = 10,
   /** `b`: one of `Topic`, `c`: the subscription's number. */
-  subscribe: 11,
+  subscribe = 11,
   /** `c`: the subscription's number. No answer. */
-  unsubscribe: 12,
-} as const;
+  unsubscribe = 12,
+}
 
 export const Subject = { status: 0, hotKeys: 1, locks: 2 } as const;
 
 export const OPERATION_SHIFT = 4;
-export const AskFlag = { store: 1, unlock: 2, cancellable: 4 } as const;
+export const enum AskFlag {
+  store = 1,
+  unlock = 2,
+  cancellable = 4,
+}
 
 /** From gateway to client. Unless noted, `a` is the request's id. */
-export const Answer = {
+export const enum Answer {
   /**
    * Ends every message. `a`: the last heartbeat. `b`: for how many milliseconds after its arrival the node's lease
    * runs. Each lock that has not been reported lost was renewed by that heartbeat, or granted after it.
    */
-  alive: 1,
+  alive = 1,
   /** With a value, where the request has a result. */
-  done: 2,
+  done = 2,
   /** `b`, `c`: the fence. */
-  granted: 3,
+  granted = 3,
   /** `b`: an index into `ERROR_CODES`. The value is the message. */
-  failed: 4,
+  failed = 4,
   /** This put has to wait, so the gateway has dropped its value. It goes on as a lock request. */
-  deferred: 5,
+  deferred = 5,
   /** The client has too much to read. The request had no effect, and is to be sent again. */
-  again: 6,
+  again = 6,
   /** `a`: a lock. The value is the reason. */
-  lost: 7,
+  lost = 7,
   /** The value is a `ClusterEvent` in JSON. */
-  event: 8,
+  event = 8,
   /** `a`: a subscription's number, `b`: the notice's. */
-  published: 9,
-} as const;
+  published = 9,
+}
 
 /** On `failed`: the request had no effect, and another gateway may be able to serve it. */
 export const TRY_ELSEWHERE = 1;

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { Key } from '../../dist/engine/store/key.js';
-import { BORROWED, RSN_COUNT, RSN_GENERATION } from '../../dist/engine/store/layout.js';
+import { Lock, Slot } from '../../dist/engine/store/layout.js';
 
 export const DATABASE = [6, 7];
 
@@ -50,7 +50,7 @@ export class Checker {
     const { table } = shard;
     const slot = table.find(key);
     if (slot === 0 || !table.hasCopy(slot)) return undefined;
-    const rsn = (BigInt(table.index[slot + RSN_GENERATION]) << 32n) + BigInt(table.index[slot + RSN_COUNT]);
+    const rsn = (BigInt(table.index[slot + Slot.rsnGeneration]) << 32n) + BigInt(table.index[slot + Slot.rsnCount]);
     return { run, shard, table, slot, rsn, isOwned: table.isOwned(slot) };
   }
 
@@ -60,7 +60,7 @@ export class Checker {
     for (const model of this.models.values()) {
       const copies = serving.map((run) => this.copyOn(run, model)).filter(Boolean);
       for (const { run, table, slot } of copies) {
-        const isStale = table.has(slot, BORROWED) && textOf(table.storedValue(slot).toBytes()) !== model.value;
+        const isStale = table.has(slot, Lock.borrowed) && textOf(table.storedValue(slot).toBytes()) !== model.value;
         if (isStale) assert.fail(`${run.name} may read an old copy of ${model.name}`);
       }
       const owner = copies.find((copy) => copy.isOwned);

@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import { FILES_DATABASE } from '../../dist/engine/files/requests.js';
 import { databaseId } from '../../dist/workers/session/database-id.js';
 import { Peer } from '../../dist/engine/records/messages.js';
-import { BORROWED } from '../../dist/engine/store/layout.js';
+import { Lock } from '../../dist/engine/store/layout.js';
 import { Ledger } from './ledger.js';
 import { ExclusiveFile } from './open-file.js';
 import { scenario } from './scenario.js';
@@ -20,7 +20,7 @@ for (const [fate, befall] of Object.entries({
     await sim.finish(a.put('x', 'old'));
     for (let i = 0; i < 4; i++) await sim.finish(b.fetch('x'));
     const { table, slot } = sim.checker.copyOn(sim.run('n1'), sim.checker.model('x'));
-    assert.ok(table.has(slot, BORROWED));
+    assert.ok(table.has(slot, Lock.borrowed));
     const startMs = sim.scheduler.nowMs;
     befall(sim);
     await sim.finish(a.put('x', 'new'), 1500);

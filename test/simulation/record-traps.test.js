@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Peer } from '../../dist/engine/records/messages.js';
-import { RSN_COUNT, RSN_COUNT_HIGH } from '../../dist/engine/store/layout.js';
+import { RSN_COUNT_HIGH, Slot } from '../../dist/engine/store/layout.js';
 import { DATABASE } from './checker.js';
 import { scenario } from './scenario.js';
 
@@ -68,7 +68,7 @@ scenario(test, 'fences rise through vacuuming and through a restart of every nod
 scenario(test, 'a record that runs out of fences forces a generation', async (sim, [a]) => {
   await sim.finish(a.put('x', 'v'));
   const { table, slot } = copyOf(sim, 'n0', 'x');
-  table.index[slot + RSN_COUNT] = RSN_COUNT_HIGH;
+  table.index[slot + Slot.rsnCount] = RSN_COUNT_HIGH;
   await sim.finish((await sim.finish(a.lock('x'))).unlock());
   await sim.runFor(1000);
   assert.match(sim.checker.latestView.reason, /running out of fences/);

@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { blockWords, Heap } from '../../dist/engine/store/heap.js';
 import { Key } from '../../dist/engine/store/key.js';
-import { AWAY, createTableMemory } from '../../dist/engine/store/layout.js';
+import { createTableMemory, Lock } from '../../dist/engine/store/layout.js';
 import { classFor, SPARE_CLASSES, wordsOfClass } from '../../dist/engine/store/size-classes.js';
 import { Table } from '../../dist/engine/store/table.js';
 import { TableView } from '../../dist/engine/store/table-view.js';
@@ -57,7 +57,7 @@ test('the table behaves as a map, through the shard and through a thread, within
       const name = step.key.join();
       const slot = table.findOrInsert(key.compose([1, 2], step.key), false);
       if (slot === 0) continue;
-      table.clearFlag(slot, AWAY);
+      table.clearFlag(slot, Lock.away);
       assert.deepEqual(table.snapshot(slot).toBytes(), model.get(name)?.value);
       const note = (value) => model.set(name, { key: step.key, value });
       if (!model.has(name)) note(undefined);

@@ -3,7 +3,14 @@ import { WAIT_BUCKETS, WAIT_BUCKETS_PER_DOUBLING } from '../../api/observations.
 import { copyWords, DATABASE_ID_BYTES, Memory, Slice, wordsFor } from '../../engine/wire/frame.js';
 
 // In 32-bit words. These four wrap, and come first in `totals` too.
-export const Count = { locks: 0, reads: 1, stores: 2, calls: 3, waitSumUs: 4, waits: 5 } as const;
+export const enum Count {
+  locks = 0,
+  reads = 1,
+  stores = 2,
+  calls = 3,
+  waitSumUs = 4,
+  waits = 5,
+}
 export const COUNTS = Count.waits + WAIT_BUCKETS;
 const WRAPPING_COUNTS = 4;
 // The other counts are 64-bit words at their own index.

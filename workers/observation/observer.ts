@@ -8,7 +8,7 @@ import { HOT_KEYS_MAX, LOCKS_MAX } from '../../engine/cluster/findings.js';
 import type { MessageOf, Sender } from '../../engine/cluster/messages.js';
 import type { NodeState } from '../../engine/cluster/node-state.js';
 import { FILE_HOLDERS_DATABASE } from '../../engine/files/requests.js';
-import { BLOCK_BYTES, BLOCK_LENGTH, HOLDER, KEY_BLOCK, LOCK, ORPHANED } from '../../engine/store/layout.js';
+import { Block, Lock, Slot } from '../../engine/store/layout.js';
 import { TableView } from '../../engine/store/table-view.js';
 import type { Shards } from '../coordinator/shards.js';
 import { databaseId } from '../session/database-id.js';
@@ -150,11 +150,11 @@ export class Observer {
     for (const { id, shard, slot, sinceMs, caller } of held.sort((a, b) => (a.sinceMs - b.sinceMs) << 1)) {
       if (locks.length === LOCKS_MAX) break;
       const { index, heap } = this.tables[shard];
-      const block = index[slot + KEY_BLOCK];
-      const at = (block + BLOCK_BYTES) * 4;
-      const fullKey = nameOf(heap.bytes.subarray(at, at + Math.min(heap.words[block + BLOCK_LENGTH], KEPT_KEY_BYTES)));
-      const isStillHeld = (Atomics.load(index, slot + LOCK) & (HOLDER | ORPHANED)) === id;
-      if (isStillHeld && !HIDDEN.includes(heap.words[block + BLOCK_BYTES + 1]))
+      const block = index[slot + Slot.keyBlock];
+      const at = (block + Block.bytes) * 4;
+      const fullKey = nameOf(heap.bytes.subarray(at, at + Math.min(heap.words[block + Block.length], KEPT_KEY_BYTES)));
+      const isStillHeld = (Atomics.load(index, slot + Slot.lock) & (Lock.holder | Lock.orphaned)) === id;
+      if (isStillHeld && !HIDDEN.includes(heap.words[block + Block.bytes + 1]))
         locks.push({
           ...this.labels.of(fullKey),
           holder: this.userOf(id, caller, sinceMs),

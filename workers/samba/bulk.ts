@@ -1,8 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { TRANSACTION_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { packFields, unpackFields } from '../../api/operations.js';
-import { HOLLOW, SENT_TO } from '../../engine/records/notes.js';
-import { BORROWED, RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../../engine/store/layout.js';
+import { Mark } from '../../engine/records/notes.js';
+import { Lock, Slot } from '../../engine/store/layout.js';
 import { DATABASE_ID_BYTES, Slice } from '../../engine/wire/frame.js';
 import type { ClientSocket } from '../../net/samba/client-socket.js';
 import { decodeRecords, encodeRecord, type RawRecord } from '../../net/samba/payloads.js';
@@ -118,8 +118,8 @@ export class Bulk {
   /** The slots from the `start`th on, at most a page, of the records of this database that the node owns. */
   private *ownedSlots(id: number, start: number): Generator<[slot: number, key: Buffer]> {
     const { table } = this.daemon.shard.context;
-    const first = table.firstSlot + start * SLOT_WORDS;
-    for (let slot = first; slot < Math.min(table.slotsEnd, first + SLOTS_PER_PAGE * SLOT_WORDS); slot += SLOT_WORDS) {
+    const first = table.firstSlot + start * Slot.words;
+    for (let slot = first; slot < Math.min(table.slotsEnd, first + SLOTS_PER_PAGE * Slot.words); slot += Slot.words) {
       if (!table.isOwned(slot)) continue;
       const key = table.keyOf(slot);
       if (key.memory.words[key.at + 1] >>> 0 === id) yield [slot, Buffer.from(key.view().subarray(DATABASE_ID_BYTES))];
@@ -128,7 +128,7 @@ export class Bulk {
 
   private get slotCount(): number {
     const { table } = this.daemon.shard.context;
-    return (table.slotsEnd - table.firstSlot) / SLOT_WORDS;
+    return (table.slotsEnd - table.firstSlot) / Slot.words;
   }
 
   async wipeOwned(database: VolatileDatabase): Promise<void> {
@@ -159,7 +159,7 @@ export class Bulk {
         continue;
       }
       if (byteCount > 0 && byteCount + stored.length > PAGE_BYTES)
-        return Buffer.concat([u32s((slot - table.firstSlot) / SLOT_WORDS), packFields(fields)]);
+        return Buffer.concat([u32s((slot - table.firstSlot) / Slot.words), packFields(fields)]);
       fields.push(key, stored);
       byteCount += key.length + stored.length;
     }
@@ -218,16 +218,18 @@ export class Bulk {
     if (slot === 0) return;
     // Not older than the copy that is here, since the owner got the record from the newest.
     const [count, generation] = [stored.readInt32LE(0), stored.readInt32LE(4)];
-    const isNewer = (generation - table.index[slot + RSN_GENERATION] || count - table.index[slot + RSN_COUNT]) >= 0;
+    const isNewer =
+      (generation - table.index[slot + Slot.rsnGeneration] || count - table.index[slot + Slot.rsnCount]) >= 0;
     const isUsable =
       isNewer &&
       generation > 0 &&
       generation <= shard.context.routes.generation &&
       !table.isOwned(slot) &&
-      !table.has(slot, BORROWED);
+      !table.has(slot, Lock.borrowed);
     if (!isUsable || !table.store(slot, Slice.of(stored.subarray(RecordAt.flags)), false))
       return shard.context.freeIfUnused(slot);
     table.setRsn(slot, generation, count);
-    if (shard.context.routes.hasStayedSince(owner, generation)) shard.context.setMarks(slot, SENT_TO | HOLLOW, owner);
+    if (shard.context.routes.hasStayedSince(owner, generation))
+      shard.context.setMarks(slot, Mark.sentTo | Mark.hollow, owner);
   }
 }

@@ -1,10 +1,10 @@
 import type { ErrorCode } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { STAMP } from '../../engine/records/notes.js';
+import { Note } from '../../engine/records/notes.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { Key } from '../../engine/store/key.js';
-import { EXTERNAL_HOLDER, RSN_COUNT, RSN_GENERATION, SLOT_WORDS } from '../../engine/store/layout.js';
+import { EXTERNAL_HOLDER, Slot } from '../../engine/store/layout.js';
 import type { Table } from '../../engine/store/table.js';
 import { DATABASE_ID_BYTES, Memory, NO_SLICE, Slice, wordsFor } from '../../engine/wire/frame.js';
 import { CLIENT_RECORD_FLAGS, MIGRATED_WITH_DATA, RECORD_HEADER_BYTES, RecordAt } from '../../net/samba/protocol.js';
@@ -121,8 +121,8 @@ export class Checkouts {
     const { words } = this.value.memory;
     words.fill(0, 0, RECORD_HEADER_BYTES / 4);
     stored.set(kept, KEPT_FROM);
-    words[0] = this.table.index[slot + RSN_COUNT];
-    words[1] = this.table.index[slot + RSN_GENERATION];
+    words[0] = this.table.index[slot + Slot.rsnCount];
+    words[1] = this.table.index[slot + Slot.rsnGeneration];
     words[RecordAt.owner / 4] = this.node.pnn;
     words[RecordAt.flags / 4] =
       (words[RecordAt.flags / 4] & CLIENT_RECORD_FLAGS) | (kept.length > 0 ? MIGRATED_WITH_DATA : 0);
@@ -168,7 +168,7 @@ export class Checkouts {
     const isAtOnce = this.underChainLock(slot, database, (key) => {
       const stored = this.storedForm(slot);
       database.tdb.store(key, stored);
-      this.table.index[slot + STAMP] = this.ticks;
+      this.table.index[slot + Note.stamp] = this.ticks;
       if (stored.length === RECORD_HEADER_BYTES) this.maybeEmpty.add(slot);
       this.node.statistics.node.recordsTaken++;
       for (const caller of callers) caller.answer(stored);
@@ -188,7 +188,7 @@ export class Checkouts {
   /** Returns true if the record is back in the table, and free. Otherwise its queue is advanced when it is. */
   private recall(slot: number): boolean {
     if (this.busy.has(slot)) return false;
-    const ageTicks = (this.ticks - this.table.index[slot + STAMP]) | 0;
+    const ageTicks = (this.ticks - this.table.index[slot + Note.stamp]) | 0;
     if (ageTicks >= 0 && ageTicks < STAY_TICKS) return this.recallLater(slot, 1);
     const database = this.databaseOf(slot);
     const isAtOnce = this.underChainLock(slot, database, (key) =>
@@ -216,9 +216,13 @@ export class Checkouts {
     if (
       stored !== undefined &&
       stored.length >= RECORD_HEADER_BYTES &&
-      stored.readInt32LE(4) === index[slot + RSN_GENERATION]
+      stored.readInt32LE(4) === index[slot + Slot.rsnGeneration]
     )
-      this.table.setRsn(slot, index[slot + RSN_GENERATION], Math.max(index[slot + RSN_COUNT], stored.readInt32LE(0)));
+      this.table.setRsn(
+        slot,
+        index[slot + Slot.rsnGeneration],
+        Math.max(index[slot + Slot.rsnCount], stored.readInt32LE(0)),
+      );
     const isEmpty = stored === undefined || stored.length <= RECORD_HEADER_BYTES;
     this.table.storeOrSpill(slot, isEmpty ? NO_SLICE : this.value, true);
     tdb.delete(key);
@@ -255,7 +259,7 @@ export class Checkouts {
     this.busy = new Set();
     for (const callers of this.stranded) for (const caller of callers) caller.refuse('the node was excluded');
     this.stranded.clear();
-    for (let slot = table.firstSlot; slot < table.slotsEnd; slot += SLOT_WORDS) {
+    for (let slot = table.firstSlot; slot < table.slotsEnd; slot += Slot.words) {
       if (table.holderOf(slot) !== EXTERNAL_HOLDER) continue;
       table.unlock(slot);
       this.shard.ownership.released(slot);

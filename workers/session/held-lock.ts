@@ -1,6 +1,6 @@
 import type { Eventually, Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
-import { RSN_COUNT, RSN_GENERATION } from '../../engine/store/layout.js';
+import { Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
 import { Count } from '../observation/meter.js';
 import type { Channel } from './channel.js';
@@ -38,8 +38,8 @@ export class HeldLock implements Grant {
     this.slot = slot;
     this.era = era;
     this.lost = undefined;
-    this.fenceGeneration = channel.table.index[slot + RSN_GENERATION];
-    this.fenceCount = channel.table.index[slot + RSN_COUNT];
+    this.fenceGeneration = channel.table.index[slot + Slot.rsnGeneration];
+    this.fenceCount = channel.table.index[slot + Slot.rsnCount];
   }
 
   write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined> {
@@ -87,6 +87,7 @@ export class HeldLock implements Grant {
       if (value === undefined || !table.tryStore(this.slot, spares, value, length)) return false;
     }
     if ((flags & AskFlag.unlock) !== 0) this.release();
+    else this.channel.table.drainStores(this.slot);
     return true;
   }
 

@@ -1,6 +1,6 @@
 import type { Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
-import { BLOCK_BYTES, BLOCK_LENGTH, KEY_BLOCK } from '../../engine/store/layout.js';
+import { Block, Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
 import { Answer, Ask } from './protocol.js';
@@ -59,8 +59,8 @@ export class LockRequest extends Request {
   private giveBack(): boolean {
     const { channel, slot, cancelled } = this;
     const { index, heap } = channel.table;
-    const block = index[slot + KEY_BLOCK];
-    const key = new Slice().set(heap, block + BLOCK_BYTES, heap.words[block + BLOCK_LENGTH]).clone();
+    const block = index[slot + Slot.keyBlock];
+    const key = new Slice().set(heap, block + Block.bytes, heap.words[block + Block.length]).clone();
     this.slot = 0;
     this.session.release(channel, slot);
     if (cancelled !== undefined) this.fail(cancelled.reason);

@@ -3,49 +3,55 @@ import { SPARE_CLASSES } from '../../engine/store/size-classes.js';
 import { createRing } from '../ring.js';
 
 /** A session is one thread's use of a node. These are its frames to a shard. Word a is the request's id. */
-export const Ask = {
+export const enum Ask {
   /** Answered with `granted`. b: the caller's number, for whoever looks at the queue. */
-  lock: 1,
+  lock = 1,
   /** Lock, store the value or delete, and unlock. */
-  put: 2,
-  fetch: 3,
+  put = 2,
+  fetch = 3,
   /** Unless request a has had its answer, it fails with `TIMEOUT`. */
-  cancel: 4,
+  cancel = 4,
   /** No answer. b: a slot that the thread has unlocked and the shard was watching. */
-  released: 5,
+  released = 5,
   /** For a held lock. b: slot, c: its era. It waits out a lapse of the lease, and without flags does only that. */
-  write: 6,
+  write = 6,
   /** b: 1 if the thread supplies pieces in each recovery, else 0. */
-  supplies: 7,
+  supplies = 7,
   /** No answer. c: the generation that asked. */
-  piece: 8,
-  supplied: 9,
+  piece = 8,
+  supplied = 9,
   /** b: one of `Operation`, c: the tag of the lock on whose behalf it is done, or 0. */
-  perform: 10,
+  perform = 10,
   /** No answer. c: the tag of a lock that has ended. */
-  disown: 11,
+  disown = 11,
   /** b: one of `Topic`, c: the subscription's number. */
-  subscribe: 12,
+  subscribe = 12,
   /** No answer. */
-  unsubscribe: 13,
-} as const;
+  unsubscribe = 13,
+}
 
 /** `lone`: the thread has no other request open. */
-export const AskFlag = { impatient: 1, store: 2, unlock: 4, lone: 8, peek: 16 } as const;
+export const enum AskFlag {
+  impatient = 1,
+  store = 2,
+  unlock = 4,
+  lone = 8,
+  peek = 16,
+}
 
 /** A shard's frames to a session. */
-export const Answer = {
+export const enum Answer {
   /** b: slot, c: era. */
-  granted: 1,
+  granted = 1,
   /** With the value, for a fetch. */
-  done: 2,
-  /** b: the index of the error code, c: 1 if the request may have taken effect. The value, if any, is the message. */
-  failed: 3,
+  done = 2,
+  /** b: the index of the error code, c = 1 if the request may have taken effect. The value, if any, is the message. */
+  failed = 3,
   /** No id. c: the generation. */
-  wantPieces: 4,
+  wantPieces = 4,
   /** a: a subscription's number, b: the notice's. */
-  notice: 5,
-} as const;
+  notice = 5,
+}
 
 const RING_BYTES = 256 * 1024;
 

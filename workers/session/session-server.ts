@@ -5,7 +5,7 @@ import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { Key } from '../../engine/store/key.js';
-import { SLOT_WORDS } from '../../engine/store/layout.js';
+import { Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../doorbell.js';
 import { RingReader, RingWriter } from '../ring.js';
@@ -284,7 +284,7 @@ export class SessionServer {
     this.isClosed = true;
     for (const request of this.open) request?.withdraw();
     this.operations.close();
-    for (let slot = table.firstSlot; slot < table.slotsEnd; slot += SLOT_WORDS) {
+    for (let slot = table.firstSlot; slot < table.slotsEnd; slot += Slot.words) {
       if (table.holderOf(slot) === this.sessionId) table.unlock(slot);
       if (table.holderOf(slot) === 0) this.shard.ownership.released(slot);
     }
