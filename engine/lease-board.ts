@@ -3,27 +3,31 @@ import { loadInOrder } from './store/ordering.js';
 /** The monotonic time in milliseconds, the same in every thread of a node. */
 export type Clock = () => number;
 
-/** Whether the clock is still short of `times[at]`. */
-export type DeadlineCheck = (times: Float64Array, at: number) => boolean;
+/** The same clock in nanoseconds. */
+export type FastClock = () => bigint;
 
 // In 64-bit words.
 const LEASE_ENDS_AT_MS = 0;
+const LEASE_ENDS_AT_NS = 2;
 // In 32-bit words.
 const ERA = 2;
 const STOPPED = 3;
 const BYTES = 64;
+const NEVER_NS = 2 ** 62;
 
 /** What the coordinator tells every other thread without a message: whether the node may grant, and its locks' era. */
 export class LeaseBoard {
   private readonly times: Float64Array;
+  private readonly timesNs: BigInt64Array;
   private readonly words: Int32Array;
 
   constructor(
     readonly now: Clock,
     readonly buffer = new SharedArrayBuffer(BYTES),
-    private readonly isAhead: DeadlineCheck = (times, at) => now() < times[at],
+    private readonly nowNs?: FastClock,
   ) {
     this.times = new Float64Array(buffer);
+    this.timesNs = new BigInt64Array(buffer);
     this.words = new Int32Array(buffer);
   }
 
@@ -32,11 +36,13 @@ export class LeaseBoard {
   }
 
   set endsAtMs(timeMs: number) {
+    this.timesNs[LEASE_ENDS_AT_NS] = BigInt(Math.floor(Math.max(0, Math.min(timeMs * 1e6, NEVER_NS))));
     this.times[LEASE_ENDS_AT_MS] = timeMs;
   }
 
   runs(): boolean {
-    return this.isAhead(this.times, LEASE_ENDS_AT_MS);
+    const { nowNs } = this;
+    return nowNs === undefined ? this.now() < this.times[LEASE_ENDS_AT_MS] : nowNs() < this.timesNs[LEASE_ENDS_AT_NS];
   }
 
   /**

@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
-import type { DeadlineCheck } from '../engine/lease-board.js';
+import type { FastClock } from '../engine/lease-board.js';
 
-/** `performance.now()` is the cheapest clock, but its origin may differ between threads. This is the system's less that. */
+/** The origin of `performance.now()` may differ between threads. This is the system's less that. */
 export const CLOCK_OFFSET_MS = measureOffsetMs();
 
 function measureOffsetMs(): number {
@@ -14,10 +14,8 @@ export function monotonicMs(): number {
   return performance.now() + CLOCK_OFFSET_MS;
 }
 
-const { hrtime } = process;
-
-/** Compares `monotonicMs()` with a time in shared memory. V8 optimises this pair away, but not `performance.now()`'s number. */
-export const isAhead: DeadlineCheck = (times, at) => {
-  const now = hrtime();
-  return now[0] * 1e3 + now[1] * 1e-6 < times[at];
-};
+/**
+ * For the fast path. V8 compares its result without allocating it, which it does for no other clock before Node.js 24.
+ * A 32-bit processor could read half of a new deadline, so there is none for those.
+ */
+export const fastClock: FastClock | undefined = process.arch.includes('64') ? process.hrtime.bigint : undefined;

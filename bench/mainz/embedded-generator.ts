@@ -7,7 +7,7 @@ import { visitEach } from '../lanes.js';
 import { Latencies } from '../latency.js';
 import { type Encoded, type Job, type JobResult, type Records, VALUE_BYTES } from '../systems.js';
 import { nowUs } from '../time.js';
-import { counterOf, incremented, INODE_OFFSET, keyOf, keysUpTo } from './counters.js';
+import { counterOf, incremented, INODE_OFFSET, keyOf } from './counters.js';
 
 const CYCLES_PER_CLOCK_READ = 256;
 const FILL_IN_FLIGHT = 256;
@@ -20,6 +20,7 @@ class Generator {
   operations = 0;
   sum = 0;
   startedUs = nowUs();
+  endedUs: number | undefined;
   readonly #cursor: Cursor;
   readonly #key = keyOf(0);
   readonly #inode = new DataView(this.#key.buffer, this.#key.byteOffset + INODE_OFFSET);
@@ -79,14 +80,23 @@ class Generator {
     while (performance.now() < endsAtMs);
   }
 
-  #pull(inFlight: number): Promise<void> {
-    const keys = keysUpTo(this.keys);
+  /** Like the peer's generator, it has one key to write into, and keeps its waits in an array until the end. */
+  async #pull(inFlight: number): Promise<void> {
+    const waitsMs = new Float64Array(this.keys).fill(0);
+    const lane = async (): Promise<void> => {
+      while (this.operations < this.keys) {
+        const index = this.operations++;
+        this.#inode.setUint32(0, index, true);
+        const askedMs = performance.now();
+        const record = await this.database.fetchLocked(this.#key);
+        waitsMs[index] = performance.now() - askedMs;
+        await record.unlock();
+      }
+    };
     this.startedUs = nowUs();
-    return visitEach(this.keys, inFlight, async (index) => {
-      const record = await this.#waitFor(keys[index]);
-      await record.unlock();
-      this.operations++;
-    });
+    await Promise.all(Array.from({ length: inFlight }, lane));
+    this.endedUs = nowUs();
+    for (const waitMs of waitsMs) this.waits.recordUs(waitMs * 1000);
   }
 
   async #sum(): Promise<void> {
@@ -124,8 +134,7 @@ export default async function generate({
   try {
     const generator = new Generator(await connection.attach(job.database), job.keys);
     await generator.run(job);
-    const endedUs = nowUs();
-    const { operations, startedUs, sum, waits } = generator;
+    const { operations, startedUs, endedUs = nowUs(), sum, waits } = generator;
     return { operations, startedUs, endedUs, sum, waits: waits.encode() };
   } finally {
     await connection.close();

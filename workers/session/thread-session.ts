@@ -5,7 +5,7 @@ import type { Observations } from '../../api/observations.js';
 import type { AdminCommand, ClusterStatus } from '../../api/types.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { DatabaseId } from '../../engine/store/key.js';
-import { CLOCK_OFFSET_MS, isAhead, monotonicMs } from '../clock.js';
+import { CLOCK_OFFSET_MS, fastClock, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { databaseId } from './database-id.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
@@ -68,7 +68,7 @@ export class ThreadSession implements NodeBackend {
     this.bell = new Doorbell(memory.bell);
     const shardBells = memory.shards.map(({ bell }, i) => (i === ownShard?.index ? ownShard.bell : new Doorbell(bell)));
     const host = { flushSoon: () => this.flushSoon(), block: () => this.block(), later: setImmediate };
-    this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease, isAhead), shardBells, host);
+    this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease, fastClock), shardBells, host);
     this.standBy = ownShard === undefined ? new StandBy(this.bell) : undefined;
     this.expectMore = ownShard?.expectMore ?? (() => {});
     port.on('message', (message: ToSession) => this.receive(message));

@@ -5,7 +5,7 @@ import { Timing } from '../../engine/cluster/timing.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
-import { isAhead, monotonicMs } from '../clock.js';
+import { fastClock, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import { ShardCore, type ShardCoreHost, type ShardParts } from '../shard-core.js';
 import { Poller } from './poller.js';
@@ -39,7 +39,7 @@ export class ShardThread implements ShardCoreHost {
     this.bell = new Doorbell(data.bell);
     this.figures = new Float64Array(data.figures);
     this.timing = new Timing(data.settings.leaseMs);
-    this.core = new ShardCore({ ...data, ...parts }, new LeaseBoard(monotonicMs, data.lease, isAhead), this);
+    this.core = new ShardCore({ ...data, ...parts }, new LeaseBoard(monotonicMs, data.lease, fastClock), this);
     this.poller = new Poller(
       () => this.core.hasRingWork() && this.turn(),
       () => this.sleep(),
