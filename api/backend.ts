@@ -21,6 +21,8 @@ export interface Grant {
   /** `undefined` deletes. With `unlock`, the lock is released even if the write is refused. */
   write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined>;
   unlock(): Eventually<undefined>;
+  /** After an unlock that needed no wait: the caller has let go of this and its value, which may serve another lock. */
+  recycle?(): void;
 }
 
 /** What a gateway adds to its clients' options. */

@@ -2,6 +2,7 @@ import type { Eventually, Grant } from './backend.js';
 import { MainzError } from './errors.js';
 import { valueBytes } from './input.js';
 import type { Bytes, LockedRecord } from './types.js';
+import { WritePromise } from './write-promise.js';
 
 const DONE = Promise.resolve();
 
@@ -12,19 +13,6 @@ function quiet<T>(promise: Promise<T>): Promise<T> {
   promise.catch(ignore);
   return promise;
 }
-
-/** A write's promise. It notes whether the caller took an interest, so that an ignored failure is reported later. */
-class WritePromise extends Promise<void> {
-  observed = false;
-}
-
-// Both `await` and `then` ask for it. With this answer they go on as for any promise, and make no further ones.
-Object.defineProperty(WritePromise.prototype, 'constructor', {
-  get(this: WritePromise) {
-    this.observed = true;
-    return Promise;
-  },
-});
 
 export function fenceOf(generation: number, count: number): bigint {
   return (BigInt(generation) << 32n) | BigInt(count);
@@ -71,8 +59,7 @@ export class RecordHandle implements LockedRecord {
     try {
       bytes = valueBytes(value);
     } catch (error) {
-      const refuse = (): Promise<void> => Promise.reject(error);
-      return (this.#unlocking = watch(this.unlock().then(refuse, refuse)));
+      return this.#unlockAndRefuse(error);
     }
     return this.#finish(true, bytes);
   }
@@ -91,6 +78,11 @@ export class RecordHandle implements LockedRecord {
     const unlocking = this.#unlocking;
     if (unlocking instanceof WritePromise && !unlocking.observed) return unlocking;
     return this.unlock();
+  }
+
+  #unlockAndRefuse(error: unknown): Promise<void> {
+    const refuse = (): Promise<void> => Promise.reject(error);
+    return (this.#unlocking = WritePromise.following(this.unlock().then(refuse, refuse)));
   }
 
   #refuseAfterUnlock(): Promise<void> {
@@ -114,7 +106,7 @@ export class RecordHandle implements LockedRecord {
     } catch (error) {
       outcome = Promise.reject(error);
     }
-    const promise = watch(outcome);
+    const promise = WritePromise.following(outcome);
     const writes = (this.#writes ??= new Map());
     writes.set(promise, outcome);
     outcome.then(() => writes.delete(promise), ignore);
@@ -129,20 +121,8 @@ export class RecordHandle implements LockedRecord {
       outcome = Promise.reject(error);
     }
     if (this.#writes !== undefined) outcome = reportIgnoredFailure(this.#writes, outcome);
-    return (this.#unlocking = outcome instanceof Promise ? watch(outcome) : DONE);
+    return (this.#unlocking = outcome instanceof Promise ? WritePromise.following(outcome) : DONE);
   }
-}
-
-function watch(outcome: Promise<unknown>): WritePromise {
-  const promise: WritePromise = new WritePromise((resolve, reject) => {
-    outcome.then(resolve as () => void, (error: unknown) => {
-      const { observed } = promise;
-      quiet(promise);
-      promise.observed = observed;
-      reject(error);
-    });
-  });
-  return promise;
 }
 
 async function reportIgnoredFailure(writes: Map<WritePromise, Promise<unknown>>, unlocked: unknown): Promise<void> {

@@ -27,7 +27,10 @@ export class Handover {
 
   /** Visits up to `slotsMax` slots. Returns whether there is more to do without waiting for anyone. */
   work(slotsMax: number): boolean {
-    if (!this.isOffering) return false;
+    return this.isOffering && this.offer(slotsMax);
+  }
+
+  private offer(slotsMax: number): boolean {
     const { table, routes } = this.context;
     if (routes.links.some((link) => link.congested)) return false;
     this.offered = this.offered.filter((slot) => table.isOwned(slot));

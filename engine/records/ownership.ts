@@ -142,7 +142,7 @@ export class Ownership {
 
   private turnRuns(queue: Queue): boolean {
     const context = this.context;
-    if (context.lease.now() >= queue.turnEndsAtMs) {
+    if (queue.turnEndsAtMs === 0 || context.lease.now() >= queue.turnEndsAtMs) {
       if (queue.lingers) this.stopLingering(queue);
       return false;
     }

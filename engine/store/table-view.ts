@@ -119,11 +119,11 @@ export class TableView {
     unpackBytesAgain(this.heap, this.index[slot + Slot.valueBlock] + Block.bytes, length, target);
   }
 
-  /** For the holder: a copy to keep. */
-  heldValue(slot: number): Uint8Array | undefined {
+  /** For the holder: a copy to keep, in `spare` if that has the right length. */
+  heldValue(slot: number, spare?: Uint8Array): Uint8Array | undefined {
     const length = this.valueLength(slot);
     if (length === NO_VALUE) return undefined;
-    const value = new Uint8Array(length);
+    const value = spare?.length === length ? spare : new Uint8Array(length);
     unpackBytes(this.heap, this.index[slot + Slot.valueBlock] + Block.bytes, length, value);
     return value;
   }

@@ -73,23 +73,16 @@ export class Calls implements LockWriter {
 
   async inspect<T>(subject: number): Promise<T> {
     if (this.closed !== undefined) throw this.closed;
-    const json = await new Promise<Uint8Array>((resolve, reject) =>
-      this.send(new Request(Ask.status, false, resolve, reject), Ask.status, subject, 0),
-    );
-    return JSON.parse(Buffer.from(json).toString()) as T;
+    const request = new Request(Ask.status, false);
+    this.send(request, Ask.status, subject, 0);
+    return JSON.parse(Buffer.from((await request.promise) as Uint8Array).toString()) as T;
   }
 
   subscribe(database: number, topic: number, number: number, key: Uint8Array): Promise<unknown> {
     if (this.closed !== undefined) throw this.closed;
-    return new Promise((resolve, reject) => {
-      this.send(
-        new Request(Ask.subscribe, false, resolve, reject),
-        head(Ask.subscribe, 0, database),
-        topic,
-        number,
-        key,
-      );
-    });
+    const request = new Request(Ask.subscribe, false);
+    this.send(request, head(Ask.subscribe, 0, database), topic, number, key);
+    return request.promise;
   }
 
   private open<T>(
@@ -101,24 +94,22 @@ export class Calls implements LockWriter {
     value?: Uint8Array,
   ): Promise<T> {
     if (this.closed !== undefined) throw this.closed;
-    return new Promise((resolve, reject) => {
-      const { timeoutMs, signal } = options;
-      const request = new Request(first & 0xff, changes, resolve, reject);
-      if (request.type === Ask.lock) request.leaseMs = c;
-      if (timeoutMs) request.endsAtMs = performance.now() + timeoutMs;
-      request.signal = signal;
-      if (signal !== undefined) first |= head(0, AskFlag.cancellable);
-      this.send(request, first, timeoutMs === undefined ? NO_TIMEOUT : Math.ceil(timeoutMs), c, key, value);
-    });
+    const { timeoutMs, signal } = options;
+    const request = new Request(first & 0xff, changes);
+    if (request.type === Ask.lock) request.leaseMs = c;
+    if (timeoutMs) request.endsAtMs = performance.now() + timeoutMs;
+    request.signal = signal;
+    if (signal !== undefined) first |= head(0, AskFlag.cancellable);
+    this.send(request, first, timeoutMs === undefined ? NO_TIMEOUT : Math.ceil(timeoutMs), c, key, value);
+    return request.promise as Promise<T>;
   }
 
   write(lock: RemoteLock, flags: number, value: Uint8Array | undefined): Promise<undefined> {
     if (this.closed !== undefined) throw new MainzError('LOCK_LOST', 'the lock was lost: the client was closed');
     if ((flags & AskFlag.unlock) !== 0) this.held.delete(lock.id);
-    return new Promise((resolve, reject) => {
-      const request = new Request(Ask.write, (flags & AskFlag.store) !== 0, resolve, reject);
-      this.send(request, head(Ask.write, flags), lock.id, 0, undefined, value);
-    });
+    const request = new Request(Ask.write, (flags & AskFlag.store) !== 0);
+    this.send(request, head(Ask.write, flags), lock.id, 0, undefined, value);
+    return request.promise as Promise<undefined>;
   }
 
   answer(frame: Frame): void {

@@ -10,6 +10,7 @@ import { Outbox, type OutboxHost } from './outbox.js';
 import { Pulse } from './pulse.js';
 import type { RemoteLock } from './remote-lock.js';
 import { Subscriptions } from './subscriptions.js';
+import { Vigil } from './vigil.js';
 import { Watchdog, type WatchdogHost } from './watchdog.js';
 
 const GOODBYE_MS_MAX = 1000;
@@ -26,6 +27,7 @@ export class Link implements OutboxHost, WatchdogHost {
   private socket: WebSocket | undefined = undefined;
   private readonly outbox = new Outbox(this);
   private readonly watchdog: Watchdog;
+  private readonly vigil = new Vigil(() => this.calls.requests.open.size > 0);
   /** By number. */
   private readonly databaseNames: Uint8Array[] = [];
   private readonly backends = new Map<string, RecordBackend>();
@@ -73,6 +75,7 @@ export class Link implements OutboxHost, WatchdogHost {
   send(message: Uint8Array): void {
     this.pulse?.sent(message.length);
     sendInPieces(message, this.sendPiece);
+    if (this.calls.requests.open.size === 1) this.vigil.begin();
   }
 
   private readonly sendPiece = (piece: Uint8Array): void => this.socket?.send(piece, BINARY);

@@ -1,6 +1,19 @@
 import { MainzError } from '../../api/errors.js';
+import { WritePromise } from '../../api/write-promise.js';
 import { type Memory, NO_MEMORY } from '../../engine/wire/frame.js';
 import { IdTable } from '../gateway/id-table.js';
+import { Ask } from '../gateway/protocol.js';
+
+function ignore(): void {}
+
+let lastResolve: (result: never) => void = ignore;
+let lastReject: (reason: unknown) => void = ignore;
+
+/** The executor of every request's promise, so that none needs a closure. */
+function noteSettlers(resolve: (result: never) => void, reject: (reason: unknown) => void): void {
+  lastResolve = resolve;
+  lastReject = reject;
+}
 
 /** A call that awaits its answer. One class serves every type, which keeps the hot path monomorphic. */
 export class Request {
@@ -23,14 +36,26 @@ export class Request {
   /** Whether the caller has given up while the outcome was open. */
   isAborted = false;
 
+  readonly promise: Promise<unknown>;
+  readonly resolve: (result: never) => void;
+  private readonly rejectPromise: (reason: unknown) => void;
+
   constructor(
     /** One of `Ask`. */
     readonly type: number,
     readonly changesAtFirst: boolean,
-    readonly resolve: (result: never) => void,
-    readonly reject: (reason: unknown) => void,
   ) {
     this.changes = changesAtFirst;
+    // A handle passes a write's promise on as it is, which saves making a second.
+    this.promise = type === Ask.write ? new WritePromise(noteSettlers) : new Promise(noteSettlers);
+    this.resolve = lastResolve;
+    this.rejectPromise = lastReject;
+    lastResolve = lastReject = ignore;
+  }
+
+  reject(reason: unknown): void {
+    if (this.promise instanceof WritePromise) this.promise.hush();
+    this.rejectPromise(reason);
   }
 }
 

@@ -1,5 +1,6 @@
 import type { Grant } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
+import { Spares } from '../../engine/spares.js';
 import { IdTable } from './id-table.js';
 import type { Share } from './limits.js';
 import { Answer } from './protocol.js';
@@ -12,6 +13,10 @@ interface LeasedLock {
   /** No earlier than the grant. The first sweep sets it, which saves reading the clock for each lock. */
   seenAtMs: number;
 }
+
+/** In a spare, so that it keeps no value in memory. */
+const NO_GRANT = {} as Grant;
+const spares = new Spares<LeasedLock>();
 
 /** Unlocks for a holder who will not hear of the outcome. A lock that fails to unlock was lost already. */
 export function release(grant: Grant): void {
@@ -46,13 +51,27 @@ export class LeasedLocks {
   }
 
   add(id: number, grant: Grant, leaseMs: number): void {
-    this.held.add({ id, grant, leaseMs, seenAtMs: 0 });
+    const lock = spares.take() ?? { id, grant, leaseMs, seenAtMs: 0 };
+    lock.id = id;
+    lock.grant = grant;
+    lock.leaseMs = leaseMs;
+    lock.seenAtMs = 0;
+    this.held.add(lock);
     this.claims.add(1);
     this.shortestLeaseMs = 0;
     grant.onLost = this.planReport;
   }
 
-  forget(id: number): void {
+  /** For a lock that its client unlocks. */
+  remove(id: number): void {
+    const lock = this.held.get(id);
+    this.forget(id);
+    if (lock === undefined) return;
+    lock.grant = NO_GRANT;
+    spares.keep(lock);
+  }
+
+  private forget(id: number): void {
     if (this.held.delete(id)) this.claims.add(-1);
   }
 

@@ -3,6 +3,7 @@ import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
+import { LentBytes } from './lent-bytes.js';
 import { claimsFor, Share, type ShardLimits } from './limits.js';
 import { Answer, Ask, AskFlag, changesSomething, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
 import type { Replies } from './replies.js';
@@ -15,6 +16,9 @@ const TOO_MANY_CALLS = new MainzError('FULL', 'the connection has too many calls
 const TOO_MANY_OPEN = new MainzError('FULL', `a connection may have ${OPEN_MAX} locks and waiting requests`);
 /** What a write that is under way is taken to cost beside its value. */
 const WRITE_OVERHEAD_BYTES = 1024;
+
+const keys = new LentBytes();
+const values = new LentBytes();
 
 interface ParkedPut {
   value: Uint8Array | undefined;
@@ -59,7 +63,7 @@ export class RecordCalls {
     if (this.isFull(id, claimCount)) return;
     if (type !== Ask.put && this.replies.isCongested) return this.replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
-    const key = frame.key.view();
+    const key = keys.of(frame.key);
     let result: Eventually<Grant | Uint8Array | undefined>;
     try {
       result = type === Ask.fetch ? database.fetch(key, options) : database.lock(key, options);
@@ -127,7 +131,7 @@ export class RecordCalls {
     if (grant === undefined) {
       return this.replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
     }
-    if ((flags & AskFlag.unlock) !== 0) this.locks.forget(lockId);
+    if ((flags & AskFlag.unlock) !== 0) this.locks.remove(lockId);
     this.apply(id, grant, flags, valueOf(frame));
   }
 
@@ -240,8 +244,9 @@ export class RecordCalls {
     } catch (error) {
       return this.replies.failed(id, error);
     }
-    if (pending === undefined) this.replies.done(id);
-    else this.awaitWrite(id, pending, bytes);
+    if (pending !== undefined) return this.awaitWrite(id, pending, bytes);
+    if (unlocks) grant.recycle?.();
+    this.replies.done(id);
   }
 
   private awaitWrite(id: number, pending: Promise<undefined>, bytes: number): void {
@@ -264,5 +269,5 @@ function checkValue({ length }: Frame['value']): void {
 }
 
 function valueOf({ value }: Frame): Uint8Array | undefined {
-  return value.length === NO_VALUE ? undefined : value.view();
+  return value.length === NO_VALUE ? undefined : values.of(value);
 }

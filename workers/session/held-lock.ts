@@ -9,8 +9,9 @@ import { errorFor, ValueRequest } from './requests.js';
 import type { Session } from './session.js';
 
 const NO_OPTIONS = {};
+const KEPT_VALUE_BYTES_MAX = 1024;
 
-/** A record that this thread holds in a shard's table. Cursors reuse one; every other lock has its own. */
+/** A record that this thread holds in a shard's table. Cursors and the gateway reuse theirs; an application's handle has its own. */
 export class HeldLock implements Grant {
   value: Uint8Array | undefined = undefined;
   fenceGeneration = 0;
@@ -51,25 +52,38 @@ export class HeldLock implements Grant {
     return this.act(AskFlag.unlock, undefined, NO_VALUE);
   }
 
-  private act(flags: number, value: Uint8Array | undefined, length: number): Eventually<undefined> {
-    let result: Promise<undefined>;
-    if (this.writing !== undefined) {
-      const copy = value === undefined ? undefined : new Uint8Array(value);
-      const next = (): Eventually<undefined> => this.actNow(flags, copy, length);
-      result = this.writing.then(next, next);
-    } else {
-      const pending = this.actNow(flags, value, length);
-      if (pending === undefined) return undefined;
-      result = pending;
-    }
-    this.writing = result;
-    const settle = (): void => void (this.writing === result && (this.writing = undefined));
-    result.then(settle, settle);
-    return result;
+  recycle(): void {
+    if (this.slot !== 0 || this.lost !== undefined || this.writing !== undefined) return;
+    this.onLost = undefined;
+    if ((this.value?.length ?? 0) > KEPT_VALUE_BYTES_MAX) this.value = undefined;
+    this.session.spareLocks.keep(this);
   }
 
-  private actNow(flags: number, value: Uint8Array | undefined, length: number): Eventually<undefined> {
-    if (this.tryAct(flags, value, length)) return undefined;
+  private act(flags: number, value: Uint8Array | undefined, length: number): Eventually<undefined> {
+    if (this.writing !== undefined) return this.noteWriting(this.actAfter(this.writing, flags, value, length));
+    return this.tryAct(flags, value, length) ? undefined : this.noteWriting(this.actAtShard(flags, value, length));
+  }
+
+  private noteWriting(write: Promise<undefined>): Promise<undefined> {
+    this.writing = write;
+    const settle = (): void => void (this.writing === write && (this.writing = undefined));
+    write.then(settle, settle);
+    return write;
+  }
+
+  private actAfter(
+    earlier: Promise<unknown>,
+    flags: number,
+    value: Uint8Array | undefined,
+    length: number,
+  ): Promise<undefined> {
+    const copy = value === undefined ? undefined : new Uint8Array(value);
+    const next = (): Eventually<undefined> =>
+      this.tryAct(flags, copy, length) ? undefined : this.actAtShard(flags, copy, length);
+    return earlier.then(next, next);
+  }
+
+  private actAtShard(flags: number, value: Uint8Array | undefined, length: number): Promise<undefined> {
     return new Promise((resolve, reject) => this.askShard(flags, value, length, () => resolve(undefined), reject));
   }
 

@@ -4,6 +4,7 @@ import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
+import { Spares } from '../../engine/spares.js';
 import type { Key } from '../../engine/store/key.js';
 import { Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
@@ -24,15 +25,23 @@ export interface OpenRequest {
 const STARTING: OpenRequest = { withdraw: () => false };
 
 abstract class SessionWaiter extends Waiter implements OpenRequest {
+  protected id = 0;
+
   constructor(
     protected readonly server: SessionServer,
-    protected readonly id: number,
     frame: Frame,
   ) {
     const puts = frame.type === Ask.put;
     super((frame.flags & AskFlag.impatient) !== 0, puts, puts && frame.value.length === NO_VALUE);
     this.session = server.sessionId;
+    this.standFor(frame);
+  }
+
+  standFor(frame: Frame): this {
+    this.id = frame.a;
     this.caller = frame.b;
+    this.sinceMs = 0;
+    return this;
   }
 
   refuse(code: ErrorCode): void {
@@ -50,6 +59,8 @@ class LockWaiter extends SessionWaiter {
     table.handTo(slot, this.server.sessionId);
     table.refillSpare(slot, this.server.spares);
     this.server.answer(Answer.granted, this.id, slot, era, NO_SLICE);
+    // A queue remembers a try until its answer comes, so that one must not pass for a later request.
+    if (!this.impatient) this.server.spareWaiters.keep(this);
   }
 }
 
@@ -86,6 +97,7 @@ class SessionReader implements Reader, OpenRequest {
 /** A shard's end of one session: it turns the thread's frames into calls on the record protocol. */
 export class SessionServer {
   readonly spares: Int32Array;
+  readonly spareWaiters = new Spares<LockWaiter>();
   readonly reader: RingReader;
   readonly writer: RingWriter;
   /** The generation whose recovery waits for this thread's pieces, or 0. */
@@ -125,10 +137,12 @@ export class SessionServer {
     const id = frame.a;
     this.lastWasLone = (frame.flags & AskFlag.lone) !== 0;
     switch (frame.type) {
-      case Ask.lock:
-        return this.enqueue(frame, new LockWaiter(this, id, frame));
+      case Ask.lock: {
+        const spare = (frame.flags & AskFlag.impatient) === 0 ? this.spareWaiters.take() : undefined;
+        return this.enqueue(frame, spare?.standFor(frame) ?? new LockWaiter(this, frame));
+      }
       case Ask.put: {
-        const waiter = new PutWaiter(this, id, frame);
+        const waiter = new PutWaiter(this, frame);
         waiter.value = frame.value;
         this.enqueue(frame, waiter);
         if (waiter.queue !== undefined) waiter.value = frame.value.clone();

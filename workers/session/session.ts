@@ -4,6 +4,7 @@ import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { Operation, packFields, textField, Topic } from '../../api/operations.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { LeaseBoard } from '../../engine/lease-board.js';
+import { Spares } from '../../engine/spares.js';
 import { type DatabaseId, Key } from '../../engine/store/key.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../doorbell.js';
@@ -49,6 +50,7 @@ export class Session {
   private heldCount = 0;
   private readonly subscriptions = new Subscriptions(this);
   private lastTag: number;
+  readonly spareLocks = new Spares<HeldLock>();
   readonly liveTags = new Set<number>();
   /** How many requests wait at a shard, by the last bits of their key's hash. Later calls must not overtake them. */
   private readonly inLine = new Int32Array(LINE_PLACES);
@@ -105,6 +107,11 @@ export class Session {
     const era = this.lease.era;
     const slot = this.tryLock(channel);
     if (slot !== 0) return this.hold(channel, slot, era, caller);
+    return this.askForLock(channel, options, caller);
+  }
+
+  // The slow paths are methods of their own, as V8 allocates a closure's variables on entry to the function around it.
+  private askForLock(channel: Channel, options: WaitOptions, caller: number): Promise<Grant> {
     if (this.isUnavailable) return this.refuse();
     const flags = this.flagsFor(options);
     const hash = this.joinLine();
@@ -123,7 +130,10 @@ export class Session {
     const channel = this.select(database, key);
     this.meter?.count(Count.reads);
     const value = this.lease.runs() ? channel.table.tryRead(this.key) : null;
-    if (value !== null) return value;
+    return value !== null ? value : this.askForValue(channel, options, peeks);
+  }
+
+  private askForValue(channel: Channel, options: WaitOptions, peeks: boolean): Promise<Uint8Array | undefined> {
     if (this.isUnavailable) return this.refuse();
     const flags = this.flagsFor(options);
     return new Promise((resolve, reject) => {
@@ -146,6 +156,10 @@ export class Session {
       channel.release(slot);
       if (stored) return undefined;
     }
+    return this.askToPut(channel, value, options);
+  }
+
+  private askToPut(channel: Channel, value: Uint8Array | undefined, options: WaitOptions): Promise<undefined> {
     if (this.isUnavailable) return this.refuse();
     const first = head(Ask.put, this.flagsFor(options));
     const hash = this.joinLine();
@@ -157,15 +171,8 @@ export class Session {
         (error) => (this.leaveLine(hash), reject(error)),
       );
       const id = this.requests.add(request, options);
-      channel.writer.writeValue(
-        first,
-        id,
-        0,
-        0,
-        this.key,
-        value ?? EMPTY_SLICE.memory.bytes,
-        value?.length ?? NO_VALUE,
-      );
+      const source = value ?? EMPTY_SLICE.memory.bytes;
+      channel.writer.writeValue(first, id, 0, 0, this.key, source, value?.length ?? NO_VALUE);
     });
   }
 
@@ -238,9 +245,9 @@ export class Session {
   }
 
   hold(channel: Channel, slot: number, era: number, caller: number): HeldLock {
-    const lock = new HeldLock(this, channel);
+    const lock = this.spareLocks.take() ?? new HeldLock(this, channel);
     lock.take(channel, slot, era);
-    lock.value = channel.table.heldValue(slot);
+    lock.value = channel.table.heldValue(slot, lock.value);
     this.track(lock, caller);
     return lock;
   }

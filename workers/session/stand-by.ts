@@ -1,5 +1,5 @@
 import type { Doorbell } from '../doorbell.js';
-import { Patience } from '../patience.js';
+import { Patience } from '../../net/patience.js';
 
 /** The longest that the thread's event loop is held up. */
 const WAIT_MS = 0.3;

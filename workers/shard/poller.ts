@@ -1,6 +1,6 @@
 import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import { Patience } from '../patience.js';
+import { Patience } from '../../net/patience.js';
 
 const WINDOW_MS = 0.3;
 const HAS_SPARE_CORE = availableParallelism() > 1;

@@ -1,0 +1,31 @@
+import { availableParallelism } from 'node:os';
+import { Patience } from '../patience.js';
+
+const WINDOW_MS = 0.3;
+const HAS_SPARE_CORE = availableParallelism() > 1;
+
+/** Keeps the event loop turning for a moment while a lone answer is due, since waking up costs as much as the request. */
+export class Vigil {
+  private untilMs = 0;
+  private isKept = false;
+  private readonly patience = new Patience();
+
+  constructor(private readonly isWaiting: () => boolean) {}
+
+  /** A request has left, and no other is open. */
+  begin(): void {
+    if (this.isKept) this.patience.rewarded();
+    else if (!HAS_SPARE_CORE || !this.patience.shouldWait()) return;
+    else setImmediate(this.look);
+    this.isKept = true;
+    this.untilMs = performance.now() + WINDOW_MS;
+  }
+
+  private readonly look = (): void => {
+    const isWaiting = this.isWaiting();
+    if (isWaiting && performance.now() < this.untilMs) return void setImmediate(this.look);
+    this.isKept = false;
+    if (isWaiting) this.patience.disappointed();
+    else this.patience.rewarded();
+  };
+}
