@@ -16,6 +16,8 @@ const TURN_MS = 1;
 const HOT_WITHIN_MS = 2;
 /** A turn with fewer grants than this was not worth lingering for. */
 const HOT_GRANTS_MIN = 8;
+/** A turn with this many is doubled, once. At such a rate the time that a record spends on its way costs the most. */
+const BUSY_GRANTS_MIN = 1000;
 
 /** A node's part in the life of each record: it asks for it, serves its waiters in order, and passes it on. */
 export class Ownership {
@@ -142,10 +144,8 @@ export class Ownership {
 
   private turnRuns(queue: Queue): boolean {
     const context = this.context;
-    if (queue.turnEndsAtMs === 0 || context.lease.now() >= queue.turnEndsAtMs) {
-      if (queue.lingers) this.stopLingering(queue);
-      return false;
-    }
+    const isOver = queue.turnEndsAtMs === 0 || context.lease.now() >= queue.turnEndsAtMs;
+    if (isOver && !(queue.lingers && this.lingerOn(queue))) return false;
     if (queue.lingers) {
       this.sleeping.add(queue);
       context.host.wakeAt(queue.turnEndsAtMs);
@@ -153,10 +153,14 @@ export class Ownership {
     return true;
   }
 
-  private stopLingering(queue: Queue): void {
-    queue.lingers = false;
+  /** At the end of a turn for which the record lingered. Returns whether it stays for one more. */
+  private lingerOn(queue: Queue): boolean {
     const grants = this.table.index[queue.slot + Slot.rsnCount] - queue.countAtArrival;
     if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, Mark.cooling, Mark.cooling);
+    queue.lingers = grants >= BUSY_GRANTS_MIN && !queue.hadSecondTurn;
+    queue.hadSecondTurn = true;
+    if (queue.lingers) queue.turnEndsAtMs += TURN_MS;
+    return queue.lingers;
   }
 
   raiseRsn(slot: number): void {
@@ -253,6 +257,7 @@ export class Ownership {
     queue.invited = false;
     queue.owesTurn = queue.first !== undefined;
     queue.countAtArrival = frame.c;
+    queue.hadSecondTurn = false;
     table.index[slot + Note.callRun] = 0;
     if (queue.next !== NO_NODE || queue.lingers) queue.turnEndsAtMs = context.lease.now() + TURN_MS;
     this.becomeOwner(slot);

@@ -52,6 +52,7 @@ export class Queue {
   /** It was wanted back as soon as it had left. It stays for the whole turn, even while nobody holds it. */
   lingers = false;
   countAtArrival = 0;
+  hadSecondTurn = false;
   visitorCount = 0;
   /** The visitors that were here when the turn ended have been served. */
   hasServedVisitors = false;
