@@ -48,10 +48,13 @@ export default [
   ...typescript.configs.strict.map((config) => ({ ...config, files: ['**/*.ts'] })),
   {
     files: ['**/*.ts'],
-    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-'@typescript-eslint/consistent-type-imports': ['error', { disallowTypeAnnotations: false }],
-// Flags and layouts are enums, so that the compiler writes them out.
-'@typescript-eslint/no-duplicate-enum-values': 'off', '@typescript-eslint/prefer-literal-enum-member': 'off' },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/consistent-type-imports': ['error', { disallowTypeAnnotations: false }],
+      // Flags and layouts are enums, so that the compiler writes them out.
+      '@typescript-eslint/no-duplicate-enum-values': 'off',
+      '@typescript-eslint/prefer-literal-enum-member': 'off',
+    },
   },
   {
     files: ['**/*.ts', ...LAYERS.map((layer) => `${layer}/**/*.js`)],

@@ -1,7 +1,8 @@
 import { type ErrorCode, MainzError } from '../../api/errors.js';
 import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
-import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE, Slice } from '../wire/frame.js';
+import type { Slice } from '../wire/frame.js';
+import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
 import { type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
 import { Flag, Peer } from './messages.js';

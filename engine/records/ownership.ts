@@ -157,9 +157,10 @@ export class Ownership {
   private lingerOn(queue: Queue): boolean {
     const grants = this.table.index[queue.slot + Slot.rsnCount] - queue.countAtArrival;
     if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, Mark.cooling, Mark.cooling);
-    queue.lingers = grants >= BUSY_GRANTS_MIN && !queue.hadSecondTurn;
+    const secondEndsAtMs = queue.turnEndsAtMs + TURN_MS;
+    queue.lingers = grants >= BUSY_GRANTS_MIN && !queue.hadSecondTurn && this.context.lease.now() < secondEndsAtMs;
     queue.hadSecondTurn = true;
-    if (queue.lingers) queue.turnEndsAtMs += TURN_MS;
+    if (queue.lingers) queue.turnEndsAtMs = secondEndsAtMs;
     return queue.lingers;
   }
 

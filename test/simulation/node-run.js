@@ -179,7 +179,7 @@ export class NodeRun {
     Object.assign(this, { sim, machine, name, number, coordinator: new Thread(sim) });
     this.sender = { name, incarnation: `${name}#${number}` };
     this.now = () => 1000 + sim.scheduler.nowMs * rate;
-    this.board = new LeaseBoard(this.now);
+    this.board = new LeaseBoard(this.now, undefined, () => BigInt(Math.floor(this.now() * 1e6)));
     this.shards = Array.from({ length: shardCount }, (_, i) => new SimulatedShard(this, i, shardCount, memoryBytes));
     const options = {
       ...this.sender,
