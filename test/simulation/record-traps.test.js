@@ -120,3 +120,30 @@ scenario(test, 'a key that is created again in the middle of its purge keeps its
   await sim.finish(sim.administer('n0', { action: 'recover' }));
   assert.equal(await sim.finish(a.fetch('x')), 'new');
 });
+
+for (const [name, grants, pauseMs, turns] of [
+  ['a hot record stays for one turn', 500, 0, 1],
+  ['a very busy record stays for a second turn, and no third', 5000, 0, 2],
+  ['a very busy record gets no second turn from a shard that wakes late', 5000, 5, 1],
+]) {
+  scenario(test, name, async (sim, [a, b]) => {
+    await sim.finish(a.put('x', 'v'));
+    const held = await sim.finish(b.lock('x'));
+    const arriving = a.lock('x');
+    await sim.runFor(100);
+    const { shard, table, slot } = copyOf(sim, 'n0', 'x');
+    const queue = shard.core.records.context.queues.peek(slot);
+    // As if it had been wanted back at once.
+    queue.lingers = true;
+    void held.unlock();
+    await sim.runUntil('the record to arrive', () => table.isOwned(slot));
+    table.index[slot + Slot.rsnCount] += grants;
+    shard.thread.pause(pauseMs);
+    const endsAtMs = new Set();
+    await sim.runUntil('the stay to end', () => (endsAtMs.add(queue.turnEndsAtMs), !queue.lingers));
+    endsAtMs.delete(0);
+    assert.equal(endsAtMs.size, turns);
+    await sim.finish((await sim.finish(arriving)).unlock());
+    assert.equal((await sim.finish(b.lock('x'))).value, 'v');
+  });
+}
