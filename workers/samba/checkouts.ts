@@ -6,12 +6,13 @@ import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { Key } from '../../engine/store/key.js';
 import { EXTERNAL_HOLDER, Slot } from '../../engine/store/layout.js';
 import type { Table } from '../../engine/store/table.js';
-import { DATABASE_ID_BYTES, Memory, NO_SLICE, Slice, wordsFor } from '../../engine/wire/frame.js';
+import { copyWords, DATABASE_ID_BYTES, NO_SLICE, Slice, wordsFor } from '../../engine/wire/frame.js';
 import { CLIENT_RECORD_FLAGS, MIGRATED_WITH_DATA, RECORD_HEADER_BYTES, RecordAt } from '../../net/samba/protocol.js';
 import type { Log } from '../coordinator/log.js';
 import type { ChainLocks } from './chain-locks.js';
 import { type Databases, Refusal, type VolatileDatabase } from './databases.js';
 import type { Freezer } from './freezer.js';
+import { Scratch } from './scratch.js';
 import type { Statistics } from './statistics.js';
 
 /** In the table, a record is its header's last two words, flags and padding, and then its data. */
@@ -56,7 +57,8 @@ class Arrival extends Waiter {
 export class Checkouts {
   private readonly table: Table;
   private readonly key: Key;
-  private readonly scratch = Memory.ofWords(16 * 1024);
+  private readonly keyScratch = new Scratch();
+  private readonly recordScratch = new Scratch();
   private readonly value = new Slice();
   /** Slots that wait for their chain lock or their stay, in either direction. A discard starts a new set. */
   private busy = new Set<number>();
@@ -109,18 +111,18 @@ export class Checkouts {
 
   /** Lent until the next call. */
   private bufferOf = (byteCount: number): Buffer => {
-    const memory = byteCount <= this.scratch.bytes.length ? this.scratch : Memory.ofWords(wordsFor(byteCount));
-    this.value.set(memory, KEPT_FROM / 4, byteCount - KEPT_FROM);
-    return Buffer.from(memory.bytes.buffer, 0, byteCount);
+    const stored = this.recordScratch.take(byteCount);
+    this.value.set(this.recordScratch.memory, KEPT_FROM / 4, byteCount - KEPT_FROM);
+    return stored;
   };
 
   /** The table's copy as the file would hold it. Lent until the next call. */
   storedForm(slot: number): Buffer {
-    const kept = this.table.storedValue(slot).view();
+    const kept = this.table.storedValue(slot);
     const stored = this.bufferOf(Math.max(RECORD_HEADER_BYTES, KEPT_FROM + kept.length));
     const { words } = this.value.memory;
-    words.fill(0, 0, RECORD_HEADER_BYTES / 4);
-    stored.set(kept, KEPT_FROM);
+    for (let i = 0; i < RECORD_HEADER_BYTES / 4; i++) words[i] = 0;
+    copyWords(kept.memory.words, kept.at, words, KEPT_FROM / 4, wordsFor(kept.length));
     words[0] = this.table.index[slot + Slot.rsnCount];
     words[1] = this.table.index[slot + Slot.rsnGeneration];
     words[RecordAt.owner / 4] = this.node.pnn;
@@ -129,8 +131,12 @@ export class Checkouts {
     return stored;
   }
 
+  /** Lent until the next call. */
   private keyBytesOf(slot: number): Uint8Array {
-    return this.table.keyOf(slot).view().subarray(DATABASE_ID_BYTES);
+    const { memory, at, length } = this.table.keyOf(slot);
+    const bytes = this.keyScratch.take(length - DATABASE_ID_BYTES);
+    copyWords(memory.words, at + DATABASE_ID_BYTES / 4, this.keyScratch.memory.words, 0, wordsFor(bytes.length));
+    return bytes;
   }
 
   private get ticks(): number {
@@ -163,7 +169,6 @@ export class Checkouts {
     // It has waited since before the exclusion, and the coming wipe would take the record with it.
     if (this.node.freezer.isStale(database)) return arrival.refuse('UNAVAILABLE');
     this.table.handTo(slot, EXTERNAL_HOLDER);
-    const waiting = new Set(callers);
     const { busy } = this;
     const isAtOnce = this.underChainLock(slot, database, (key) => {
       const stored = this.storedForm(slot);
@@ -172,13 +177,13 @@ export class Checkouts {
       if (stored.length === RECORD_HEADER_BYTES) this.maybeEmpty.add(slot);
       this.node.statistics.node.recordsTaken++;
       for (const caller of callers) caller.answer(stored);
-      this.stranded.delete(waiting);
+      if (this.stranded.size > 0) this.stranded.delete(callers);
     });
-    if (!isAtOnce && busy === this.busy) this.stranded.add(waiting);
+    if (!isAtOnce && busy === this.busy) this.stranded.add(callers);
   }
 
   /** The callers of records that wait for their chain lock. */
-  private readonly stranded = new Set<Set<Caller>>();
+  private readonly stranded = new Set<Caller[]>();
 
   private databaseOf(slot: number): VolatileDatabase {
     const key = this.table.keyOf(slot);
