@@ -25,8 +25,8 @@ export class RecordNotices {
     this.wake?.();
   }
 
-  /** Resolves with true once there has been a notice since the last call, or with false when the time is up. */
-  async next(timeoutMs: number | undefined, signal: AbortSignal | undefined): Promise<boolean> {
+  /** Resolves once there has been a notice since the last call, or when the time is up. */
+  async next(timeoutMs: number | undefined, signal: AbortSignal | undefined): Promise<void> {
     if (!this.hasNews && !signal?.aborted) {
       let timer: NodeJS.Timeout | undefined;
       const wake = await new Promise<() => void>((resolve) => {
@@ -40,9 +40,7 @@ export class RecordNotices {
     }
     signal?.throwIfAborted();
     if (this.failure !== undefined) throw this.failure;
-    const { hasNews } = this;
     this.hasNews = false;
-    return hasNews;
   }
 }
 

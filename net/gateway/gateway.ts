@@ -8,8 +8,6 @@ import { GatewayService, HTTP_REQUESTS_MAX } from './service.js';
 import type { Listener, Service } from './transport.js';
 import { listenWithUws, loadUws } from './uws-transport.js';
 
-export { reserveGatewayAddress } from './port.js';
-
 export interface GatewayOptions extends AccessOptions {
   /** From `reserveGatewayAddress`. */
   address: Address;

@@ -42,7 +42,7 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
   const identity = await findIdentity(settings, listen && peerPort && { ...listen, port: peerPort.port }, stored);
   let gateway: Address | undefined;
   if (settings.serve !== undefined) {
-    const { reserveGatewayAddress } = await import('../../net/gateway/gateway.js');
+    const { reserveGatewayAddress } = await import('../../net/gateway/port.js');
     gateway = await reserveGatewayAddress(parseAddress(settings.serve, GATEWAY_PORT, 'serve'));
   }
   const links = {
