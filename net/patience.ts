@@ -1,3 +1,9 @@
+import { availableParallelism } from 'node:os';
+
+/** How long an event loop is kept turning for work that may come at once. */
+export const POLL_WINDOW_MS = 0.3;
+export const HAS_SPARE_CORE = availableParallelism() > 1;
+
 const SKIPS_MAX = 256;
 
 /** Decides whether to wait awake for work that may come at once. After each wait in vain it skips twice as many. */

@@ -1,8 +1,4 @@
-import { availableParallelism } from 'node:os';
-import { Patience } from '../patience.js';
-
-const WINDOW_MS = 0.3;
-const HAS_SPARE_CORE = availableParallelism() > 1;
+import { HAS_SPARE_CORE, Patience, POLL_WINDOW_MS } from '../patience.js';
 
 /** Keeps the event loop turning for a moment while a lone answer is due, since waking up costs as much as the request. */
 export class Vigil {
@@ -18,7 +14,7 @@ export class Vigil {
     else if (!HAS_SPARE_CORE || !this.patience.shouldWait()) return;
     else setImmediate(this.look);
     this.isKept = true;
-    this.untilMs = performance.now() + WINDOW_MS;
+    this.untilMs = performance.now() + POLL_WINDOW_MS;
   }
 
   private readonly look = (): void => {

@@ -1,9 +1,5 @@
-import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import { Patience } from '../../net/patience.js';
-
-const WINDOW_MS = 0.3;
-const HAS_SPARE_CORE = availableParallelism() > 1;
+import { HAS_SPARE_CORE, Patience, POLL_WINDOW_MS } from '../../net/patience.js';
 
 /** Keeps a shard's event loop turning for a moment while someone uses it one request at a time. */
 export class Poller {
@@ -27,7 +23,7 @@ export class Poller {
   private readonly poll = (): void => {
     this.look();
     const now = performance.now();
-    if (this.isExtended) this.untilMs = now + WINDOW_MS;
+    if (this.isExtended) this.untilMs = now + POLL_WINDOW_MS;
     this.isExtended = false;
     if (now < this.untilMs) return void setImmediate(this.poll);
     this.isPolling = false;
