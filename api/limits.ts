@@ -11,3 +11,8 @@ export const CONNECTIONS_MAX = 10_000;
 export const DURATION_MS_MAX = 2 ** 31 - 1;
 /** The keys and values of one transaction, with 8 bytes for each: room for the largest record. */
 export const TRANSACTION_BYTES_MAX = VALUE_BYTES_MAX + KEY_BYTES_MAX + 8;
+
+/** What one change counts towards `TRANSACTION_BYTES_MAX`. */
+export function changeBytes(key: Uint8Array, value: Uint8Array | undefined): number {
+  return 8 + key.length + (value?.length ?? 0);
+}

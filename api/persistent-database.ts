@@ -2,7 +2,7 @@ import type { RecordBackend } from './backend.js';
 import { RecordDatabase } from './database.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
-import { TRANSACTION_BYTES_MAX } from './limits.js';
+import { changeBytes, TRANSACTION_BYTES_MAX } from './limits.js';
 import { type Field, nameOf, Operation, packFields, unpackFields } from './operations.js';
 import type { Bytes, PersistentDatabase, Transaction, WaitOptions } from './types.js';
 
@@ -71,7 +71,7 @@ class OpenTransaction implements Transaction {
       new Uint8Array(keyBytes(key)),
       value === undefined ? value : new Uint8Array(valueBytes(value)),
     ];
-    const sizeOf = (entry?: [Uint8Array, Field]): number => (entry ? 8 + entry[0].length + (entry[1]?.length ?? 0) : 0);
+    const sizeOf = (entry?: [Uint8Array, Field]): number => (entry ? changeBytes(...entry) : 0);
     const byteCount = this.#byteCount + sizeOf(change) - sizeOf(this.#changes.get(nameOf(change[0])));
     if (byteCount > TRANSACTION_BYTES_MAX) throw new MainzError('TOO_LARGE', "a transaction's changes may take 16 MiB");
     this.#byteCount = byteCount;

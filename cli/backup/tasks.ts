@@ -5,7 +5,7 @@ import { rm } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import type { MessagePort } from 'node:worker_threads';
 import { MainzError, messageOf, type PlainError, toPlainError } from '../../api/errors.js';
-import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
+import { changeBytes, TRANSACTION_BYTES_MAX } from '../../api/limits.js';
 import { nameOf } from '../../api/operations.js';
 import type { PersistentDatabase } from '../../api/types.js';
 import { renameDurably } from '../../workers/persistent/manifest.js';
@@ -85,7 +85,7 @@ export function restore(job: BackupJob): Promise<BackupResult> {
     const commit = (): Promise<void> =>
       database.transaction((transaction) => changes.forEach(([key, value]) => transaction.store(key, value)));
     const change = async (key: Uint8Array, value: Uint8Array | undefined): Promise<void> => {
-      const size = 8 + key.length + (value?.length ?? 0);
+      const size = changeBytes(key, value);
       if (byteCount + size > TRANSACTION_BYTES_MAX) {
         await commit();
         [changes, byteCount] = [[], 0];
