@@ -3,14 +3,12 @@ import { MissingPeer } from './peers/programs.js';
 import { formatFigure } from './report.js';
 import { judge, measured, type Outcome, type RowResult } from './results.js';
 import type { Row, SetUp } from './rows.js';
-import type { Settings } from './settings.js';
+import type { Progress, Settings } from './settings.js';
 import { Stage } from './stage.js';
 import { within } from './time.js';
 import type { Run, Sample } from './workloads/workload.js';
 
 const STEP_TIMEOUT_MS = 600_000;
-
-type Progress = (line: string) => void;
 
 /** mainz or the peer, in one row. After its first failure it sits the row out. */
 class Side {

@@ -1,3 +1,5 @@
+export type Progress = (line: string) => void;
+
 export interface Settings {
   /** Measured runs of each side of a row. */
   runs: number;

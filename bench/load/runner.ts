@@ -1,9 +1,10 @@
 import { messageOf } from '../../api/errors.js';
 import { MissingPeer } from '../peers/programs.js';
 import { withScope } from '../scope.js';
+import type { Progress } from '../settings.js';
 import type { LoadResult } from './result.js';
 import { type System, SYSTEMS } from './servers.js';
-import { type Measured, type Progress, Session } from './session.js';
+import { type Measured, Session } from './session.js';
 import type { LoadSettings } from './settings.js';
 
 export interface Findings {

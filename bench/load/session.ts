@@ -3,6 +3,7 @@ import { monotonicMs } from '../../workers/clock.js';
 import { generatorPool } from '../generator-pool.js';
 import { formatRate, labelOf } from '../report/figures.js';
 import type { Scope } from '../scope.js';
+import type { Progress } from '../settings.js';
 import { Board, newBoard, raise } from './board.js';
 import type { Job } from './driver.js';
 import type { Outcome } from './generator.js';
@@ -12,8 +13,6 @@ import { cpuTimeUs, type Servers } from './servers.js';
 import type { LoadSettings } from './settings.js';
 
 const CLOSING_SILENCE_MS_MAX = 3000;
-
-export type Progress = (line: string) => void;
 
 export interface Measured {
   run: LoadRun;

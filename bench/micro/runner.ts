@@ -1,5 +1,6 @@
 import Benchmark from 'benchmark';
 import { formatColumns, formatFigure } from '../report.js';
+import type { Progress } from '../settings.js';
 import { checkCount } from '../workloads/workload.js';
 import { BATCH, MICRO_CASES } from './cases.js';
 import { exchange, PATTERNS } from './exchange.js';
@@ -15,8 +16,6 @@ export interface MicroResult {
   /** Half the width of the 95% confidence interval. */
   marginPercent: number;
 }
-
-type Progress = (line: string) => void;
 
 export async function runMicro(quick: boolean, progress: Progress): Promise<MicroResult[]> {
   return [...onOneThread(quick, progress), ...(await betweenThreads(quick, progress))];
