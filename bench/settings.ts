@@ -7,7 +7,7 @@ export interface Settings {
   keys: number;
   /** How often a run of `local` visits each key. */
   localRounds: number;
-  /** The length of a run of `hot`, `service` and `service-one`. */
+  /** The length of a run that goes by time, as in `hot`, `service`, `delegation` and `append`. */
   durationMs: number;
   recoveryRecords: number;
   /** Whether ctdbd takes part in the failover rows. */

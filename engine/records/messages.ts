@@ -107,9 +107,9 @@ export const enum Flag {
   forced = 4,
   /** probed */
   moved = 1,
-  /** read, probe: for the lmaster to send to the last node in the queue. */
+  /** read, call: for the lmaster to send to the last node in the queue. */
   toTail = 1,
-  /** read, probe: for the lmaster to send to a node that has had the record. */
+  /** read, call, probe: for the lmaster to send to a node that has had the record. */
   toAnchor = 2,
   /** read: it does not count towards a delegation. */
   peek = 4,

@@ -70,7 +70,7 @@ export class TableView {
   }
 
   /**
-   * Locks a slot that `find` returned, if the record is owned, free and wanted by nobody. Unless `confirm` then
+   * Locks a slot that a look-up returned, if the record is owned, free and wanted by nobody. Unless `confirm` then
    * holds, the caller must unlock.
    */
   tryLock(slot: number, session: number): boolean {

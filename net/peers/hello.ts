@@ -8,7 +8,7 @@ export const helloSchema = z.object({
   address: textSchema,
   /** Null while a joining node has not learnt it. */
   cluster: textSchema.nullable(),
-  /** "majority", or the kind of cluster lock. Nodes that differ could each form a cluster. */
+  /** "a majority", or the kind of cluster lock. Nodes that differ could each form a cluster. */
   arbiter: textSchema,
 });
 export type Hello = z.infer<typeof helloSchema>;

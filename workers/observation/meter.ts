@@ -43,7 +43,8 @@ export interface HeldEntry {
 
 /**
  * What one session is doing, in shared memory, so that it can be seen while that thread is blocked. The session writes
- * with plain stores, and reads no clock for a lock that it gets at once. The coordinator may so see an entry half written, and checks what it shows.
+ * with plain stores, and reads no clock for a lock that it gets at once. The coordinator may so see an entry half
+ * written, and checks what it shows.
  */
 export class Meter {
   private readonly counts: Float64Array;
