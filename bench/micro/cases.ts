@@ -63,8 +63,8 @@ function tableCycle(keyCount: number): Batch {
   const { view, spares, keys } = filledTable(keyCount);
   const bytes = new Uint8Array(VALUE_BYTES);
   return overKeys(keys, (key) => {
-    const slot = view.find(key);
-    if (slot === 0 || !view.tryLock(slot, SESSION) || !view.confirm(slot, key)) return false;
+    const slot = view.findLikely(key);
+    if (slot === 0 || !view.looksFree(slot) || !view.tryLock(slot, SESSION) || !view.confirm(slot, key)) return false;
     view.copyValue(slot, view.valueLength(slot), bytes);
     bytes[0]++;
     const stored = view.tryStore(slot, spares, bytes, VALUE_BYTES);
