@@ -1,5 +1,6 @@
 import type { Outcome, RowResult, Verdict } from './results.js';
 import type { Row } from './rows.js';
+import { stolenTimeNotes } from './stolen-time.js';
 
 const SCALES = {
   perSecond: ['/s', 'k/s', 'M/s'],
@@ -60,6 +61,9 @@ export function formatReport(rows: readonly RowResult[]): string {
       formatVerdict(row.target, row.unit),
     ]),
   ]);
-  const notes = rows.flatMap(notesOn);
+  const notes = rows.flatMap((row) => [
+    ...notesOn(row),
+    ...stolenTimeNotes(row.stolenShare).map((note) => `${row.name}: ${note}`),
+  ]);
   return notes.length === 0 ? table : `${table}\n${notes.join('\n')}\n`;
 }

@@ -21,6 +21,8 @@ export interface RowResult extends Pick<Row, 'name' | 'unit' | 'peerName'> {
   rateRatio: number | null;
   first: Verdict | null;
   target: Verdict | null;
+  /** Of the time of all cores during both sides' runs, what the hypervisor withheld. */
+  stolenShare?: number | null;
 }
 
 export function median(values: readonly number[]): number {

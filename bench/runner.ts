@@ -5,6 +5,7 @@ import { judge, measured, type Outcome, type RowResult } from './results.js';
 import type { Row, SetUp } from './rows.js';
 import type { Progress, Settings } from './settings.js';
 import { Stage } from './stage.js';
+import { watchStolenTime } from './stolen-time.js';
 import { within } from './time.js';
 import type { Run, Sample } from './workloads/workload.js';
 
@@ -63,11 +64,12 @@ async function runRow(row: Row, stage: Stage, settings: Settings, progress: Prog
   progress(`${row.name}: setting up`);
   await Promise.all([ours.setUp(row.ours, stage, settings), peer.setUp(row.peer, stage, settings)]);
   const runs = settings.runs * (settings.warmUp ? (row.runsFactor ?? 1) : 1);
+  const readStolenShare = watchStolenTime();
   for (let run = settings.warmUp ? 1 - row.warmUps : 1; run <= runs; run++) {
     const label = run <= 0 ? 'warm-up' : `run ${run} of ${runs}`;
     for (const side of [ours, peer]) await side.run(label, run > 0);
   }
-  return judge(row, ours.outcome, peer.outcome);
+  return { ...judge(row, ours.outcome, peer.outcome), stolenShare: readStolenShare() };
 }
 
 export function hasFailed(row: RowResult): boolean {

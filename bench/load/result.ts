@@ -40,5 +40,7 @@ export interface LoadRun {
   cpuUsPerOperation: number | null;
   /** Frames between nodes. */
   messagesPerOperation: number | null;
+  /** Of the time of all cores of the generator's machine, what the hypervisor withheld. */
+  stolenShare?: number | null;
   check: Check;
 }

@@ -4,6 +4,7 @@ import { generatorPool } from '../generator-pool.js';
 import { formatRate, labelOf } from '../report/figures.js';
 import type { Scope } from '../scope.js';
 import type { Progress } from '../settings.js';
+import { watchStolenTime } from '../stolen-time.js';
 import { Board, newBoard, raise } from './board.js';
 import type { Job } from './driver.js';
 import type { Outcome } from './generator.js';
@@ -59,8 +60,10 @@ export class Session {
 
     const kills: number[] = [];
     const before = await this.#effort();
+    const readStolenShare = watchStolenTime();
     const timer = setTimeout(() => this.#killDoomed(kills), durationMs / 2);
     await this.#run(label, plan).finally(() => clearTimeout(timer));
+    const stolenShare = readStolenShare();
     const after = await this.#effort();
     const { startMs, elapsedMs, seconds, ...outcome } = await this.#ask<Outcome>('outcome', plan);
     if (outcome.operations === 0) throw new Error(`no request succeeded: ${outcome.firstError}`);
@@ -74,6 +77,7 @@ export class Session {
       achievedPerSecond: (outcome.operations * 1000) / elapsedMs,
       cpuUsPerOperation,
       messagesPerOperation,
+      stolenShare,
       events: kills.map((atMs) => ({ atMs: Math.max(0, Math.round(atMs - startMs)), text: 'the leader is killed' })),
       ...outcome,
     };

@@ -1,5 +1,6 @@
 import type { LoadResult } from '../load/result.js';
 import { formatFigure } from '../report.js';
+import { stolenTimeNotes } from '../stolen-time.js';
 import { formatRate, labelOf, machineFacts, RUN_FIGURES, type RunFigure, uniqueNames } from './figures.js';
 import type { BenchResult, Result } from './input.js';
 
@@ -125,11 +126,14 @@ function differences(what: string, factsA: LoadResult['settings'], factsB: LoadR
 
 /** The systems that a result lacks, and the runs whose figures cannot be trusted. */
 function flaws(name: string, result: Result): string[] {
-  if (result.format !== 'mainz-load') return [];
+  const disturbed = (label: string, share?: number | null): string[] =>
+    stolenTimeNotes(share).map((note) => `${label} in ${name}: ${note}`);
+  if (result.format !== 'mainz-load') return (result.rows ?? []).flatMap((row) => disturbed(row.name, row.stolenShare));
   const wrong = result.runs.filter(({ check }) => check.wrongCounters > 0);
   return [
     ...result.missing.map(({ system, reason }) => `${system} was not measured in ${name}: ${reason}`),
     ...wrong.map((run) => `the counters are wrong in ${name}: ${labelOf(run)}`),
+    ...result.runs.flatMap((run) => disturbed(labelOf(run), run.stolenShare)),
   ];
 }
 

@@ -1,5 +1,6 @@
 import type { LoadResult, LoadRun } from '../load/result.js';
 import { formatFigure } from '../report.js';
+import { stolenTimeNotes } from '../stolen-time.js';
 
 export const formatRate = (perSecond: number): string => formatFigure(perSecond, 'perSecond');
 export const formatTime = (microseconds: number): string => formatFigure(microseconds, 'microseconds');
@@ -19,7 +20,7 @@ export function verdictOn({ check }: LoadRun): string {
   return check.wrongCounters > 0 ? 'WRONG' : check.fallenRecords > 0 ? 'fell back' : 'right';
 }
 
-/** What failed or was lost in a run. */
+/** What failed, was lost or disturbed a run. */
 export function notesOn(run: LoadRun): string[] {
   const { wrongCounters, firstWrong, undoneUpdates, fallenRecords } = run.check;
   const notes = [
@@ -27,6 +28,7 @@ export function notesOn(run: LoadRun): string[] {
     wrongCounters > 0 && `THE CHECK FAILED for ${wrongCounters} counters: ${firstWrong}`,
     run.failover &&
       `${fallenRecords} records fell back, which undid ${undoneUpdates} updates that the killed node had acknowledged`,
+    ...stolenTimeNotes(run.stolenShare),
   ];
   return notes.filter(Boolean).map((note) => `${labelOf(run)}: ${note}`);
 }

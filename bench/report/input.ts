@@ -64,6 +64,7 @@ const loadRun = z.object({
   events: z.array(z.object({ atMs: figure, text: z.string() })),
   cpuUsPerOperation: figure.nullable(),
   messagesPerOperation: figure.nullable(),
+  stolenShare: figure.nullish(),
   check: z.object({
     wrongCounters: figure,
     firstWrong: z.string().nullable(),
@@ -97,6 +98,7 @@ const benchRow = z.object({
   ours: outcome,
   peer: outcome,
   ratio: figure.nullable(),
+  stolenShare: figure.nullish(),
 });
 
 const benchResult = z

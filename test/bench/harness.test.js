@@ -45,6 +45,7 @@ test('the default rows measure both sides and leave nothing behind', withPeers, 
   const bench = await runBench(t, []);
   const { format, version, rows } = bench.result;
   assert.deepEqual({ format, version }, { format: 'mainz-bench', version: 1 });
+  assert.ok(rows.some((row) => typeof row.stolenShare === 'number'));
   const names = rows.map((row) => row.name);
   assert.deepEqual(names, ['local', 'migrate', 'migrate-many', 'hot', 'service', 'service-one']);
   for (const row of rows) {

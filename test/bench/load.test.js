@@ -55,6 +55,7 @@ describe('runs', { concurrency: 2, timeout: 180_000 }, () => {
       ['mainz', 'Redis', 'etcd', 'ctdbd'].flatMap((system) => [`${system} closed`, `${system} open`]),
     );
     assert.ok(runs[0].messagesPerOperation > 0 && runs[0].cpuUsPerOperation > 0);
+    assert.equal(typeof runs[0].stolenShare, 'number');
     for (const [index, run] of runs.entries()) {
       if (run.mode === 'open') {
         const lower = Math.min(runs[0].achievedPerSecond / 2, runs[index - 1].achievedPerSecond);
