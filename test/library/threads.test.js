@@ -1,10 +1,13 @@
 import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
 import { once } from 'node:events';
+import { readdirSync } from 'node:fs';
 import { test } from 'node:test';
+import { promisify } from 'node:util';
 import { getHeapSpaceStatistics } from 'node:v8';
 import { Worker } from 'node:worker_threads';
 import { code, node, text } from '../support/cluster.js';
-import { testSeed } from '../support/environment.js';
+import { temporaryDirectory, testSeed } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
 
 function startThread(started, task, details = {}) {
@@ -104,4 +107,13 @@ test('the cursor allocates nothing', async (t) => {
     const grown = youngBytes() - before;
     return grown >= 0 && grown < 20_000;
   });
+});
+
+test("the node's threads take the application's profiling flags, with a value in a word of its own too", async () => {
+  const folder = temporaryDirectory();
+  const program = `import { startNode } from '${new URL('../../dist/index.js', import.meta.url)}';
+    await (await startNode({ shards: 1 })).close();`;
+  const flags = ['--cpu-prof', '--cpu-prof-dir', folder, '--cpu-prof-interval=5000', '--input-type', 'module'];
+  await promisify(execFile)(process.execPath, [...flags, '-e', program], { cwd: temporaryDirectory() });
+  assert.ok(readdirSync(folder).length > 1, "only the application's thread was profiled");
 });
