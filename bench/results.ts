@@ -42,9 +42,15 @@ export function measured(samples: Sample[]): Outcome {
   };
 }
 
+/** Runs that follow each other meet the machine at one speed. The medians of two sides over minutes do not. */
+function ratioOfPairs(ours: readonly Sample[], peer: readonly Sample[]): number {
+  return median(ours.map(({ value }, run) => value / peer[run].value));
+}
+
 export function judge(row: Row, ours: Outcome, peer: Outcome): RowResult {
   const both = ours.state === 'measured' && peer.state === 'measured';
-  const ratio = both ? ours.value / peer.value : null;
+  let ratio: number | null = null;
+  if (both) ratio = row.starts === undefined ? ours.value / peer.value : ratioOfPairs(ours.samples, peer.samples);
   const rateRatio = both && row.atPeerRate ? ours.details.perSecond / peer.details.perSecond : null;
   const verdict = (goal: Goal): Verdict => {
     const ourValue = ours.state === 'measured' ? ours.value : null;

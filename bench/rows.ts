@@ -38,8 +38,8 @@ export interface Row {
   warmUps: number;
   first?: Goal;
   target?: Goal;
-  /** A difference of a few percent shows only in this many times the runs. */
-  runsFactor?: number;
+  /** How often both sides start anew. Two starts of one system differ by up to a tenth, which hides a few percent. */
+  starts?: number;
   /** The goals count only at no less than the peer's rate. */
   atPeerRate?: boolean;
   ours: SetUp;
@@ -94,7 +94,7 @@ function costOfMetrics<System>(
   peer: Start<System>,
 ): Omit<Row, 'name' | 'warmUps'> {
   const sides = { peerName: 'no metrics', ours: on(ours, workload), peer: on(peer, workload) };
-  return { group: 'metrics', unit: 'perSecond', runsFactor: 5, ...sides };
+  return { group: 'metrics', unit: 'perSecond', starts: 20, ...sides };
 }
 
 function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): Row {

@@ -61,15 +61,19 @@ async function runRow(row: Row, stage: Stage, settings: Settings, progress: Prog
   const peer = new Side(row, (line) => progress(`${row.name}: ${row.peerName} ${line}`));
   const isFailover = row.group === 'failover';
   if (isFailover && !settings.peerFailover) peer.skip('it takes minutes; ask for it with --peer-failover');
-  progress(`${row.name}: setting up`);
-  await Promise.all([ours.setUp(row.ours, stage, settings), peer.setUp(row.peer, stage, settings)]);
-  const runs = settings.runs * (settings.warmUp ? (row.runsFactor ?? 1) : 1);
-  const readStolenShare = watchStolenTime();
-  for (let run = settings.warmUp ? 1 - row.warmUps : 1; run <= runs; run++) {
-    const label = run <= 0 ? 'warm-up' : `run ${run} of ${runs}`;
-    for (const side of [ours, peer]) await side.run(label, run > 0);
+  const starts = settings.warmUp ? (row.starts ?? 1) : 1;
+  let readStolenShare: ReturnType<typeof watchStolenTime> | undefined;
+  for (let start = 1; start <= starts; start++) {
+    if (row.starts !== undefined) stage.clear();
+    progress(`${row.name}: setting up${starts > 1 ? `, ${start} of ${starts}` : ''}`);
+    await Promise.all([ours.setUp(row.ours, stage, settings), peer.setUp(row.peer, stage, settings)]);
+    readStolenShare ??= watchStolenTime();
+    for (let run = settings.warmUp ? 1 - row.warmUps : 1; run <= settings.runs; run++) {
+      const label = run <= 0 ? 'warm-up' : `run ${run} of ${settings.runs}`;
+      for (const side of start % 2 === 1 ? [ours, peer] : [peer, ours]) await side.run(label, run > 0);
+    }
   }
-  return { ...judge(row, ours.outcome, peer.outcome), stolenShare: readStolenShare() };
+  return { ...judge(row, ours.outcome, peer.outcome), stolenShare: readStolenShare?.() };
 }
 
 export function hasFailed(row: RowResult): boolean {
@@ -78,19 +82,16 @@ export function hasFailed(row: RowResult): boolean {
 
 export async function runRows(rows: readonly Row[], settings: Settings, progress: Progress): Promise<RowResult[]> {
   const results: RowResult[] = [];
-  let stage: Stage | undefined;
+  const stage = new Stage();
   try {
     for (const [index, row] of rows.entries()) {
-      stage ??= new Stage();
       const result = await runRow(row, stage, settings, progress);
       results.push(result);
       // A system that has failed may still be busy, and would spoil the next row.
-      if (rows[index + 1]?.group === row.group && !hasFailed(result)) continue;
-      stage.close();
-      stage = undefined;
+      if (rows[index + 1]?.group !== row.group || hasFailed(result)) stage.clear();
     }
   } finally {
-    stage?.close();
+    stage.clear();
   }
   return results;
 }

@@ -4,15 +4,18 @@ export type Start<System> = (scope: Scope) => Promise<System>;
 
 /** The systems that neighbouring rows share. Each starts when a row first asks for it. */
 export class Stage {
-  readonly #scope = new Scope();
+  #scope: Scope | undefined;
   readonly #started = new Map<Start<unknown>, Promise<unknown>>();
 
   shared<System>(start: Start<System>): Promise<System> {
-    if (!this.#started.has(start)) this.#started.set(start, start(this.#scope));
+    if (!this.#started.has(start)) this.#started.set(start, start((this.#scope ??= new Scope())));
     return this.#started.get(start) as Promise<System>;
   }
 
-  close(): void {
-    this.#scope.close();
+  /** Stops every system. One that is asked for again starts anew. */
+  clear(): void {
+    this.#scope?.close();
+    this.#scope = undefined;
+    this.#started.clear();
   }
 }

@@ -6,13 +6,24 @@ import { selectRows } from '../dist/bench/rows.js';
 import { decodeText } from '../dist/net/samba/text-file.js';
 
 const outcome = z.union([
-  z.looseObject({ state: z.literal('measured'), value: z.number(), details: z.record(z.string(), z.any()) }),
+  z.looseObject({
+    state: z.literal('measured'),
+    value: z.number(),
+    details: z.record(z.string(), z.any()),
+    samples: z.array(z.object({ value: z.number() })),
+  }),
   z.object({ state: z.enum(['missing', 'skipped', 'failed']), reason: z.string() }),
 ]);
+const savedRow = z
+  .object({ name: z.string(), ours: outcome, peer: outcome })
+  .refine(
+    ({ ours, peer }) => !ours.samples || !peer.samples || ours.samples.length === peer.samples.length,
+    'the sides have different numbers of runs',
+  );
 const resultFile = z.object({
   format: z.literal('mainz-bench'),
   version: z.literal(1),
-  rows: z.array(z.object({ name: z.string(), ours: outcome, peer: outcome })),
+  rows: z.array(savedRow),
 });
 
 function readRows(path) {

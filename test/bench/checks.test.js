@@ -57,6 +57,25 @@ test('the sides alternate, the warm-up does not count, and a failed side has no 
   assert.ok(hasFailed(result));
 });
 
+test('a metrics row starts both sides anew, swaps their order, and compares runs in pairs', async () => {
+  const events = [];
+  const side = (name, values) => {
+    const start = async (scope) => (events.push(`start ${name}`), scope.defer(() => events.push(`stop ${name}`)));
+    return async (stage) => {
+      await stage.shared(start);
+      return async () => (events.push(name), { value: values.shift(), details: {} });
+    };
+  };
+  const sides = { ours: side('a', [90, 200, 270]), peer: side('b', [100, 200, 300]) };
+  const row = { ...selectRows(['metrics-local'])[0], warmUps: 0, starts: 3, ...sides };
+  const [result] = await runRows([row], { ...QUICK_SETTINGS, warmUp: true }, () => {});
+  const start = (...runs) => ['start a', 'start b', ...runs, 'stop b', 'stop a'];
+  assert.deepEqual(events, [...start('a', 'b'), ...start('b', 'a'), ...start('a', 'b')]);
+  assert.equal(result.ours.value, result.peer.value);
+  assert.equal(result.ratio, 0.9);
+  assert.equal(result.target.met, false);
+});
+
 test('a rate must reach its goal, a time must not pass it, and hot must keep up with the peer', () => {
   const figure = (value, perSecond = 1) => measured([{ value, details: { perSecond } }]);
   const meets = (name, ours, peer) => judge(selectRows([name])[0], ours, peer).target.met;

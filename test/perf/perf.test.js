@@ -82,7 +82,8 @@ test('scaling counts two or three messages for a migration, and none without one
 
 test('short names the rows that miss or lack a figure, and refuses other files', async () => {
   const path = join(temporaryDirectory(), 'result.json');
-  const side = (value) => (value ? { state: 'measured', value, details: {} } : { state: 'missing', reason: 'absent' });
+  const side = (value) =>
+    value ? { state: 'measured', value, details: {}, samples: [{ value }] } : { state: 'missing', reason: 'absent' };
   const row = (name, ours, peer) => ({ name, ours: side(ours), peer: side(peer), target: { met: true } });
   function short(rows, encoding) {
     writeFileSync(path, `\ufeff${JSON.stringify({ format: 'mainz-bench', version: 1, rows })}`, encoding);
@@ -95,6 +96,8 @@ test('short names the rows that miss or lack a figure, and refuses other files',
   const good = await short([row('local', 1000, 1)], 'utf16le');
   assert.equal(good.code, 0, good.stderr);
   assert.match(good.stdout, /0 of 1 rows[^]*Not in the file: migrate,/);
+  const uneven = await short([{ ...row('metrics-local', 1, 1), peer: { ...side(1), samples: [] } }]);
+  assert.match(uneven.stderr, /rows.0: the sides have different numbers of runs/);
   const other = await short(undefined);
   assert.equal(other.code, 2);
   assert.match(other.stderr, /is not a result of mainz bench --json: rows/);
