@@ -38,7 +38,7 @@ export interface Row {
   warmUps: number;
   first?: Goal;
   target?: Goal;
-  /** How often both sides start anew. Two starts of one system differ by up to a tenth, which hides a few percent. */
+  /** How often both sides start anew. Two starts of one system differ by enough to hide a few percent. */
   starts?: number;
   /** The goals count only at no less than the peer's rate. */
   atPeerRate?: boolean;
