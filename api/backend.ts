@@ -73,6 +73,8 @@ export interface NodeBackend {
   administer(command: AdminCommand): Promise<void>;
   /** Until when no other node can be given this node's records, on the clock of `performance.now()` in this thread. */
   leaseEndsAtMs(): number;
+  /** Whether it serves, and has caught up with the persistent databases. */
+  isReady(): boolean;
   /** A client's message has come, so the thread may want to stay awake for the next. */
   expectMore(): void;
   onEvent: ((event: ClusterEvent) => void) | undefined;

@@ -11,6 +11,8 @@ export interface NodeOptions {
   peers?: readonly string[];
   /** Members of a running cluster, tried in turn. It replaces `peers` on a new node. */
   join?: readonly string[];
+  /** If false, a node without state joins or waits, and never founds a cluster. For every start after the first. */
+  founding?: boolean;
   /** The identity of a joining node. By default, the address at which it first started. */
   name?: string;
   /** The gateway for WebSocket clients and HTTP, as `host:port`. Port 0 picks a free one. */

@@ -17,14 +17,22 @@ export type ErrorCode = (typeof ERROR_CODES)[number];
 /** Every failure that mainz reports. The `code` is stable; the message is for people. */
 export class MainzError extends Error {
   override readonly name = 'MainzError';
+  /** True if the call may have taken effect all the same. */
+  readonly outcomeUnknown: boolean;
 
   constructor(
     readonly code: ErrorCode,
     message: string,
-    options?: { cause?: unknown },
+    options?: { cause?: unknown; outcomeUnknown?: boolean },
   ) {
     super(message, options);
+    this.outcomeUnknown = options?.outcomeUnknown === true;
   }
+}
+
+/** For a call that may have taken effect. Clients of the first release know that by how the message starts. */
+export function unknownOutcome(code: ErrorCode, why: string): MainzError {
+  return new MainzError(code, `the outcome is unknown: ${why}`, { outcomeUnknown: true });
 }
 
 export function messageOf(error: unknown): string {

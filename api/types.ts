@@ -1,3 +1,4 @@
+import type { StorageStatus } from './storage-types.js';
 /// <reference lib="esnext.disposable" preserve="true" />
 /// <reference types="node" preserve="true" />
 
@@ -152,7 +153,9 @@ export interface ClusterStatus {
   generation: number;
   /** Whether this node holds a lease, and so grants locks. */
   serving: boolean;
-  /** Why it is not serving. */
+  /** Whether it serves, and has caught up with the persistent databases. */
+  ready: boolean;
+  /** Why it is not serving, or not ready. */
   reason: string | null;
   recovering: boolean;
   /** The protocol version that the cluster speaks, as `major.minor`. */
@@ -164,6 +167,10 @@ export interface ClusterStatus {
   scripts: ScriptStatus[];
   /** What is amiss without stopping the node, such as peers with other record functions. */
   warnings: string[];
+  /** The data directory of the node that answered, or null if it has none. */
+  storage: StorageStatus | null;
+  /** When the gateway's certificate expires, by the calendar, or null without TLS. */
+  certificateExpiresAtMs: number | null;
   /** Figures of the node that answered. */
   local: {
     /** Records, stale copies and directory entries. */

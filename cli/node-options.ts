@@ -27,6 +27,7 @@ export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   advertise: { flag: '--advertise', value: 'address', help: 'the address that peers dial, where it is not --listen' },
   peers: { flag: '--peers', value: 'a,b,c', help: 'the founding nodes, this one among them', parse: parseList },
   join: { flag: '--join', value: 'a,b', help: 'members of a running cluster, tried in turn', parse: parseList },
+  founding: { flag: '--no-founding', help: 'without state, wait for the cluster and never found a new one' },
   name: { flag: '--name', value: 'name', help: 'the identity of a joining node (default: its first address)' },
   dataDir: { flag: '--data-dir', value: 'path', help: 'where identity, membership and persistent databases are kept' },
   shards: { flag: '--shards', value: 'count', help: 'shard threads (default: cores less one)', parse: parseInteger },

@@ -12,6 +12,7 @@ const LEASE_ENDS_AT_NS = 2;
 // In 32-bit words.
 const ERA = 2;
 const STOPPED = 3;
+const CAUGHT_UP = 6;
 const BYTES = 64;
 const NEVER_NS = 2 ** 62;
 
@@ -52,6 +53,15 @@ export class LeaseBoard {
    */
   get era(): number {
     return loadInOrder(this.words, ERA);
+  }
+
+  /** It has the persistent databases' last commits, as far as its cluster has them. */
+  get isCaughtUp(): boolean {
+    return Atomics.load(this.words, CAUGHT_UP) === 1;
+  }
+
+  set isCaughtUp(isCaughtUp: boolean) {
+    Atomics.store(this.words, CAUGHT_UP, Number(isCaughtUp));
   }
 
   /** The node has ended. A thread that is blocked on a shard can learn it nowhere else. */

@@ -59,6 +59,7 @@ const optionsSchema = z.strictObject({
   eventScripts: text.optional(),
   monitorIntervalMs: whole(100, 3_600_000).default(15_000),
   scriptTimeoutMs: whole(100, 3_600_000).default(30_000),
+  founding: flag.default(true),
   force: flag.default(false),
   logLevel: z
     .enum(['silent', 'error', 'warn', 'info', 'debug'], 'must be silent, error, warn, info or debug')
@@ -70,6 +71,8 @@ const optionsSchema = z.strictObject({
 export type NodeSettings = Omit<z.infer<typeof optionsSchema>, 'signal'> & {
   /** For `mainz ctdbd`. */
   samba?: SambaSettings;
+  /** For `mainz serve --refound`. It is no option, so that it cannot be left in a configuration. */
+  refound?: boolean;
 };
 
 function invalid(message: string): MainzError {

@@ -5,6 +5,7 @@ import type { Roster } from '../engine/records/routes.js';
 import type { TableMemory } from '../engine/store/layout.js';
 import { Table } from '../engine/store/table.js';
 import type { Doorbell } from './doorbell.js';
+import type { CopiesReport } from '../engine/persistent/report.js';
 import type { PersistentStore } from '../engine/persistent/store.js';
 import { NodeServices } from './node-services.js';
 import type { ChannelMemory } from './session/protocol.js';
@@ -27,6 +28,11 @@ export interface ShardCoreHost extends ShardHost {
   diskFailed(error: unknown): void;
   /** Before `recovered`: the members may lack the last commit. */
   copiesInDoubt(generation: number): void;
+  /** A node that is behind must say so before `recovered`. */
+  reportCopies(report: CopiesReport): void;
+  /** True as each write begins, and false once none is under way. One that never ends shows a hung disk. */
+  setDiskBusy(isBusy: boolean): void;
+  log(level: 'info' | 'warn', message: string): void;
 }
 
 /** A shard with its sessions, but no socket or timer. The shard's thread and the simulator both run this. */

@@ -1,4 +1,5 @@
 import { MainzError } from '../../api/errors.js';
+import type { CopiesReport } from '../persistent/report.js';
 import { Commands } from './commands.js';
 import { Gate } from './gate.js';
 import type { MembershipHost, MembershipOptions } from './host.js';
@@ -99,6 +100,11 @@ export class Membership {
       this.progress.recovered = generation;
       this.beatIsDue = true;
     });
+  }
+
+  onCopies(report: CopiesReport): void {
+    this.progress.copies = report;
+    this.greet();
   }
 
   /** Every shard has handed its records over. */

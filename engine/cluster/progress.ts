@@ -1,3 +1,4 @@
+import type { CopiesReport } from '../persistent/report.js';
 import type { NodeState } from './node-state.js';
 import { findNode, type View } from './view.js';
 
@@ -7,6 +8,7 @@ export class Progress {
   recovered = 0;
   /** The last generation whose members could not be sure to have the last persistent commit. */
   copiesInDoubt = 0;
+  copies: CopiesReport = { behind: null, warnings: [] };
   wantsToLeave = false;
   /** It gave up its last seat with no record left. */
   handedOver = false;

@@ -62,7 +62,9 @@ export function warningsOf({ node, functions }: Membership): string[] {
   );
 }
 
-export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'local' | 'addresses' | 'scripts'> {
+export function clusterStatus(
+  membership: Membership,
+): Omit<ClusterStatus, 'local' | 'addresses' | 'scripts' | 'storage' | 'certificateExpiresAtMs'> {
   const { committed, newest, listing, liveLeader, tenure, contacts } = membership.node;
   const view = committed.generation === 0 ? newest : committed;
   return {
@@ -70,10 +72,11 @@ export function clusterStatus(membership: Membership): Omit<ClusterStatus, 'loca
     leader: view.nodes.find(({ name }) => name === liveLeader)?.id ?? null,
     generation: committed.generation,
     serving: tenure.serving,
-    reason: whyNotServing(membership) ?? null,
+    ready: tenure.serving && membership.progress.copies.behind === null,
+    reason: whyNotServing(membership) ?? membership.progress.copies.behind,
     recovering: committed.generation > 0 && !membership.progress.finished,
     protocol: `${PROTOCOL.major}.${view.protocolMinor}`,
-    warnings: warningsOf(membership),
+    warnings: [...warningsOf(membership), ...membership.progress.copies.warnings],
     nodes: view.nodes.map((listed) => ({
       id: listed.id,
       name: listed.name,

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { NODES_MAX, SHARDS_MAX } from '../../api/limits.js';
 import type { Roster } from '../records/routes.js';
 
-export const PROTOCOL = { major: 1, minor: 0 } as const;
+export const PROTOCOL = { major: 1, minor: 1 } as const;
 
 export const textSchema = z.string().max(1024);
 export const generationSchema = z.int32().min(0);
@@ -114,7 +114,16 @@ export function newerView(a: View, b: View): View {
 }
 
 export function rosterOf(view: View, self: number, byLock: boolean, isForced: boolean): Roster {
-  const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat }]));
+  const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat, isDiskHung: false }]));
   const idsOf = (names: string[]): number[] => names.map((name) => findNode(view, name)?.id ?? -1);
-  return { generation: view.generation, self, members, electorates: electorates(view).map(idsOf), byLock, isForced };
+  return {
+    generation: view.generation,
+    self,
+    members,
+    electorates: electorates(view).map(idsOf),
+    byLock,
+    isForced,
+    protocolMinor: view.protocolMinor,
+    countFloor: 0,
+  };
 }

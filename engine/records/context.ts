@@ -47,9 +47,18 @@ export class ShardContext {
 
   /** For a node that is in no generation. Its one link never opens, so every request waits. */
   noRoutes(): Routes {
-    const members = [{ id: 0, shards: this.shardCount, since: 0, presentSince: 0, leaving: false }];
+    const members = [{ id: 0, shards: this.shardCount, since: 0, presentSince: 0, leaving: false, isDiskHung: false }];
     return new Routes(
-      { generation: 0, self: 0, members, electorates: [], byLock: false, isForced: false },
+      {
+        generation: 0,
+        self: 0,
+        members,
+        electorates: [],
+        byLock: false,
+        isForced: false,
+        protocolMinor: 0,
+        countFloor: 0,
+      },
       this.shardIndex,
       this.shardCount,
     );

@@ -155,7 +155,7 @@ export class RecordShard {
 
   private enter(routes: Routes): void {
     this.context.routes = routes;
-    this.directory.countFloor = 0;
+    this.directory.countFloor = routes.roster.countFloor;
     for (const queue of this.context.queues.active()) queue.forgetGeneration();
     this.toSweep = [];
     this.reads.forgetGeneration();

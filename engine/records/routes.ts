@@ -13,6 +13,8 @@ export interface RosterEntry {
   presentSince: number;
   /** It is handing its records over, and is lmaster of none. */
   leaving: boolean;
+  /** Its disk hangs, so it only hands its records over. The persistent databases go on as if it had left. */
+  isDiskHung: boolean;
 }
 
 /** What a shard needs to know of a generation. */
@@ -25,6 +27,10 @@ export interface Roster {
   byLock: boolean;
   /** This node was started with `force`. */
   isForced: boolean;
+  /** The minor version of the peer protocol that every member speaks in this generation. */
+  protocolMinor: number;
+  /** The counts of new records' fences start above this. */
+  countFloor: number;
 }
 
 /** The frames for one shard of one node, this shard included, and how far that shard's recovery has come. */

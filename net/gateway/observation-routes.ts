@@ -9,9 +9,7 @@ const TEXT = 'text/plain; charset=utf-8';
 const ROUTES: Record<string, (node: NodeBackend) => Promise<HttpReply>> = {
   '/healthz': async () => contentReply(200, TEXT, 'alive\n'),
   '/readyz': async (node) =>
-    node.leaseEndsAtMs() > performance.now()
-      ? contentReply(200, TEXT, 'ready\n')
-      : contentReply(503, TEXT, 'not ready\n'),
+    node.isReady() ? contentReply(200, TEXT, 'ready\n') : contentReply(503, TEXT, 'not ready\n'),
   '/v1/status': async (node) => jsonReply(200, await node.status()),
   '/v1/top': async (node) => jsonReply(200, await node.observe('hotKeys')),
   '/v1/locks': async (node) => jsonReply(200, await node.observe('locks')),

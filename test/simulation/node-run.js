@@ -1,5 +1,6 @@
 import { Membership } from '../../dist/engine/cluster/membership.js';
 import { whyUnavailable } from '../../dist/engine/cluster/status.js';
+import { PROTOCOL } from '../../dist/engine/cluster/view.js';
 import { LeaseBoard } from '../../dist/engine/lease-board.js';
 import { createTableMemory } from '../../dist/engine/store/layout.js';
 import { createChannelMemory } from '../../dist/workers/session/protocol.js';
@@ -68,6 +69,11 @@ class SimulatedShard {
 
   copiesInDoubt = (generation) =>
     this.run.coordinator.post(() => (this.run.membership.progress.copiesInDoubt = generation));
+  reportCopies = (report) => this.run.coordinator.post(() => this.run.membership.onCopies(report));
+  log = (_level, message) => this.run.sim.trace(this.run, message);
+  /** When the disk was given the write that it has not finished, or undefined. */
+  diskBusySinceMs = undefined;
+  setDiskBusy = (isBusy) => (this.diskBusySinceMs = isBusy ? this.run.now() : undefined);
   turnSoon = () => this.bell.ring();
 
   diskFailed(error) {
@@ -186,7 +192,7 @@ export class NodeRun {
       address: name,
       shards: shardCount,
       leaseMs: machine.leaseMs ?? 1000,
-      protocolMinor: 0,
+      protocolMinor: machine.protocolMinor ?? PROTOCOL.minor,
       alone: false,
     };
     Object.assign(options, {

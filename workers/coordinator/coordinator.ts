@@ -1,9 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
-import type { Socket } from 'node:net';
 import { MessageChannel } from 'node:worker_threads';
 import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { Observations } from '../../api/observations.js';
+import type { ClusterStatus } from '../../api/types.js';
 import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
@@ -12,14 +12,14 @@ import { PROTOCOL, type View } from '../../engine/cluster/view.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { formatAddress } from '../../net/address.js';
-import { detachDescriptor } from '../../net/libc.js';
 import type { Hello } from '../../net/peers/hello.js';
-import { type ShardAddress, TAG_BYTES } from '../../net/peers/preamble.js';
+import { TAG_BYTES } from '../../net/peers/preamble.js';
 import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
 import { Observer } from '../observation/observer.js';
 import type { Milestone } from '../shard/protocol.js';
 import { AddressCommands, isAddressCommand } from './address-commands.js';
+import { Gateways } from './gateways.js';
 import { HostServices } from './host-services.js';
 import { Peers } from './peers.js';
 import type { Resources } from './resources.js';
@@ -36,9 +36,10 @@ export interface CoordinatorHandlers {
 export class Coordinator implements MembershipHost {
   readonly membership: Membership;
   readonly sessions: Sessions;
+  readonly gateways: Gateways;
+  readonly shards: Shards;
+  readonly peers: Peers;
   private readonly board = new LeaseBoard(monotonicMs);
-  private readonly shards: Shards;
-  private readonly peers: Peers;
   private readonly observer: Observer;
   private readonly services: HostServices;
   private readonly addressCommands: AddressCommands;
@@ -56,7 +57,7 @@ export class Coordinator implements MembershipHost {
   ) {
     const { identity, links, peerPort, gateway, stored, directory, log, lock } = resources;
     const { name, address, cluster, founders } = identity;
-    const { leaseMs, shards, force, join, peers, samba } = settings;
+    const { leaseMs, shards, force, join, samba } = settings;
     this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: lock?.kind ?? 'a majority' };
     this.membership = new Membership(
       {
@@ -79,6 +80,8 @@ export class Coordinator implements MembershipHost {
         if (name !== undefined) this.send(name, { kind: 'note', data: Buffer.from(data).toString('base64') });
       },
       onCopiesInDoubt: (generation) => (this.membership.progress.copiesInDoubt = generation),
+      onCopies: (report) => this.membership.onCopies(report),
+      onLog: (level, message) => this.log(level, message),
       onFunctions: (digest) => (this.membership.functions = digest),
       onFailure: (error) => this.fail(error),
     });
@@ -89,7 +92,7 @@ export class Coordinator implements MembershipHost {
     this.observer = new Observer(this.membership.node, this.shards, resources.events, settings.metrics);
     this.sessions = new Sessions(this.shards, this.board.buffer, this.observer, {
       observe: (subject) => this.observer.observe(subject as keyof Observations),
-      status: () => ({ ...clusterStatus(this.membership), ...this.services.status(), local: this.shards.figures() }),
+      status: () => this.status(),
       administer: (command) => this.administer(command),
       host: (request) => {
         const { method, parameters } = request as {
@@ -100,44 +103,28 @@ export class Coordinator implements MembershipHost {
         return Reflect.apply(this.addressCommands[method], this.addressCommands, parameters);
       },
     });
-    const isEstablished = (): boolean => this.membership.node.committed.generation > 0;
-    const seeds = (join ?? peers ?? (samba ? founders : [])).filter(
-      (seed) => seed !== address && seed !== null,
-    ) as string[];
-    const control = { ...links, hello: this.hello, leaseMs, isEstablished };
-    this.peers = new Peers(
-      control,
-      seeds,
-      this.membership,
-      log,
-      (error) => this.fail(error),
-      samba?.trustsRefusal === true,
-    );
-    if (peerPort !== undefined) {
-      peerPort.handlers = {
-        encrypted: links.peerKey !== undefined,
-        isEstablished,
-        onControl: (socket, preamble) => this.peers.accept(socket, preamble),
-        onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
-      };
-    }
+    this.peers = new Peers(settings, resources, this.hello, this.membership, this.shards, (error) => this.fail(error));
     this.unopenedCount = Number(gateway !== undefined) + Number(samba !== undefined);
     if (samba !== undefined) {
       const { port1, port2 } = new MessageChannel();
       this.sessions.open(port1, true);
       this.shards.tell(0, { kind: 'openSamba', port: port2 }, [port2]);
     }
-    const clientCount = new Int32Array(new SharedArrayBuffer(4));
-    for (let shardIndex = 0; gateway !== undefined && shardIndex < shards; shardIndex++) {
-      const { port1, port2 } = new MessageChannel();
-      this.sessions.open(port1);
-      const { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax } = settings;
-      const access = { secret, clientToken, tlsCert, tlsKey, allowedHosts, clientsMax };
-      const options = { address: gateway, shardIndex, clientCount, ...access };
-      this.shards.tell(shardIndex, { kind: 'openGateway', options, port: port2 }, [port2]);
-    }
+    this.gateways = new Gateways(settings, resources, this.shards, this.sessions);
     this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
     setImmediate(() => this.tick());
+  }
+
+  private status(): ClusterStatus {
+    const cluster = clusterStatus(this.membership);
+    return {
+      ...cluster,
+      ...this.services.status(),
+      warnings: [...cluster.warnings, ...this.gateways.warnings()],
+      storage: this.shards.storage,
+      certificateExpiresAtMs: this.gateways.certificateExpiresAtMs,
+      local: this.shards.figures(),
+    };
   }
 
   private tick(): void {
@@ -147,7 +134,7 @@ export class Coordinator implements MembershipHost {
     this.observer.tick();
     this.services.tick();
     if (this.unopenedCount === 0) this.services.health?.tick();
-    const warnings = warningsOf(this.membership);
+    const warnings = [...warningsOf(this.membership), ...this.gateways.warnings()];
     for (const warning of warnings) if (!this.warnings.includes(warning)) this.log('warn', warning);
     this.warnings = warnings;
     this.review();
@@ -157,12 +144,13 @@ export class Coordinator implements MembershipHost {
     const { membership, resources } = this;
     const { tenure, listing } = membership.node;
     this.sessions.setUnavailable(whyUnavailable(membership));
+    this.board.isCaughtUp = membership.progress.recovered > 0 && membership.progress.copies.behind === null;
     // A node that was stopped or banned before its restart will not serve until someone says so, through it or another.
     const isOut = membership.node.committed.generation > 0 && (listing?.stopped === true || Boolean(listing?.ban));
     if (
       this.stage === 'starting' &&
       this.unopenedCount === 0 &&
-      ((tenure.serving && membership.progress.finished) || isOut)
+      ((tenure.serving && membership.progress.finished && this.board.isCaughtUp) || isOut)
     ) {
       this.stage = 'serving';
       this.handlers.onServing(resources.gateway && formatAddress(resources.gateway));
@@ -179,13 +167,6 @@ export class Coordinator implements MembershipHost {
       void this.services.untilReleased().then(() => this.stage === 'stopped' || this.membership.handedOver(number));
     else this.membership[kind](number);
     this.review();
-  }
-
-  private passToShard(socket: Socket, preamble: Buffer, { toShard }: ShardAddress): void {
-    if (toShard >= this.shards.data.length) return void socket.destroy();
-    const descriptor = detachDescriptor(socket);
-    if (descriptor >= 0)
-      this.shards.tell(toShard, { kind: 'connection', descriptor, preamble: new Uint8Array(preamble) });
   }
 
   private administer(command: unknown): Promise<void> {
@@ -248,7 +229,7 @@ export class Coordinator implements MembershipHost {
   }
 
   install(roster: Roster, view: View): void {
-    const addresses = Object.fromEntries(view.nodes.map(({ id, address }) => [id, address]));
+    const addresses = this.peers.shardAddresses(view);
     const digest = createHash('sha256').update(JSON.stringify([view.generation, view.leader?.incarnation]));
     this.shards.tellAll({
       kind: 'install',

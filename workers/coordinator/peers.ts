@@ -2,17 +2,24 @@ import type { Socket } from 'node:net';
 import type { MainzError } from '../../api/errors.js';
 import type { Membership } from '../../engine/cluster/membership.js';
 import type { Message } from '../../engine/cluster/messages.js';
-import { findNode } from '../../engine/cluster/view.js';
+import { findNode, type View } from '../../engine/cluster/view.js';
+import { detachDescriptor } from '../../net/libc.js';
 import { ControlDialler } from '../../net/peers/control-dialler.js';
 import { ControlListener } from '../../net/peers/control-listener.js';
-import type { ControlSettings } from '../../net/peers/hello.js';
-import type { Log } from './log.js';
+import type { ControlSettings, Hello } from '../../net/peers/hello.js';
+import type { ShardAddress } from '../../net/peers/preamble.js';
+import type { NodeSettings } from '../node-options.js';
+import type { Resources } from './resources.js';
+import type { Shards } from './shards.js';
 
 const SEED_INTERVAL_MS = 200;
 const REMEMBERED_MAX = 1024;
 
 /** Joins the cluster protocol to the links between coordinators, and knows where each node is. */
 export class Peers {
+  private readonly settings: ControlSettings;
+  /** Addresses to try while the node has no other way to its cluster. */
+  private readonly seeds: readonly string[];
   private readonly dialler: ControlDialler;
   private readonly listener: ControlListener;
   /** What nodes have said of themselves, which is newer than any view. */
@@ -23,14 +30,28 @@ export class Peers {
   private seededAtMs = -Infinity;
 
   constructor(
-    private readonly settings: ControlSettings,
-    /** Addresses to try while the node has no other way to its cluster. */
-    private readonly seeds: readonly string[],
+    { join, peers, samba, leaseMs }: NodeSettings,
+    { identity, links, log, peerPort }: Resources,
+    hello: Hello,
     private readonly membership: Membership,
-    log: Log,
+    private readonly shards: Shards,
     onFatal: (error: MainzError) => void,
-    trustsRefusal: boolean,
   ) {
+    const isEstablished = (): boolean => membership.node.committed.generation > 0;
+    const trustsRefusal = samba?.trustsRefusal === true;
+    const settings = { ...links, hello, leaseMs, isEstablished };
+    this.settings = settings;
+    this.seeds = (join ?? peers ?? (samba ? identity.founders : [])).filter(
+      (seed) => seed !== identity.address && seed !== null,
+    ) as string[];
+    if (peerPort !== undefined) {
+      peerPort.handlers = {
+        encrypted: links.peerKey !== undefined,
+        isEstablished,
+        onControl: (socket, preamble) => this.listener.accept(socket, preamble),
+        onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
+      };
+    }
     this.listener = new ControlListener(settings, {
       onHello: ({ name, address, incarnation }) => {
         remember(this.addresses, name, address);
@@ -69,8 +90,16 @@ export class Peers {
     if (address !== undefined) this.dialler.send(address, name, message);
   }
 
-  accept(socket: Socket, preamble: Buffer): void {
-    this.listener.accept(socket, preamble);
+  /** Where the shards dial each node of the view, by its id. */
+  shardAddresses(view: View): Record<number, string> {
+    return Object.fromEntries(view.nodes.map(({ id, address }) => [id, address]));
+  }
+
+  private passToShard(socket: Socket, preamble: Buffer, { toShard }: ShardAddress): void {
+    if (toShard >= this.shards.data.length) return void socket.destroy();
+    const descriptor = detachDescriptor(socket);
+    if (descriptor >= 0)
+      this.shards.tell(toShard, { kind: 'connection', descriptor, preamble: new Uint8Array(preamble) });
   }
 
   tick(): void {

@@ -2,7 +2,9 @@ import { randomInt } from 'node:crypto';
 import { totalmem } from 'node:os';
 import { MessageChannel, type TransferListItem, type Worker } from 'node:worker_threads';
 import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
+import type { StorageStatus } from '../../api/storage-types.js';
 import type { ClusterStatus } from '../../api/types.js';
+import type { CopiesReport } from '../../engine/persistent/report.js';
 import { createTableMemory } from '../../engine/store/layout.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { Doorbell } from '../doorbell.js';
@@ -21,6 +23,8 @@ export interface ShardsHandlers {
   onComplaint(generation: number, reason: string, about: number | undefined): void;
   onNote(to: number, data: Uint8Array): void;
   onCopiesInDoubt(generation: number): void;
+  onCopies(report: CopiesReport): void;
+  onLog(level: 'info' | 'warn', message: string): void;
   onFunctions(digest: string): void;
   onFailure(error: MainzError): void;
 }
@@ -29,6 +33,8 @@ export interface ShardsHandlers {
 export class Shards {
   readonly hashSecret = [randomInt(2 ** 32) | 0, randomInt(2 ** 32) | 0] as const;
   readonly data: ShardData[];
+  /** As the first shard last reported it. */
+  storage: StorageStatus | null = null;
   private readonly workers: Worker[];
   private readonly exits: Promise<unknown>[];
   private readonly reached = new Map<string, { milestone: Milestone; count: number }>();
@@ -70,6 +76,12 @@ export class Shards {
     if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
     if (message.kind === 'note') return this.handlers.onNote(message.to, message.data);
     if (message.kind === 'copiesInDoubt') return this.handlers.onCopiesInDoubt(message.generation);
+    if (message.kind === 'copies') return this.handlers.onCopies(message.report);
+    if (message.kind === 'log') return this.handlers.onLog(message.level, message.message);
+    if (message.kind === 'storage') {
+      this.storage = message.status;
+      return;
+    }
     if (message.kind === 'functions') return this.handlers.onFunctions(message.digest);
     if (message.kind === 'complaint')
       return this.handlers.onComplaint(message.generation, message.reason, message.about);

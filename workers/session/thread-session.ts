@@ -179,6 +179,11 @@ export class ThreadSession implements NodeBackend {
     return this.call('observe', subject) as Promise<Observations[Subject]>;
   }
 
+  isReady(): boolean {
+    const { lease } = this.session;
+    return lease.runs() && lease.isCaughtUp;
+  }
+
   leaseEndsAtMs(): number {
     return this.session.lease.endsAtMs - CLOCK_OFFSET_MS;
   }

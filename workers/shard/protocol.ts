@@ -1,5 +1,7 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { PlainError } from '../../api/errors.js';
+import type { StorageStatus } from '../../api/storage-types.js';
+import type { CopiesReport } from '../../engine/persistent/report.js';
 import type { ShardIdentity } from '../../engine/records/record-shard.js';
 import type { Roster } from '../../engine/records/routes.js';
 import type { TableMemory } from '../../engine/store/layout.js';
@@ -20,6 +22,10 @@ export const Figure = {
   delegations: 4,
   revocations: 5,
   framesSent: 6,
+  /** It rises at least twice a second, unless the thread is stuck. */
+  turns: 7,
+  /** When the disk was given the write that it has not finished, or 0. */
+  diskBusySinceMs: 8,
 } as const;
 
 export interface ShardData {
@@ -59,5 +65,8 @@ export type FromShard =
   | { kind: 'complaint'; generation: number; reason: string; about: number | undefined }
   | { kind: 'note'; to: number; data: Uint8Array }
   | { kind: 'copiesInDoubt'; generation: number }
+  | { kind: 'copies'; report: CopiesReport }
+  | { kind: 'storage'; status: StorageStatus }
+  | { kind: 'log'; level: 'info' | 'warn'; message: string }
   | { kind: 'functions'; digest: string }
   | { kind: 'failed'; error: PlainError };

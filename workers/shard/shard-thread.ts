@@ -3,6 +3,7 @@ import { messageOf } from '../../api/errors.js';
 import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
 import { Timing } from '../../engine/cluster/timing.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
+import type { CopiesReport } from '../../engine/persistent/report.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
 import { fastClock, monotonicMs } from '../clock.js';
@@ -61,6 +62,7 @@ export class ShardThread implements ShardCoreHost {
     this.links.flush();
     this.afterTurn?.();
     const { context } = core.records;
+    figures[Figure.turns]++;
     figures[Figure.entries] = context.table.entryCount;
     figures[Figure.memoryUsedBytes] = context.table.usedBytes;
     figures[Figure.migrationsIn] = context.migrationsIn;
@@ -149,6 +151,18 @@ export class ShardThread implements ShardCoreHost {
 
   copiesInDoubt(generation: number): void {
     this.tell({ kind: 'copiesInDoubt', generation });
+  }
+
+  reportCopies(report: CopiesReport): void {
+    this.tell({ kind: 'copies', report });
+  }
+
+  setDiskBusy(isBusy: boolean): void {
+    this.figures[Figure.diskBusySinceMs] = isBusy ? monotonicMs() : 0;
+  }
+
+  log(level: 'info' | 'warn', message: string): void {
+    this.tell({ kind: 'log', level, message });
   }
 
   recovered(generation: number): void {
