@@ -63,6 +63,7 @@ export class ShardCore {
     this.services = new NodeServices(this.records.context, store, {
       wake: () => host.turnSoon(),
       diskFailed: (error) => host.diskFailed(error),
+      setDiskBusy: (isBusy) => host.setDiskBusy(isBusy),
       settled: (generation, areCopiesInDoubt) => {
         if (areCopiesInDoubt) host.copiesInDoubt(generation);
         this.finishPart(generation);

@@ -87,3 +87,8 @@ export function newestCopies(inventories: ReadonlyMap<number, Inventory>): Map<s
 export function isSameStamp(a: Stamp, b: Stamp): boolean {
   return a.generation === b.generation && a.sequence === b.sequence;
 }
+
+/** A member whose disk hangs only hands its volatile records over. */
+export function diskRoster(roster: Roster): Roster {
+  return { ...roster, members: roster.members.filter(({ isDiskHung }) => !isDiskHung) };
+}

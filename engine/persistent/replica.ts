@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import { MainzError } from '../../api/errors.js';
+import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
 import { expect, Peer } from '../records/messages.js';
@@ -7,6 +7,7 @@ import type { Link, Routes } from '../records/routes.js';
 import { type Frame, head, MalformedFrameError } from '../wire/frame.js';
 import {
   coversMajority,
+  diskRoster,
   type Inventory,
   inventorySchema,
   isSameStamp,
@@ -24,6 +25,7 @@ export interface ReplicaHost {
   settled(generation: number, areCopiesInDoubt: boolean): void;
   /** The disk has failed. The node must stop, so that the others go on without its copy. */
   diskFailed(error: unknown): void;
+  setDiskBusy(isBusy: boolean): void;
 }
 
 interface OwnCommit {
@@ -60,7 +62,9 @@ class Term implements SequencerHost {
     readonly databaseCount: () => number,
   ) {
     this.generation = routes.generation;
-    this.members = routes.roster.members.map(({ id }) => id).sort((a, b) => a - b);
+    this.members = diskRoster(routes.roster)
+      .members.map(({ id }) => id)
+      .sort((a, b) => a - b);
   }
 
   tell(node: number, type: number, name: string, fields: Field[]): void {
@@ -102,6 +106,11 @@ export class Replica {
     this.endTerm();
     const term = (this.term = new Term(this.context.routes, this.stampOf, () => this.store?.stamps.size ?? 0));
     const { store } = this;
+    if (!term.members.includes(this.context.routes.self)) {
+      term.refusal = "this node's disk hangs";
+      this.host.settled(term.generation, false);
+      return this.resume();
+    }
     const report = (): void =>
       term.tellAll(Peer.inventory, [
         textField(
@@ -132,13 +141,17 @@ export class Replica {
 
   discard(): void {
     this.endTerm();
-    const error = new MainzError('UNAVAILABLE', 'the outcome is unknown: this node was excluded during the commit');
+    const error = unknownOutcome('UNAVAILABLE', 'this node was excluded during the commit');
     for (const [id, { stage }] of this.own) if (stage === 'doubtful') this.settle(id, error);
   }
 
   private onDisk(term: Term, step: () => Promise<void>): void {
     this.disk = this.disk
-      .then(() => (term.isOver ? undefined : step()))
+      .then(() => {
+        if (term.isOver) return undefined;
+        this.host.setDiskBusy(true);
+        return step().finally(() => this.host.setDiskBusy(false));
+      })
       .catch((error) => error instanceof Superseded || this.host.diskFailed(error))
       .then(() => this.host.wake());
   }
@@ -182,7 +195,7 @@ export class Replica {
       this.store === undefined ? new MainzError('INVALID', 'persistent databases need dataDir') : term?.refusal;
     const error = typeof refusal === 'string' ? new MainzError('UNAVAILABLE', refusal) : refusal;
     if (error === undefined && !(term?.isReady === true && this.context.leaseRunsOrRetry())) return;
-    const { roster } = this.context.routes;
+    const roster = diskRoster(this.context.routes.roster);
     for (const reader of this.readers) {
       if (error === undefined && term?.inFlight.has(reader.name)) continue;
       this.readers.delete(reader);
@@ -196,12 +209,11 @@ export class Replica {
     if (error === undefined && !coversMajority(roster, roster.electorates[0]))
       obstacle ??= 'a commit needs a majority of the voters to be active';
     for (const [id, commit] of this.own) {
-      if (error !== undefined && commit.wasSent)
-        this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${error.message}`));
+      if (error !== undefined && commit.wasSent) this.settle(id, unknownOutcome('UNAVAILABLE', error.message));
       else if (error !== undefined) this.settle(id, error);
       else if (commit.stage === 'survived' && !this.mayBeUndone(commit.name)) this.settle(id);
       else if (commit.wasSent && !coversMajority(roster, roster.electorates[0]))
-        this.settle(id, new MainzError('UNAVAILABLE', `the outcome is unknown: ${obstacle}`));
+        this.settle(id, unknownOutcome('UNAVAILABLE', `${obstacle}`));
       else if (obstacle !== undefined) this.settle(id, new MainzError('UNAVAILABLE', obstacle));
       else if (!isCovered) continue;
       else if (commit.stage === 'unsent') {
@@ -218,7 +230,7 @@ export class Replica {
 
   /** A commit that was cut short may be on this minority alone, and a later majority would go on without it. */
   private mayBeUndone(name: string): boolean {
-    const { roster } = this.context.routes;
+    const roster = diskRoster(this.context.routes.roster);
     if (coversMajority(roster, roster.electorates[0])) return false;
     return !isSameStamp(this.stampOf(name), this.onMajority.get(name) ?? NO_STAMP);
   }
@@ -288,7 +300,7 @@ export class Replica {
     const { store } = this;
     expect(!term.inventories.has(node), 'a second inventory');
     if (term.inventories.set(node, inventory).size < term.members.length) return;
-    term.refusal = whyNoCopyCounts(this.context.routes.roster, term.inventories);
+    term.refusal = whyNoCopyCounts(diskRoster(this.context.routes.roster), term.inventories);
     if (term.refusal !== undefined) {
       this.host.settled(term.generation, [...term.inventories.values()].every(Boolean));
       return this.resume();
@@ -314,10 +326,12 @@ export class Replica {
     for (let cursor: Field = new Uint8Array(); cursor !== undefined;) {
       term.tell(source, Peer.wantPage, name, [cursor]);
       this.host.wake();
+      this.host.setDiskBusy(false);
       const page: Field[] | undefined = term.isOver
         ? undefined
         : await new Promise((resolve) => (term.onPage = resolve));
       if (page?.[1] === undefined) throw new Superseded();
+      this.host.setDiskBusy(true);
       cursor = page[0];
       yield page[1];
     }
@@ -327,7 +341,7 @@ export class Replica {
     if (term.synced.add(node).size < term.members.length) return;
     term.isReady = true;
     term.sequencer.open();
-    const { roster } = this.context.routes;
+    const roster = diskRoster(this.context.routes.roster);
     const isMajority = coversMajority(roster, roster.electorates[0]);
     for (const [name, stamp] of this.store?.stamps ?? [])
       if (isMajority && !term.inFlight.has(name)) this.onMajority.set(name, stamp);

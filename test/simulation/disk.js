@@ -33,12 +33,13 @@ export class SimulatedStore {
   }
 
   async #write(change) {
-    const { sim, shards } = this.#run;
-    const wait = () =>
+    const { sim, shards, machine } = this.#run;
+    const wait = (extraMs = 0) =>
       new Promise((resolve) =>
-        shards[0].thread.after(sim.random.delayMs(1), () => (resolve(), (sim.hasMicrotasks = true))),
+        shards[0].thread.after(sim.random.delayMs(1) + extraMs, () => (resolve(), (sim.hasMicrotasks = true))),
       );
-    await wait();
+    await wait(machine.diskDelayMs);
+    while (sim.scheduler.nowMs < machine.diskHungUntilMs) await wait(100);
     change();
     await wait();
   }

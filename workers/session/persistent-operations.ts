@@ -1,0 +1,79 @@
+import { MainzError, unknownOutcome } from '../../api/errors.js';
+import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { type Field, Operation, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
+import type { Replica } from '../../engine/persistent/replica.js';
+import type { ReadableStore } from '../../engine/persistent/store.js';
+import { DATABASE_ID_BYTES, type Frame } from '../../engine/wire/frame.js';
+import type { OpenRequest, SessionServer } from './session-server.js';
+
+/** A shard's handling of one session's calls on persistent databases. */
+export class PersistentOperations {
+  constructor(
+    private readonly server: SessionServer,
+    private readonly replica: Replica,
+  ) {}
+
+  /** The session puts the database's name in front of the value. */
+  perform(lent: Frame): OpenRequest {
+    const { store } = this.replica;
+    if (store !== undefined && !('read' in store))
+      throw new MainzError(
+        'INVALID',
+        "this node's persistent databases are Samba's, and only Samba's tools reach them",
+      );
+    const frame = lent.clone();
+    const [name, argument] = unpackFields(frame.value.view());
+    if (frame.b === Operation.persistentCommit) return this.commit(frame.a, textOf(name), argument);
+    return this.read(frame, textOf(name), argument);
+  }
+
+  private commit(id: number, name: string, argument: Field): OpenRequest {
+    const { server } = this;
+    const [sequence, changes] = unpackFields(argument);
+    let isAwaited = true;
+    const withdraw = this.replica.commit(name, Number(textOf(sequence)), checkedChanges(changes), (error) => {
+      if (!isAwaited) return;
+      isAwaited = false;
+      if (error === undefined) server.succeed(id, undefined);
+      else server.failWith(id, error);
+    });
+    return {
+      withdraw: () => {
+        if (!isAwaited) return false;
+        isAwaited = false;
+        if (withdraw()) return true;
+        server.failWith(id, unknownOutcome('TIMEOUT', 'the commit was given up on its way to the disks'), true);
+        return false;
+      },
+    };
+  }
+
+  private read(frame: Frame, name: string, expected: Field): OpenRequest {
+    const { server, replica } = this;
+    const { a: id, b: operation } = frame;
+    const key = frame.key.view().slice(DATABASE_ID_BYTES);
+    const read = (refusal?: MainzError): void => {
+      const store = replica.store as ReadableStore;
+      const sequence = textField(replica.stampOf(name).sequence);
+      const isStale = Boolean(expected?.length) && textOf(expected) !== textOf(sequence);
+      if (refusal !== undefined || isStale)
+        return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
+      if (!server.hasRoom) return server.postpone(frame);
+      if (operation === Operation.persistentRead)
+        return server.succeed(id, packFields([sequence, store.read(name, key)]));
+      const { next, entries } = store.page(name, key);
+      server.succeed(id, packFields([sequence, next, entries]));
+    };
+    return { withdraw: replica.whenReadable(name, read) };
+  }
+}
+
+/** A commit that no disk can take would stop every node, so it is checked before it goes anywhere. */
+function checkedChanges(changes: Field): Uint8Array {
+  const fields = unpackFields(changes);
+  const isSound = (field: Field, i: number): boolean =>
+    i % 2 === 0 ? field !== undefined && field.length <= KEY_BYTES_MAX : (field?.length ?? 0) <= VALUE_BYTES_MAX;
+  if (changes === undefined || fields.length % 2 !== 0 || !fields.every(isSound))
+    throw new MainzError('INVALID', 'a malformed commit');
+  return changes;
+}
