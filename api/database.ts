@@ -1,4 +1,5 @@
 import type { Grant, RecordBackend } from './backend.js';
+import { FunctionRefusal } from './error-traits.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
 import { RecordHandle } from './locked-record.js';
@@ -10,7 +11,6 @@ import {
   Operation,
   packFields,
   RecordNotice,
-  refusalBy,
   textField,
   Topic,
   unpackFields,
@@ -130,7 +130,7 @@ export class RecordDatabase implements Database {
           // A timeout in the middle of a call would leave its outcome open, so only the waits in between have one.
           return void (await this.#call(CallMode.conditionalAppend, keyCopy, name, dataCopy, { signal }));
         } catch (error) {
-          if (!(error instanceof MainzError && error.message === refusalBy(name))) throw error;
+          if (!(error instanceof FunctionRefusal)) throw error;
         }
         deadline.check('a trigger');
         if (notices === undefined) notices = await RecordNotices.open(this.#backend, keyCopy, RecordNotice.triggered);

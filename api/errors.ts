@@ -35,6 +35,14 @@ export function unknownOutcome(code: ErrorCode, why: string): MainzError {
   return new MainzError(code, `the outcome is unknown: ${why}`, { outcomeUnknown: true });
 }
 
+/** For a call that may have taken effect before `reason` ended it. The reason may be that of a caller's signal. */
+export function inDoubtAfter(reason: unknown): MainzError {
+  if (reason instanceof MainzError && reason.outcomeUnknown) return reason;
+  const error = unknownOutcome(reason instanceof MainzError ? reason.code : 'TIMEOUT', messageOf(reason));
+  error.cause = reason;
+  return error;
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
@@ -43,12 +51,16 @@ export function messageOf(error: unknown): string {
 export interface PlainError {
   code: ErrorCode;
   message: string;
+  /** Left out unless it is true. */
+  outcomeUnknown?: boolean;
 }
 
 export function toPlainError(error: unknown): PlainError {
-  return { code: error instanceof MainzError ? error.code : 'UNAVAILABLE', message: messageOf(error) };
+  if (!(error instanceof MainzError)) return { code: 'UNAVAILABLE', message: messageOf(error) };
+  const { code, message, outcomeUnknown } = error;
+  return outcomeUnknown ? { code, message, outcomeUnknown } : { code, message };
 }
 
 export function fromPlainError(error: PlainError): MainzError {
-  return new MainzError(error.code, error.message);
+  return new MainzError(error.code, error.message, { outcomeUnknown: error.outcomeUnknown });
 }

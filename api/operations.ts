@@ -27,9 +27,12 @@ export const Operation = {
 
 export const CallMode = { call: 0, conditionalAppend: 1, removeAndTrigger: 2 } as const;
 
-/** The message with which a function's `false` comes back. Only that is worth waiting out; an exception is not. */
-export function refusalBy(name: string): string {
-  return `the function ${name} refused`;
+const { call, send, persistentCommit, groupJoin, groupLeave } = Operation;
+const CHANGING: readonly number[] = [call, send, persistentCommit, groupJoin, groupLeave];
+
+/** Whether an operation may have had an effect once it has been sent, and so must not be sent again. */
+export function changesSomething(operation: number): boolean {
+  return CHANGING.includes(operation);
 }
 
 /** What can be subscribed to. */

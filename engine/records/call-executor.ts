@@ -1,3 +1,4 @@
+import { errorWithTraits, traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError, toPlainError } from '../../api/errors.js';
 import { type Field, packFields, RecordNotice, textField, textOf, unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
@@ -22,6 +23,8 @@ import type { Seeking } from './seeking.js';
 /** `status` is 0, or 1 more than the index of an error code. `fields` are [result, share], or [message]. */
 export interface CallReply {
   status: number;
+  /** Of the error. */
+  traits: number;
   fields: Uint8Array;
   /** Running it a second time would not be the same. */
   hadEffect: boolean;
@@ -29,7 +32,18 @@ export interface CallReply {
 
 export function failedCall(error: unknown): CallReply {
   const { code, message } = toPlainError(error);
-  return { status: 1 + ERROR_CODES.indexOf(code), fields: packFields([textField(message)]), hadEffect: false };
+  return {
+    status: 1 + ERROR_CODES.indexOf(code),
+    traits: traitsOf(error),
+    fields: packFields([textField(message)]),
+    hadEffect: false,
+  };
+}
+
+/** Undefined if the call succeeded. */
+export function failureOf({ status, traits, fields }: CallReply): MainzError | undefined {
+  if (status === 0) return undefined;
+  return errorWithTraits(ERROR_CODES[status - 1] ?? 'UNAVAILABLE', textOf(unpackFields(fields)[0]), traits);
 }
 
 /** Another node's call, which waits for the lock like a local caller but leaves with the record. */
@@ -103,7 +117,7 @@ export class CallExecutor {
         throw new MainzError('FULL', "the memory limit of the record's owner is reached");
       }
       if (trigger) this.shard.watches.notify(slot, RecordNotice.triggered);
-      return { status: 0, fields, hadEffect: value !== undefined };
+      return { status: 0, traits: 0, fields, hadEffect: value !== undefined };
     } catch (error) {
       if (!(error instanceof MainzError || error instanceof SyntaxError)) throw error;
       return failedCall(error);
@@ -140,8 +154,15 @@ export class CallExecutor {
     this.write(this.linkTo(frame, this.key.load(frame.key)), frame.a, reply, flags);
   }
 
-  private write(link: Link, id: number, { status, fields, hadEffect }: CallReply, flags: number): void {
-    link.writeBytes(head(Peer.callReply, flags | (hadEffect ? Flag.confirm : 0)), id, status, 0, undefined, fields);
+  private write(link: Link, id: number, { status, traits, fields, hadEffect }: CallReply, flags: number): void {
+    link.writeBytes(
+      head(Peer.callReply, flags | (hadEffect ? Flag.confirm : 0)),
+      id,
+      status,
+      traits,
+      undefined,
+      fields,
+    );
   }
 
   private linkTo({ node }: Frame, key: Key): Link {

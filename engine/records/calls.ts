@@ -1,4 +1,4 @@
-import { type ErrorCode, MainzError } from '../../api/errors.js';
+import { type ErrorCode, MainzError, unknownOutcome } from '../../api/errors.js';
 import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
@@ -107,7 +107,7 @@ export class Calls {
     } catch {
       throw new MalformedFrameError('a malformed reply to a call');
     }
-    this.finish(call, { status: frame.b, fields, hadEffect: false });
+    this.finish(call, { status: frame.b, traits: frame.c, fields, hadEffect: false });
     if ((frame.flags & Flag.takeRecord) !== 0) this.shard.ownership.onOffer(this.key.load(call.key));
   }
 
@@ -131,9 +131,7 @@ export class Calls {
 
   /** The replies to an excluded node are dropped, so it cannot find out. */
   discard(): void {
-    const reply = failedCall(
-      new MainzError('UNAVAILABLE', 'the outcome is unknown: this node was excluded during the call'),
-    );
+    const reply = failedCall(unknownOutcome('UNAVAILABLE', 'this node was excluded during the call'));
     for (const call of this.open.values()) if (call.stage === 'doubtful') this.finish(call, reply);
   }
 }

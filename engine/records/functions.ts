@@ -1,6 +1,7 @@
+import { refusalBy } from '../../api/error-traits.js';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { valueBytes } from '../../api/input.js';
-import { CallMode, type Field, refusalBy, textOf, unpackFields } from '../../api/operations.js';
+import { CallMode, type Field, textOf, unpackFields } from '../../api/operations.js';
 import type { CallOutcome } from '../../api/record-functions.js';
 import type { Bytes } from '../../api/types.js';
 import { FILES_FUNCTION } from '../files/requests.js';
@@ -64,7 +65,7 @@ export function runFunction(
     if (error instanceof MainzError && error.code === 'TOO_LARGE') throw error;
     throw new MainzError('CONDITION_FAILED', `the function ${name} failed: ${messageOf(error).slice(0, 1000)}`);
   }
-  throw new MainzError('CONDITION_FAILED', refusalBy(name));
+  throw refusalBy(name);
 }
 
 function effectOf(mode: number | undefined, answer: unknown, value: Field, data: Uint8Array): Effect {

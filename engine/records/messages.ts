@@ -49,7 +49,7 @@ export const enum Peer {
   revoked = 23,
   /** Seeks the owner for `node`. a: the call's id. The value is the fields [request, holder]. */
   call = 24,
-  /** No key. a: the call's id, b: its status. */
+  /** No key. a: the call's id, b: its status, c: the traits of its error. */
   callReply = 25,
   /** No key. a: the call's id. */
   callConfirmed = 26,
@@ -62,6 +62,8 @@ export const enum Peer {
   list = 30,
   /** No key. b: where to go on, or -1. The value is the keys, as fields. */
   listed = 31,
+  /** From protocol 1.1. Seeks the owner for `node`. a: the id of a call, which is refused if it still waits there. */
+  withdrawCall = 32,
 
   // Between first shards. Their keys are not those of records.
   /** a: its number. The flags name its addressee. */
@@ -113,6 +115,10 @@ export const enum Flag {
   toAnchor = 2,
   /** read: it does not count towards a delegation. */
   peek = 4,
+  /** read: the upper four bits, unless 0, are the size class of the longest value that the asker has room for. */
+  sizeClassShift = 4,
+  /** readReply: the value is longer than that, and stays behind. b: its length. */
+  oversize = 1,
   /** callReply: the record does not exist, so the call must bring it to the caller. */
   missing = 1,
   /** callReply: the owner keeps the record until this is confirmed. */

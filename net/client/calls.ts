@@ -1,21 +1,14 @@
-import { ERROR_CODES, MainzError } from '../../api/errors.js';
+import { errorWithTraits, Trait } from '../../api/error-traits.js';
+import { ERROR_CODES, inDoubtAfter, MainzError } from '../../api/errors.js';
+import { changesSomething } from '../../api/operations.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
 import { IdTable } from '../gateway/id-table.js';
-import {
-  Answer,
-  Ask,
-  AskFlag,
-  changesSomething,
-  NO_ID,
-  NO_TIMEOUT,
-  OPERATION_SHIFT,
-  TRY_ELSEWHERE,
-} from '../gateway/protocol.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT, TRY_ELSEWHERE } from '../gateway/protocol.js';
 import type { Outbox } from './outbox.js';
 import type { Pulse } from './pulse.js';
 import { type LockWriter, RemoteLock } from './remote-lock.js';
-import { Request, Requests, unknownOutcome } from './request.js';
+import { Request, Requests, unanswered } from './request.js';
 
 const DEFAULT_LEASE_MS = 10_000;
 const ID_MAX = 0x3fffffff;
@@ -24,6 +17,13 @@ const saved = new Frame();
 
 export function textOf(frame: Frame): string {
   return Buffer.from(frame.value.view()).toString();
+}
+
+function errorOf(frame: Frame, request: Request): MainzError {
+  const error = errorWithTraits(ERROR_CODES[frame.b] ?? 'UNAVAILABLE', textOf(frame), frame.c);
+  // A gateway of the first release does not say whether its node stopped in the middle of the change.
+  const isVague = (frame.c & Trait.stated) === 0 && (frame.flags & TRY_ELSEWHERE) === 0 && error.code === 'UNAVAILABLE';
+  return isVague && request.changes ? inDoubtAfter(error) : error;
 }
 
 /** A client's requests and locks: what each answer means for them, and which of them outlive a connection. */
@@ -186,7 +186,7 @@ export class Calls implements LockWriter {
     for (const request of this.requests.open.values()) {
       request.moves++;
       const wasSent = request.batch < this.outbox.batch;
-      if (wasSent && this.isInDoubt(request)) this.requests.reject(request, unknownOutcome(cause));
+      if (wasSent && this.isInDoubt(request)) this.requests.reject(request, unanswered(cause));
       else if (request.type === Ask.write) this.requests.reject(request, lost);
       else if (request.isAborted) this.requests.reject(request, request.signal?.reason);
     }
@@ -226,13 +226,13 @@ export class Calls implements LockWriter {
   }
 
   private failed(request: Request, frame: Frame): void {
-    if (request.isAborted && !textOf(frame).startsWith('the outcome is unknown'))
-      return this.requests.reject(request, request.signal?.reason);
+    const error = errorOf(frame, request);
+    if (request.isAborted && !error.outcomeUnknown) return this.requests.reject(request, request.signal?.reason);
     const hasOptions = request.moves < this.gatewayCount - 1 && performance.now() < request.endsAtMs;
     if ((frame.flags & TRY_ELSEWHERE) !== 0 && hasOptions && this.closed === undefined) {
       request.changes = false;
-      this.refusal = textOf(frame);
-    } else this.requests.reject(request, new MainzError(ERROR_CODES[frame.b] ?? 'UNAVAILABLE', textOf(frame)));
+      this.refusal = error.message;
+    } else this.requests.reject(request, error);
   }
 
   private lost(id: number, error: MainzError): void {

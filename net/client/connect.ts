@@ -30,7 +30,16 @@ export interface ConnectOptions {
 const DEFAULT_PATIENCE_MS = 5000;
 
 /** Connects to the first of the gateways that answers, and to the next whenever that one fails. */
-export async function connect(urls: string | readonly string[], options?: ConnectOptions): Promise<Connection> {
+export function connect(urls: string | readonly string[], options?: ConnectOptions): Promise<Connection> {
+  return connectFor('records', urls, options);
+}
+
+/** A gateway that has no room for more clients keeps a few places for administration. */
+export async function connectFor(
+  purpose: 'records' | 'administration',
+  urls: string | readonly string[],
+  options?: ConnectOptions,
+): Promise<Connection> {
   const list: readonly string[] = typeof urls === 'string' ? urls.split(',') : urls;
   if (!Array.isArray(list) || list.length === 0) {
     throw new MainzError('INVALID', "connect takes a gateway's address, or a list of them");
@@ -39,7 +48,8 @@ export async function connect(urls: string | readonly string[], options?: Connec
   const { secret, timeoutMs, signal } = options ?? {};
   if (secret !== undefined && typeof secret !== 'string') throw new MainzError('INVALID', 'secret must be a string');
   const ca = options?.ca === undefined ? undefined : authorities(options.ca);
-  const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], { secret, ca });
+  const credentials = { secret, ca, isAdministration: purpose === 'administration' };
+  const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], credentials);
   return new Client(await firstSocket(dialer, timeoutMs, signal), dialer, timeoutMs ?? DEFAULT_PATIENCE_MS);
 }
 

@@ -11,6 +11,7 @@ export interface Credentials {
   secret: string | undefined;
   /** In PEM. */
   ca: string | undefined;
+  isAdministration?: boolean;
 }
 
 /** Turns `host:port`, with or without a scheme, into a WebSocket URL. */
@@ -40,10 +41,14 @@ function causeOf(url: string, { code = '', message }: NodeJS.ErrnoException): st
 }
 
 /** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
-export function dial(url: string, { secret, ca }: Credentials, signal: AbortSignal): Promise<WebSocket> {
+export function dial(url: string, credentials: Credentials, signal: AbortSignal): Promise<WebSocket> {
+  const { secret, ca, isAdministration } = credentials;
+  const headers: Record<string, string> = {};
+  if (secret !== undefined) headers.authorization = `Bearer ${encodeSecret(secret)}`;
+  if (isAdministration === true) headers['mainz-purpose'] = 'administration';
   return new Promise((resolve, reject) => {
     const socket = new WebSocket(url, SUBPROTOCOL, {
-      headers: secret === undefined ? {} : { authorization: `Bearer ${encodeSecret(secret)}` },
+      headers,
       ca,
       maxPayload: MESSAGE_BYTES_MAX,
       perMessageDeflate: false,

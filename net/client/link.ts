@@ -1,6 +1,6 @@
 import type { WebSocket } from 'ws';
 import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
-import { MainzError, messageOf } from '../../api/errors.js';
+import { inDoubtAfter, MainzError, messageOf } from '../../api/errors.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { align, Answer, Ask, DATABASES_MAX, sendInPieces } from '../gateway/protocol.js';
@@ -103,8 +103,9 @@ export class Link implements OutboxHost, WatchdogHost {
     this.subscriptions.endAll(calls.closed);
     while (requests.open.size > 0) {
       for (const request of requests.open.values()) {
-        const finishes = request.type === Ask.write || (request.type !== Ask.administer && calls.isInDoubt(request));
-        if (!finishes) calls.abandon(request, calls.closed);
+        if (request.type === Ask.write) continue;
+        if (!calls.isInDoubt(request)) calls.abandon(request, calls.closed);
+        else if (request.type === Ask.administer) calls.abandon(request, inDoubtAfter(calls.closed));
       }
       if (requests.open.size > 0) await new Promise<void>((resolve) => (requests.onChange = resolve));
     }

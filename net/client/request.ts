@@ -1,4 +1,4 @@
-import { MainzError } from '../../api/errors.js';
+import { type MainzError, unknownOutcome } from '../../api/errors.js';
 import { WritePromise } from '../../api/write-promise.js';
 import { type Memory, NO_MEMORY } from '../../engine/wire/frame.js';
 import { IdTable } from '../gateway/id-table.js';
@@ -59,8 +59,8 @@ export class Request {
   }
 }
 
-export function unknownOutcome(cause: string): MainzError {
-  return new MainzError('UNAVAILABLE', `the outcome is unknown: the change may or may not have been made (${cause})`);
+export function unanswered(cause: string): MainzError {
+  return unknownOutcome('UNAVAILABLE', `the change may or may not have been made (${cause})`);
 }
 
 /** The open requests by id. */

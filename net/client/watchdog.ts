@@ -2,7 +2,7 @@ import { MainzError } from '../../api/errors.js';
 import { Ask } from '../gateway/protocol.js';
 import type { Calls } from './calls.js';
 import type { Pulse } from './pulse.js';
-import { type Request, unknownOutcome } from './request.js';
+import { type Request, unanswered } from './request.js';
 
 const IDLE_MS = 1000;
 const BUSY_MS = 100;
@@ -100,9 +100,6 @@ export class Watchdog {
 
   private timeOut(request: Request): void {
     const cause = 'the gateway did not answer within the timeout';
-    this.calls.abandon(
-      request,
-      this.calls.isInDoubt(request) ? unknownOutcome(cause) : new MainzError('TIMEOUT', cause),
-    );
+    this.calls.abandon(request, this.calls.isInDoubt(request) ? unanswered(cause) : new MainzError('TIMEOUT', cause));
   }
 }

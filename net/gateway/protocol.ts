@@ -1,5 +1,4 @@
 import { Memory, wordsFor } from '../../engine/wire/frame.js';
-import { Operation } from '../../api/operations.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 
 /** The WebSocket subprotocol. Each message is binary and holds whole frames; see also `PIECE_BYTES`. */
@@ -53,7 +52,7 @@ export const enum Answer {
   done = 2,
   /** `b`, `c`: the fence. */
   granted = 3,
-  /** `b`: an index into `ERROR_CODES`. The value is the message. */
+  /** `b`: an index into `ERROR_CODES`, `c`: bits of `Trait`. The value is the message. */
   failed = 4,
   /** This put has to wait, so the gateway has dropped its value. It goes on as a lock request. */
   deferred = 5,
@@ -103,11 +102,3 @@ export function align(message: Uint8Array): Memory {
 export function encodeSecret(secret: string): string {
   return encodeURIComponent(Buffer.from(secret).toString());
 }
-
-/** Whether an operation must not be sent again once a gateway may have had it. */
-export function changesSomething(operation: number): boolean {
-  return CHANGING.includes(operation);
-}
-
-const { call, send, persistentCommit, groupJoin, groupLeave } = Operation;
-const CHANGING: readonly number[] = [call, send, persistentCommit, groupJoin, groupLeave];

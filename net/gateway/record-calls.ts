@@ -1,11 +1,12 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { changesSomething } from '../../api/operations.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
 import { LentBytes } from './lent-bytes.js';
 import { claimsFor, Share, type ShardLimits } from './limits.js';
-import { Answer, Ask, AskFlag, changesSomething, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
 import type { Replies } from './replies.js';
 import { Waits } from './waits.js';
 

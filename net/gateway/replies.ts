@@ -1,4 +1,5 @@
 import type { Grant, NodeBackend } from '../../api/backend.js';
+import { traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, toPlainError } from '../../api/errors.js';
 import { head } from '../../engine/wire/frame.js';
 import { FrameBuffer } from '../../engine/wire/frame-writer.js';
@@ -123,7 +124,7 @@ export class Replies implements Hoarder {
     // To a client, CLOSED means that it closed the connection itself.
     const sent = code === 'CLOSED' ? 'UNAVAILABLE' : code;
     const first = head(Answer.failed, hadNoEffect && sent === 'UNAVAILABLE' ? TRY_ELSEWHERE : 0);
-    this.add(first, id, ERROR_CODES.indexOf(sent), 0, Buffer.from(message));
+    this.add(first, id, ERROR_CODES.indexOf(sent), traitsOf(error), Buffer.from(message));
   }
 
   private add(first: number, a: number, b: number, c: number, value: Uint8Array | undefined): void {

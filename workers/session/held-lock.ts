@@ -126,6 +126,7 @@ export class HeldLock implements Grant {
         answered();
         onFailed(error);
       },
+      (flags & AskFlag.store) !== 0,
     );
     this.atShard = true;
     const id = this.session.requests.add(request, NO_OPTIONS);

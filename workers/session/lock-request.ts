@@ -23,7 +23,7 @@ export class LockRequest extends Request {
     private readonly resolve: (grant: Grant) => void,
     private readonly reject: (reason: unknown) => void,
   ) {
-    super(channel, true);
+    super(channel, true, false);
     this.askedAtUs = session.meter?.nowUs() ?? 0;
   }
 

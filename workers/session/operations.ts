@@ -1,13 +1,13 @@
-import { ERROR_CODES, MainzError } from '../../api/errors.js';
-import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { type Field, Operation, packFields, textField, textOf, Topic, unpackFields } from '../../api/operations.js';
+import { MainzError, unknownOutcome } from '../../api/errors.js';
+import { VALUE_BYTES_MAX } from '../../api/limits.js';
+import { Operation, packFields, textOf, Topic, unpackFields } from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/courier.js';
-import type { ReadableStore } from '../../engine/persistent/store.js';
-import type { CallReply } from '../../engine/records/call-executor.js';
+import { type CallReply, failureOf } from '../../engine/records/call-executor.js';
 import type { Account } from '../../engine/records/shares.js';
 import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
 import type { NodeServices } from '../node-services.js';
 import { GroupOperations } from './group-operations.js';
+import { PersistentOperations } from './persistent-operations.js';
 import { AskFlag } from './protocol.js';
 import type { OpenRequest, SessionServer } from './session-server.js';
 
@@ -17,6 +17,7 @@ const SUBSCRIPTIONS_MAX = 100_000;
 export class Operations {
   private readonly accounts = new Map<number, Account>();
   private readonly groups: GroupOperations;
+  private readonly persistent: PersistentOperations;
   private readonly subscriptions = new Map<number, () => void>();
 
   constructor(
@@ -24,6 +25,7 @@ export class Operations {
     private readonly services: NodeServices,
   ) {
     this.groups = new GroupOperations(server, services.groups);
+    this.persistent = new PersistentOperations(server, services.replica);
   }
 
   /** Throws `MainzError` for a malformed request. Returns the request if it has not had its answer yet. */
@@ -38,7 +40,7 @@ export class Operations {
       case Operation.persistentRead:
       case Operation.persistentPage:
       case Operation.persistentCommit:
-        return this.persistent(frame);
+        return this.persistent.perform(frame);
       case Operation.groupJoin:
       case Operation.groupLeave:
       case Operation.groupChanges:
@@ -53,12 +55,12 @@ export class Operations {
     const { server } = this;
     const { calls, shares } = server.shard;
     let isAwaited = true;
-    const onReply = ({ status, fields }: CallReply): void => {
+    const onReply = (reply: CallReply): void => {
       if (!isAwaited) return;
       isAwaited = false;
-      const [first] = unpackFields(fields);
-      if (status === 0) server.succeed(id, first);
-      else server.failWith(id, new MainzError(ERROR_CODES[status - 1] ?? 'UNAVAILABLE', textOf(first)));
+      const failure = failureOf(reply);
+      if (failure === undefined) server.succeed(id, unpackFields(reply.fields)[0]);
+      else server.failWith(id, failure);
     };
     if (tag !== 0 && !this.accounts.has(tag)) this.accounts.set(tag, shares.open(tag));
     const account = this.accounts.get(tag);
@@ -70,11 +72,7 @@ export class Operations {
         if (!isAwaited) return false;
         isAwaited = false;
         if (calls.withdraw(call)) return true;
-        server.failWith(
-          id,
-          new MainzError('TIMEOUT', "the outcome is unknown: the call was on its way to the record's owner"),
-          true,
-        );
+        server.failWith(id, unknownOutcome('TIMEOUT', "the call was on its way to the record's owner"));
         return false;
       },
     };
@@ -114,41 +112,6 @@ export class Operations {
     return undefined;
   }
 
-  /** The session puts the database's name in front of the value. */
-  private persistent(lent: Frame): OpenRequest {
-    const frame = lent.clone();
-    const { a: id, b: operation, key: fullKey, value } = frame;
-    const { server } = this;
-    const { replica } = this.services;
-    if (replica.store !== undefined && !('read' in replica.store))
-      throw new MainzError(
-        'INVALID',
-        "this node's persistent databases are Samba's, and only Samba's tools reach them",
-      );
-    const [nameField, argument] = unpackFields(value.view());
-    const name = textOf(nameField);
-    if (operation === Operation.persistentCommit) {
-      const [sequence, changes] = unpackFields(argument);
-      const settle = (error?: MainzError): void =>
-        error === undefined ? server.succeed(id, undefined) : server.failWith(id, error);
-      return { withdraw: replica.commit(name, Number(textOf(sequence)), checkedChanges(changes), settle) };
-    }
-    const key = fullKey.view().slice(DATABASE_ID_BYTES);
-    const read = (refusal?: MainzError): void => {
-      const store = replica.store as ReadableStore;
-      const sequence = textField(replica.stampOf(name).sequence);
-      const isStale = Boolean(argument?.length) && textOf(argument) !== textOf(sequence);
-      if (refusal !== undefined || isStale)
-        return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
-      if (!server.hasRoom) return server.postpone(frame);
-      if (operation === Operation.persistentRead)
-        return server.succeed(id, packFields([sequence, store.read(name, key)]));
-      const { next, entries } = store.page(name, key);
-      server.succeed(id, packFields([sequence, next, entries]));
-    };
-    return { withdraw: replica.whenReadable(name, read) };
-  }
-
   subscribe({ a: id, b: topic, c: subscription, key }: Frame): OpenRequest | undefined {
     const { server } = this;
     if (this.subscriptions.size >= SUBSCRIPTIONS_MAX)
@@ -178,14 +141,4 @@ export class Operations {
     for (const tag of [...this.accounts.keys()]) this.disown(tag);
     this.groups.close();
   }
-}
-
-/** A commit that no disk can take would stop every node, so it is checked before it goes anywhere. */
-function checkedChanges(changes: Field): Uint8Array {
-  const fields = unpackFields(changes);
-  const isSound = (field: Field, i: number): boolean =>
-    i % 2 === 0 ? field !== undefined && field.length <= KEY_BYTES_MAX : (field?.length ?? 0) <= VALUE_BYTES_MAX;
-  if (changes === undefined || fields.length % 2 !== 0 || !fields.every(isSound))
-    throw new MainzError('INVALID', 'a malformed commit');
-  return changes;
 }

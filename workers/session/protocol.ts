@@ -45,7 +45,7 @@ export const enum Answer {
   granted = 1,
   /** With the value, for a fetch. */
   done = 2,
-  /** b: the index of the error code, c = 1 if the request may have taken effect. The value, if any, is the message. */
+  /** b: the index of the error code, c: bits of `Trait`. The value, if any, is the message. */
   failed = 3,
   /** No id. c: the generation. */
   wantPieces = 4,

@@ -1,4 +1,5 @@
-import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
+import { errorWithTraits } from '../../api/error-traits.js';
+import { ERROR_CODES, type ErrorCode, inDoubtAfter, MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import { Numbered } from '../../engine/numbered.js';
@@ -29,6 +30,8 @@ export abstract class Request {
     readonly channel: Channel,
     /** A wait for a record may be given up. The write of a holder may not. */
     readonly cancellable: boolean,
+    /** Without its answer, nobody knows whether it took effect. */
+    readonly changes: boolean,
   ) {}
 
   /** Returns false if the request goes on, under the same id. */
@@ -37,7 +40,14 @@ export abstract class Request {
 
   /** As `succeed`, for the shard's refusal. */
   refused(error: MainzError): boolean {
-    this.fail(error.code === 'TIMEOUT' && this.cancelled !== undefined ? this.cancelled.reason : error);
+    if (error.code !== 'TIMEOUT' || this.cancelled === undefined) {
+      this.fail(error);
+      return true;
+    }
+    const cause = this.cancelled.reason;
+    const code = cause instanceof MainzError ? cause.code : 'TIMEOUT';
+    // The caller's own reason for giving up would hide that the request may have taken effect.
+    this.fail(error.outcomeUnknown ? new MainzError(code, error.message, { cause, outcomeUnknown: true }) : cause);
     return true;
   }
 }
@@ -49,8 +59,9 @@ export class ValueRequest extends Request {
     cancellable: boolean,
     private readonly resolve: (value: Uint8Array | undefined) => void,
     readonly fail: (reason: unknown) => void,
+    changes = false,
   ) {
-    super(channel, cancellable);
+    super(channel, cancellable, changes);
   }
 
   succeed(frame: Frame): boolean {
@@ -122,19 +133,13 @@ export class Requests {
   failAll(error: MainzError): void {
     for (const request of this.open.values()) {
       this.remove(request);
-      request.fail(error);
+      request.fail(request.changes ? inDoubtAfter(error) : error);
     }
   }
 
   answer(frame: Frame): void {
     const request = this.open.get(frame.a);
     if (request === undefined) return;
-    if (frame.type === Answer.failed && frame.c === 1) {
-      // The caller's own reason for giving up would hide that the request may have taken effect.
-      const cause = request.cancelled?.reason;
-      const code = cause instanceof MainzError ? cause.code : 'TIMEOUT';
-      request.cancelled = { reason: new MainzError(code, Buffer.from(frame.value.view()).toString(), { cause }) };
-    }
     const ended = frame.type === Answer.failed ? request.refused(errorOf(frame, request)) : request.succeed(frame);
     if (ended) this.remove(request);
   }
@@ -157,6 +162,6 @@ const CANCELLED = errorFor('TIMEOUT');
 
 function errorOf(frame: Frame, request: Request): MainzError {
   const code = ERROR_CODES[frame.b];
-  if (code === 'TIMEOUT' && request.cancelled !== undefined) return CANCELLED;
-  return frame.value.length > 0 ? new MainzError(code, Buffer.from(frame.value.view()).toString()) : errorFor(code);
+  if (frame.value.length > 0) return errorWithTraits(code, Buffer.from(frame.value.view()).toString(), frame.c);
+  return code === 'TIMEOUT' && request.cancelled !== undefined ? CANCELLED : errorFor(code);
 }

@@ -1,3 +1,4 @@
+import { Trait, traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
 import { Operation, RecordNotice } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
@@ -251,13 +252,13 @@ export class SessionServer {
     this.writer.writeBytes(head(Answer.done), id, 0, 0, undefined, value);
   }
 
-  failWith(id: number, error: MainzError, isInDoubt = false): void {
+  failWith(id: number, error: MainzError, isInDoubt = error.outcomeUnknown): void {
     this.open[id] = undefined;
     this.writer.writeBytes(
       head(Answer.failed),
       id,
       ERROR_CODES.indexOf(error.code),
-      isInDoubt ? 1 : 0,
+      traitsOf(error) | (isInDoubt ? Trait.outcomeUnknown : 0),
       undefined,
       Buffer.from(error.message),
     );

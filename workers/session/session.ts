@@ -1,7 +1,7 @@
 import type { Eventually, Grant, Subscriber } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { Operation, packFields, textField, Topic } from '../../api/operations.js';
+import { changesSomething, Operation, packFields, textField, Topic } from '../../api/operations.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { LeaseBoard } from '../../engine/lease-board.js';
 import { Spares } from '../../engine/spares.js';
@@ -169,6 +169,7 @@ export class Session {
         true,
         () => (this.leaveLine(hash), resolve(undefined)),
         (error) => (this.leaveLine(hash), reject(error)),
+        true,
       );
       const id = this.requests.add(request, options);
       const source = value ?? EMPTY_SLICE.memory.bytes;
@@ -200,7 +201,8 @@ export class Session {
     const tag = holder?.tagFor(channel) ?? 0;
     const hash = operation === Operation.call ? this.joinLine() : undefined;
     return new Promise<Uint8Array | undefined>((resolve, reject) => {
-      const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
+      const request = new ValueRequest(channel, true, resolve, reject, changesSomething(operation));
+      const id = this.requests.add(request, options);
       channel.writer.writeValue(first, id, operation, tag, this.key, argument, argument.length);
     }).finally(() => hash !== undefined && this.leaveLine(hash));
   }

@@ -1,6 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
-import { fromPlainError, MainzError } from '../../api/errors.js';
+import { fromPlainError, inDoubtAfter, MainzError } from '../../api/errors.js';
 import type { Observations } from '../../api/observations.js';
 import type { AdminCommand, ClusterStatus } from '../../api/types.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
@@ -27,12 +27,18 @@ export interface OwnShard {
   expectMore(): void;
 }
 
+interface CoordinatorCall {
+  method: CoordinatorMethod;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
 /** A session on a real thread: it ties the session to the event loop and to the coordinator's port. */
 export class ThreadSession implements NodeBackend {
   onEvent: ((event: ClusterEvent) => void) | undefined = undefined;
   readonly session: Session;
   private readonly bell: Doorbell;
-  private readonly calls = new Map<number, { resolve(result: unknown): void; reject(error: unknown): void }>();
+  private readonly calls = new Map<number, CoordinatorCall>();
   private lastCallId = 0;
   private lastCaller: string | undefined = undefined;
   private lastCallerNumber = 0;
@@ -134,6 +140,8 @@ export class ThreadSession implements NodeBackend {
       case 'closing':
         return void this.close();
       case 'stopped':
+        // An answer that has come says more than that the outcome is unknown.
+        if (this.ended === undefined) this.session.pump();
         return this.end(fromPlainError(message.error));
       case 'welcome':
         return;
@@ -205,7 +213,7 @@ export class ThreadSession implements NodeBackend {
       } catch (cause) {
         throw new MainzError('INVALID', `the argument of ${method} must be plain data`, { cause });
       }
-      this.calls.set(id, { resolve, reject });
+      this.calls.set(id, { method, resolve, reject });
     });
   }
 
@@ -231,7 +239,7 @@ export class ThreadSession implements NodeBackend {
     if (this.ended !== undefined) return;
     this.ended = error;
     this.session.abort(error);
-    for (const call of this.calls.values()) call.reject(error);
+    for (const { method, reject } of this.calls.values()) reject(method === 'administer' ? inDoubtAfter(error) : error);
     this.calls.clear();
     this.port.close();
     // Ends the wait on the bell, which would otherwise keep the shared memory from being freed.
