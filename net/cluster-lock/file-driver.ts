@@ -1,13 +1,15 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open, stat } from 'node:fs/promises';
+import { constants as system } from 'node:os';
 import { MainzError, messageOf } from '../../api/errors.js';
-import { libc } from '../libc.js';
-import type { LockDriver } from './polled-lock.js';
+import { ffi, libc } from '../libc.js';
+import type { Acquisition, LockDriver } from './polled-lock.js';
 
 // A lock of the open file, not of the process, so it also tells apart two nodes in one process. It conflicts with
 // the classic kind that ctdbd takes.
 const F_OFD_SETLK = 37;
 const F_WRLCK = 1;
+const { EACCES, EAGAIN } = system.errno;
 /** The file's whole content. The first number is its format. */
 const CONTENT = /^mainz lock 1 generation (\d{10})\n$/;
 
@@ -29,7 +31,7 @@ export class FileDriver implements LockDriver {
     try {
       await readGeneration(await driver.openFile());
     } catch (error) {
-      throw new MainzError('INVALID', `clusterLock ${path} cannot be used: ${messageOf(error)}`);
+      throw new MainzError('INVALID', `clusterLock ${path} cannot be used: ${messageOf(named(error))}`);
     } finally {
       await driver.release();
     }
@@ -37,45 +39,57 @@ export class FileDriver implements LockDriver {
   }
 
   private async openFile(): Promise<FileHandle> {
-    return (this.file = await open(this.description, constants.O_RDWR | constants.O_CREAT, 0o600));
+    this.file = await open(this.description, constants.O_RDWR | constants.O_CREAT, 0o600);
+    return this.file;
   }
 
-  async acquire(): Promise<number | undefined> {
-    let generation: number | undefined;
+  async acquire(): Promise<Acquisition | undefined> {
+    let acquisition: Acquisition | undefined;
     try {
       const file = await this.openFile();
-      if ((await lockFirstByte(file.fd)) && (await this.confirm())) generation = await readGeneration(file);
+      if (!(await lockFirstByte(file.fd))) return undefined;
+      const whyLost = await this.confirm();
+      if (whyLost !== undefined) throw new Error(whyLost);
+      acquisition = { generation: await readGeneration(file), delayMs: this.validityMs };
+      return acquisition;
+    } catch (error) {
+      throw named(error);
     } finally {
-      if (generation === undefined) await this.release();
+      if (acquisition === undefined) await this.release();
     }
-    return generation;
   }
 
   /** Another node can lock a file that has replaced this one. On NFS, a lock that the server has dropped fails a read. */
-  async confirm(): Promise<boolean> {
+  async confirm(): Promise<string | undefined> {
     const file = this.file as FileHandle;
     try {
-      const [named, held] = await Promise.all([stat(this.description, { bigint: true }), file.stat({ bigint: true })]);
+      const [atPath, held] = await Promise.all([stat(this.description, { bigint: true }), file.stat({ bigint: true })]);
       await file.read(Buffer.alloc(1), 0, 1, 0);
-      return named.ino === held.ino && named.dev === held.dev;
-    } catch {
-      return false;
+      return atPath.ino === held.ino && atPath.dev === held.dev ? undefined : 'another file has taken its place';
+    } catch (error) {
+      return messageOf(named(error));
     }
   }
 
   async record(generation: number): Promise<void> {
     const file = this.file as FileHandle;
-    await file.write(`mainz lock 1 generation ${String(generation).padStart(10, '0')}\n`, 0);
-    await file.datasync();
+    try {
+      await file.write(`mainz lock 1 generation ${String(generation).padStart(10, '0')}\n`, 0);
+      await file.datasync();
+    } catch (error) {
+      throw named(error);
+    }
   }
 
   async release(): Promise<void> {
     const { file } = this;
     this.file = undefined;
-    await file?.close();
+    // The descriptor is gone even if this fails, and its error would hide the one that led here.
+    await file?.close().catch(() => {});
   }
 }
 
+/** False only if another has the lock. */
 function lockFirstByte(descriptor: number): Promise<boolean> {
   // struct flock: type, whence, start, length, pid.
   const request = Buffer.alloc(32);
@@ -83,8 +97,27 @@ function lockFirstByte(descriptor: number): Promise<boolean> {
   request.writeBigInt64LE(1n, 16);
   const fcntl = libc('int fcntl(int, int, void *)') as unknown as AsyncNative;
   return new Promise((resolve, reject) => {
-    fcntl.async(descriptor, F_OFD_SETLK, request, (error, result) => (error ? reject(error) : resolve(result === 0)));
+    fcntl.async(descriptor, F_OFD_SETLK, request, (error, result) => {
+      // koffi carries it over from the thread that made the call.
+      const errno = ffi().koffi.errno();
+      if (error) reject(error);
+      else if (result === 0) resolve(true);
+      else if (errno === EAGAIN || errno === EACCES) resolve(false);
+      else reject(new Error(`locking it failed with ${describeErrno(errno)}`));
+    });
   });
+}
+
+function describeErrno(errno: number): string {
+  const name = Object.entries(system.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
+  return name === 'ENOLCK' ? `${name}: its file system grants no locks, or its lock service is down` : name;
+}
+
+/** Node.js has no name for some errors of network file systems, such as ESTALE. */
+function named(error: unknown): Error {
+  const { errno, code, syscall } = error as NodeJS.ErrnoException;
+  if (errno === undefined || (code !== undefined && code in system.errno)) return error as Error;
+  return new Error(`${syscall} failed with ${describeErrno(-errno)}`, { cause: error });
 }
 
 async function readGeneration(file: FileHandle): Promise<number> {

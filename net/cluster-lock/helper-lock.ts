@@ -42,7 +42,9 @@ export class HelperLock implements OpenClusterLock {
 
   tryAcquire(): void {
     if (this.child !== undefined || this.context.now() < this.notBeforeMs) return;
-    const child = (this.child = spawn(this.command[0], this.command.slice(1), { stdio: ['ignore', 'pipe', 'pipe'] }));
+    // In the node's process group, a Ctrl-C or a closed terminal would end it and drop the lock.
+    const child = spawn(this.command[0], this.command.slice(1), { stdio: ['ignore', 'pipe', 'pipe'], detached: true });
+    this.child = child;
     const timer = setTimeout(() => end('gave no answer'), ANSWER_TIMEOUT_MS);
     let hasEnded = false;
     const end = (trouble?: string): void => {

@@ -7,12 +7,12 @@ import { type LockContext, type OpenClusterLock, PolledLock } from './polled-loc
 /** `setting` is the `clusterLock` option. */
 export async function openClusterLock(
   setting: string,
-  helperDelayMs: number,
+  delayMs: number,
   holderName: string,
   context: LockContext,
 ): Promise<OpenClusterLock> {
-  if (setting.startsWith('!')) return new HelperLock(setting, helperDelayMs, context);
-  if (/^etcds?:/i.test(setting)) return new PolledLock(new EtcdDriver(setting, context.leaseMs, holderName), context);
+  if (setting.startsWith('!')) return new HelperLock(setting, delayMs, context);
+  if (/^etcds?:/i.test(setting)) return new PolledLock(new EtcdDriver(setting, delayMs, holderName, context), context);
   if (/^[a-z]+:\/\//i.test(setting)) {
     throw new MainzError('INVALID', "clusterLock must be a file's path, !command, or etcd://host:port/key");
   }

@@ -13,32 +13,41 @@ export interface OpenClusterLock extends ClusterLock {
   close(): Promise<void>;
 }
 
+export interface Acquisition {
+  /** The last one that was recorded. */
+  generation: number;
+  /** How long an earlier holder may go on relying on the lock. */
+  delayMs: number;
+}
+
 /** A lock that can be asked whether it is still ours. A call that throws has not found out. */
 export interface LockDriver {
   readonly kind: string;
   readonly description: string;
   /** How long the answer of `acquire` or `confirm` may be relied on, counted from the question. */
   readonly validityMs: number;
-  /** Resolves with the recorded generation, or undefined if another has the lock. */
-  acquire(): Promise<number | undefined>;
-  /** True only if the lock has been ours all the time since `acquire`. */
-  confirm(): Promise<boolean>;
+  /** Resolves with undefined only if another has the lock. */
+  acquire(): Promise<Acquisition | undefined>;
+  /** Resolves with undefined if the lock has been ours all the time since `acquire`, and otherwise with why it is lost. */
+  confirm(): Promise<string | undefined>;
   record(generation: number): Promise<void>;
+  /** Nothing relies on the lock any more when this is called. */
   release(): Promise<void>;
+  close?(): void;
 }
 
-const CHECKS_PER_VALIDITY = 5;
+const CHECKS_PER_LEASE = 5;
 
 /** Keeps asking a driver, so that a hold runs out by itself when the file system or the server stops answering. */
 export class PolledLock implements OpenClusterLock {
   readonly keepsGeneration = true;
   readonly kind: string;
   readonly description: string;
-  readonly delayMs: number;
   hold: LockHold | undefined = undefined;
+  trouble: string | undefined = undefined;
+  private delayOfHoldMs = 0;
   private step: Promise<void> | undefined = undefined;
   private wantedGeneration = 0;
-  private lastTrouble = '';
   private closed = false;
   private readonly timer: NodeJS.Timeout;
 
@@ -46,8 +55,13 @@ export class PolledLock implements OpenClusterLock {
     private readonly driver: LockDriver,
     private readonly context: LockContext,
   ) {
-    ({ kind: this.kind, description: this.description, validityMs: this.delayMs } = driver);
-    this.timer = setInterval(() => this.run(() => this.check()), driver.validityMs / CHECKS_PER_VALIDITY);
+    this.kind = driver.kind;
+    this.description = driver.description;
+    this.timer = setInterval(() => this.checkIfHeld(), context.leaseMs / CHECKS_PER_LEASE);
+  }
+
+  get delayMs(): number {
+    return this.hold === undefined ? this.driver.validityMs : this.delayOfHoldMs;
   }
 
   tryAcquire(): void {
@@ -56,41 +70,60 @@ export class PolledLock implements OpenClusterLock {
 
   record(generation: number): void {
     this.wantedGeneration = generation;
-    this.run(() => this.check());
+    this.checkIfHeld();
+  }
+
+  private checkIfHeld(): void {
+    const { hold } = this;
+    if (hold !== undefined) this.run(() => this.check(hold));
   }
 
   /** One call on the driver at a time. */
   private run(step: () => Promise<void>): void {
     if (this.closed) return;
     this.step ??= step()
-      .catch((error) => {
-        const trouble = `the cluster lock ${this.description}: ${messageOf(error)}`;
-        if (trouble !== this.lastTrouble) this.context.warn((this.lastTrouble = trouble));
-      })
-      .finally(() => (this.step = undefined));
+      .then(() => undefined, messageOf)
+      .then((trouble) => {
+        if (trouble !== undefined && trouble !== this.trouble)
+          this.context.warn(`the cluster lock ${this.description}: ${trouble}`);
+        this.trouble = trouble;
+        this.step = undefined;
+      });
   }
 
   private async acquire(): Promise<void> {
     const askedAtMs = this.context.now();
-    const generation = await this.driver.acquire();
-    if (generation === undefined) return;
+    const acquisition = await this.driver.acquire();
+    if (acquisition === undefined) return;
+    const { generation, delayMs } = acquisition;
+    this.delayOfHoldMs = delayMs;
     this.wantedGeneration = 0;
     this.hold = { sinceMs: this.context.now(), untilMs: askedAtMs + this.driver.validityMs, generation };
   }
 
-  private async check(): Promise<void> {
-    const { hold, driver, wantedGeneration } = this;
-    if (hold === undefined) return;
+  private async check(hold: LockHold): Promise<void> {
+    const { driver, wantedGeneration } = this;
+    try {
+      if (wantedGeneration > hold.generation) await driver.record(wantedGeneration);
+    } catch (error) {
+      // The error may mean that the lock is gone, and a node that kept it would never try again.
+      await this.confirm(hold);
+      throw error;
+    }
+    await this.confirm(hold);
+    if (this.hold === hold) hold.generation = Math.max(hold.generation, wantedGeneration);
+  }
+
+  private async confirm(hold: LockHold): Promise<void> {
     const askedAtMs = this.context.now();
-    if (wantedGeneration > hold.generation) await driver.record(wantedGeneration);
-    if (await driver.confirm()) {
-      hold.untilMs = askedAtMs + driver.validityMs;
-      hold.generation = Math.max(hold.generation, wantedGeneration);
+    const whyLost = await this.driver.confirm();
+    if (whyLost === undefined) {
+      hold.untilMs = askedAtMs + this.driver.validityMs;
       return;
     }
     this.hold = undefined;
-    this.context.warn(`the cluster lock ${this.description} was lost`);
-    await driver.release();
+    this.context.warn(`the cluster lock ${this.description} was lost: ${whyLost}`);
+    await this.driver.release();
   }
 
   async close(): Promise<void> {
@@ -98,6 +131,6 @@ export class PolledLock implements OpenClusterLock {
     clearInterval(this.timer);
     await this.step;
     this.hold = undefined;
-    await this.driver.release();
+    await this.driver.release().finally(() => this.driver.close?.());
   }
 }

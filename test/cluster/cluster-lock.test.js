@@ -1,33 +1,18 @@
 import assert from 'node:assert/strict';
-import { spawn } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { startNode } from '../../dist/index.js';
 import { code, freeAddresses, node, settled } from '../support/cluster.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
+import { startEtcd } from '../support/etcd.js';
 import { NodeProcess, processCluster } from '../support/node-process.js';
-import { waitFor } from '../support/wait.js';
 
 const HELPER = '/usr/libexec/ctdb/ctdb_mutex_fcntl_helper';
 
-async function startEtcd(t) {
-  const [client, peer, nobody] = await freeAddresses(3);
-  const urls = {
-    'listen-client': client,
-    'advertise-client': client,
-    'listen-peer': peer,
-    'initial-advertise-peer': peer,
-  };
-  const flags = Object.entries(urls).map(([flag, address]) => `--${flag}-urls=http://${address}`);
-  const etcd = spawn(
-    'etcd',
-    [...flags, `--initial-cluster=default=http://${peer}`, `--data-dir=${temporaryDirectory()}`],
-    { stdio: 'ignore' },
-  );
-  t.after(() => etcd.kill('SIGKILL'));
-  await waitFor('etcd', async () => (await fetch(`http://${client}/health`)).ok);
-  return `etcd://${nobody},${client}/mainz/lock`;
+async function etcdLock(t) {
+  const [[nobody], [member]] = await Promise.all([freeAddresses(1), startEtcd(t)]);
+  return `etcd://${nobody},${member.address}/mainz/lock`;
 }
 
 const locks = {
@@ -36,7 +21,7 @@ const locks = {
     programs: ['ctdbd'],
     make: () => (assert.ok(existsSync(HELPER)), `!${HELPER} ${join(temporaryDirectory(), 'lock')}`),
   },
-  etcd: { programs: ['etcd'], make: startEtcd },
+  etcd: { programs: ['etcd'], make: etcdLock },
 };
 
 for (const [kind, { programs, make }] of Object.entries(locks)) {
