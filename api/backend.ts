@@ -29,6 +29,8 @@ export interface Grant {
 export interface CallerOptions {
   /** Shown as the lock's holder or waiter, such as `client 10.0.0.7`. */
   caller?: string;
+  /** The lock is for a delete, so a full table does not refuse it, and it may come without the value. */
+  deletes?: boolean;
 }
 
 /**

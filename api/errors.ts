@@ -43,6 +43,10 @@ export function inDoubtAfter(reason: unknown): MainzError {
   return error;
 }
 
+export function droppedResult(): MainzError {
+  return unknownOutcome('FULL', 'the function ran, but its result was dropped, since the caller has too much to read');
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

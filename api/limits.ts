@@ -1,5 +1,7 @@
 export const KEY_BYTES_MAX = 4096;
 export const VALUE_BYTES_MAX = 16 * 1024 * 1024;
+/** A function's result of up to this length is never dropped for want of room. */
+export const KEPT_RESULT_BYTES_MAX = 1024;
 export const DATABASE_NAME_BYTES_MAX = 255;
 export const SHARDS_MAX = 64;
 export const NODES_MAX = 256;

@@ -20,6 +20,20 @@ import type { RecordShard } from './record-shard.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
 
+/** Of other nodes' calls that wait here for a lock. */
+const WAITING_BYTES_MAX = 192 * 1024 * 1024;
+const CALL_OVERHEAD_BYTES = 1024;
+/** No caller sees it, so one serves all. */
+const WITHDRAWN = new MainzError('TIMEOUT', 'the call was withdrawn');
+
+export function callBytes(key: Slice, fieldsLength: number): number {
+  return CALL_OVERHEAD_BYTES + key.length + fieldsLength;
+}
+
+function callName(node: number, shard: number, id: number): string {
+  return `${node} ${shard} ${id}`;
+}
+
 /** `status` is 0, or 1 more than the index of an error code. `fields` are [result, share], or [message]. */
 export interface CallReply {
   status: number;
@@ -48,23 +62,31 @@ export function failureOf({ status, traits, fields }: CallReply): MainzError | u
 
 /** Another node's call, which waits for the lock like a local caller but leaves with the record. */
 class VisitingCall extends Waiter {
+  /** Set while it is counted among those that wait. */
+  name: string | undefined = undefined;
+
   constructor(
     private readonly executor: CallExecutor,
-    private readonly frame: Frame,
+    readonly frame: Frame,
+    link: Link,
   ) {
     super(false, false, false);
     this.isVisitor = true;
+    this.outlet = link;
   }
 
   serve(slot: number): void {
+    this.executor.endWait(this);
     this.executor.serveVisitor(slot, this.frame);
   }
 
   refuse(code: ErrorCode): void {
+    this.executor.endWait(this);
     this.executor.reply(this.frame, failedCall(new MainzError(code, "the record's owner has no room")), 0);
   }
 
   override moveOn(slot: number): void {
+    this.executor.endWait(this);
     this.executor.sendOn(slot, this.frame);
   }
 }
@@ -80,6 +102,8 @@ export class CallExecutor {
     string,
     { slot: number; node: number; shard: number; id: number; generation: number; reply: CallReply }
   >();
+  private readonly waiting = new Map<string, VisitingCall>();
+  private waitingBytes = 0;
 
   constructor(
     private readonly shard: RecordShard,
@@ -134,7 +158,48 @@ export class CallExecutor {
     }
     const slot = table.find(key);
     if (slot === 0 || !table.isOwned(slot)) return seeking.follow(frame, key, slot);
-    this.shard.ownership.enqueue(key, new VisitingCall(this, frame.clone()));
+    const link = this.linkTo(frame, key);
+    const visitor = new VisitingCall(this, frame.clone(), link);
+    this.shard.ownership.enqueue(key, visitor);
+    if (visitor.queue === undefined) return;
+    visitor.name = callName(link.node, link.shard, frame.a);
+    this.waiting.set(visitor.name, visitor);
+    this.waitingBytes += callBytes(frame.key, frame.value.length);
+    if (this.waitingBytes > WAITING_BYTES_MAX)
+      this.turnAway(visitor, new MainzError('FULL', "too many calls wait at the record's owner; try again later"));
+  }
+
+  onWithdraw(frame: Frame, key: Key): void {
+    const { seeking } = this;
+    const { table } = this.context;
+    if (seeking.isForLmaster(frame)) {
+      seeking.direct(frame, key);
+      return;
+    }
+    const slot = table.find(key);
+    if (slot === 0 || !table.isOwned(slot)) return seeking.follow(frame, key, slot);
+    const { node, shard } = this.linkTo(frame, key);
+    const visitor = this.waiting.get(callName(node, shard, frame.a));
+    if (visitor !== undefined) this.turnAway(visitor, WITHDRAWN);
+  }
+
+  private turnAway(visitor: VisitingCall, error: MainzError): void {
+    this.endWait(visitor);
+    if (this.shard.ownership.withdraw(visitor)) this.reply(visitor.frame, failedCall(error), 0);
+  }
+
+  endWait(visitor: VisitingCall): void {
+    const { name, frame } = visitor;
+    if (name === undefined) return;
+    visitor.name = undefined;
+    this.waiting.delete(name);
+    this.waitingBytes -= callBytes(frame.key, frame.value.length);
+  }
+
+  /** The queues drop their visitors. */
+  forgetGeneration(): void {
+    this.waiting.clear();
+    this.waitingBytes = 0;
   }
 
   serveVisitor(slot: number, frame: Frame): void {
@@ -143,7 +208,7 @@ export class CallExecutor {
     const reply = this.run(slot, frame.value.view(), node);
     if (reply.hadEffect) {
       const { shard } = routes.to(node, table.partitionOf(slot));
-      this.unconfirmed.set(`${node} ${shard} ${id}`, { slot, node, shard, id, generation: routes.generation, reply });
+      this.unconfirmed.set(callName(node, shard, id), { slot, node, shard, id, generation: routes.generation, reply });
       queues.open(slot).pins++;
     }
     const isDue = this.migrateAfterCalls > 0 && table.index[slot + Note.callRun] >> 16 >= this.migrateAfterCalls;
@@ -174,9 +239,9 @@ export class CallExecutor {
   }
 
   onConfirmed(node: number, shard: number, id: number): void {
-    const entry = this.unconfirmed.get(`${node} ${shard} ${id}`);
+    const entry = this.unconfirmed.get(callName(node, shard, id));
     if (entry === undefined) return;
-    this.unconfirmed.delete(`${node} ${shard} ${id}`);
+    this.unconfirmed.delete(callName(node, shard, id));
     const queue = this.context.queues.open(entry.slot);
     queue.pins--;
     this.shard.ownership.advance(queue);

@@ -3,30 +3,45 @@ import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
 import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
-import { type CallReply, failedCall } from './call-executor.js';
+import { callBytes, type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
 import { Flag, Peer } from './messages.js';
-import { Waiter } from './queue.js';
+import { type Outlet, Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
+
+/** Of calls that their callers have given up, and that other nodes may still have. Past this, no more are sent. */
+const ABANDONED_BYTES_MAX = 32 * 1024 * 1024;
+/** A withdrawal can overtake its call while the record moves, so it is repeated until the reply comes. */
+const WITHDRAW_EVERY_MS = 250;
+const NO_FIELDS = new Uint8Array();
+
+export interface CallOptions {
+  /** It brings the record here, as only its queue can tell if it is busy. */
+  impatient?: boolean;
+  deletes?: boolean;
+  outlet?: Outlet;
+}
 
 /** One call of a record function, on the caller's node. It is a waiter while it is to run here. */
 export class Call extends Waiter {
   id = 0;
   /** `doubtful`: it was sent in an earlier generation, and may have run. */
   stage: 'unsent' | 'sent' | 'doubtful' | 'here' = 'unsent';
-  /** The caller has given up. The reply is still awaited, since it may carry a share. */
-  isAbandoned = false;
+  /** What it costs the node that has it. */
+  readonly bytes: number;
 
   constructor(
     private readonly calls: Calls,
     readonly key: Slice,
-    readonly fields: Uint8Array,
+    public fields: Uint8Array,
     readonly onReply: (reply: CallReply) => void,
-    impatient: boolean,
+    { impatient = false, deletes = false, outlet }: CallOptions,
   ) {
-    super(impatient, false, false);
+    super(impatient, false, deletes);
+    this.outlet = outlet;
+    this.bytes = callBytes(key, fields.length);
   }
 
   serve(slot: number): void {
@@ -44,6 +59,10 @@ export class Calls {
   private readonly context: ShardContext;
   private readonly key: Key;
   private readonly open = new Map<number, Call>();
+  /** Their callers have given up. The replies are still awaited: one may carry a share, and each frees its bytes. */
+  private readonly abandoned = new Set<Call>();
+  private abandonedBytes = 0;
+  private withdrawAtMs = 0;
   private lastId = 0;
 
   constructor(
@@ -54,9 +73,9 @@ export class Calls {
     this.key = shard.newKey();
   }
 
-  /** `fields` are [request, holder]. An impatient call brings the record here, as only its queue can tell if it is busy. */
-  start(key: Slice, fields: Uint8Array, onReply: Call['onReply'], impatient = false): Call {
-    const call = new Call(this, key.clone(), fields, onReply, impatient);
+  /** `fields` are [request, holder]. */
+  start(key: Slice, fields: Uint8Array, onReply: Call['onReply'], options: CallOptions): Call {
+    const call = new Call(this, key.clone(), fields, onReply, options);
     call.id = this.lastId = (this.lastId % 0x7fffffff) + 1;
     this.open.set(call.id, call);
     this.send(call);
@@ -68,7 +87,12 @@ export class Calls {
     const key = this.key.load(call.key);
     const slot = table.find(key);
     if (call.impatient || (slot !== 0 && table.isOwned(slot))) return this.queueHere(call);
-    call.stage = routes.toLmaster(key.partition).open ? 'sent' : 'unsent';
+    const hasRoom = this.abandonedBytes <= ABANDONED_BYTES_MAX;
+    if (!hasRoom && !this.canWithdraw) {
+      const why = 'too many calls that have timed out still wait at other nodes; try again later';
+      return this.finish(call, failedCall(new MainzError('FULL', why)));
+    }
+    call.stage = hasRoom && routes.toLmaster(key.partition).open ? 'sent' : 'unsent';
     if (call.stage === 'unsent') return;
     const [link, flags] = this.seeking.firstHop(key, slot);
     link.writeValue(head(Peer.call, flags, routes.self), call.id, 0, 0, key, call.fields, call.fields.length);
@@ -84,23 +108,64 @@ export class Calls {
   }
 
   finish(call: Call, reply: CallReply): void {
-    this.open.delete(call.id);
+    this.forget(call);
     call.onReply(reply);
+  }
+
+  private forget(call: Call): void {
+    this.open.delete(call.id);
+    if (this.abandonedBytes > 0 && this.abandoned.delete(call)) this.abandonedBytes -= call.bytes;
   }
 
   /** Returns whether the call is known not to run. */
   withdraw(call: Call): boolean {
-    call.isAbandoned = true;
     if (call.stage === 'here') this.shard.ownership.withdraw(call);
-    return (call.stage === 'here' || call.stage === 'unsent') && this.open.delete(call.id);
+    if (call.stage === 'here' || call.stage === 'unsent') return this.open.delete(call.id);
+    call.fields = NO_FIELDS;
+    this.abandoned.add(call);
+    this.abandonedBytes += call.bytes;
+    this.withdrawAtOwner(call);
+    if (this.abandoned.size === 1) this.planWithdrawals();
+    return false;
+  }
+
+  private get canWithdraw(): boolean {
+    return this.context.routes.roster.protocolMinor >= 1;
+  }
+
+  private withdrawAtOwner(call: Call, isRepeat = false): void {
+    if (call.stage !== 'sent' || !this.canWithdraw) return;
+    const { table, routes } = this.context;
+    const key = this.key.load(call.key);
+    const [link, flags] = this.seeking.firstHop(key, table.find(key));
+    if (!isRepeat || !link.isBusy)
+      link.write(head(Peer.withdrawCall, flags, routes.self), call.id, 0, 0, key, NO_SLICE);
+  }
+
+  private planWithdrawals(): void {
+    this.withdrawAtMs = this.context.lease.now() + WITHDRAW_EVERY_MS;
+    this.context.host.wakeAt(this.withdrawAtMs);
+  }
+
+  tick(): void {
+    if (this.abandoned.size === 0 || !this.canWithdraw) return;
+    if (this.context.lease.now() < this.withdrawAtMs) return this.context.host.wakeAt(this.withdrawAtMs);
+    for (const call of this.abandoned) this.withdrawAtOwner(call, true);
+    this.planWithdrawals();
   }
 
   onReply(frame: Frame, from: Link): void {
     const call = this.open.get(frame.a);
     if ((frame.flags & Flag.confirm) !== 0) from.write(head(Peer.callConfirmed), frame.a, 0, 0, EMPTY_SLICE, NO_SLICE);
     if (call === undefined || call.stage === 'here') return;
-    if ((frame.flags & Flag.missing) !== 0)
-      return call.isAbandoned ? void this.open.delete(call.id) : this.queueHere(call);
+    const wasFull = this.abandonedBytes > ABANDONED_BYTES_MAX;
+    if ((frame.flags & Flag.missing) === 0) this.takeReply(call, frame);
+    else if (this.abandoned.has(call)) this.forget(call);
+    else this.queueHere(call);
+    if (wasFull && this.abandonedBytes <= ABANDONED_BYTES_MAX) this.resume();
+  }
+
+  private takeReply(call: Call, frame: Frame): void {
     const fields = frame.value.toBytes() ?? new Uint8Array();
     try {
       unpackFields(fields);
@@ -120,7 +185,7 @@ export class Calls {
     for (const call of this.open.values()) {
       if (call.stage !== 'doubtful') continue;
       call.stage = 'unsent';
-      if (call.isAbandoned) this.open.delete(call.id);
+      if (this.abandoned.has(call)) this.forget(call);
     }
     this.resume();
   }

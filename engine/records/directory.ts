@@ -5,6 +5,7 @@ import type { ShardContext } from './context.js';
 import { expect, Flag, Peer } from './messages.js';
 import { Note } from './notes.js';
 import type { Ownership } from './ownership.js';
+import { slotFor } from './room.js';
 
 /**
  * The lmaster's part. It remembers the last node that asked for each record and tells that node who comes next, so a
@@ -65,7 +66,7 @@ export class Directory {
   private create(key: Key, asker: number, flags: number): void {
     const routes = this.context.routes;
     const link = routes.to(asker, key.partition);
-    const slot = this.table.findOrInsert(key, (flags & Flag.forced) !== 0);
+    const slot = slotFor(this.table, key, (flags & Flag.forced) !== 0);
     if (slot === 0) return link.write(head(Peer.refuse, flags | Flag.full), 0, 0, 0, key, NO_SLICE);
     this.list(slot, asker, asker);
     link.write(head(Peer.grant, flags | Flag.created), 0, routes.generation, this.countFloor + 1, key, NO_SLICE);

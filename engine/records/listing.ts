@@ -3,10 +3,13 @@ import { Slot } from '../store/layout.js';
 import { DATABASE_ID_BYTES, type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Peer } from './messages.js';
+import type { Outlet } from './queue.js';
 import type { Link } from './routes.js';
 
 const SLOTS_PER_PAGE = 8192;
 const PAGE_BYTES = 32 * 1024;
+/** Pages that are asked for and have not come, whether or not anyone still wants them. */
+const PAGES_DUE_MAX = 256;
 
 /** Where a traversal stands in one shard's share of the keys. It is good for one generation. */
 export interface ListCursor {
@@ -21,7 +24,9 @@ interface PendingPage {
   cursor: ListCursor;
   /** `next` is undefined after the last page. `keys` are packed fields. */
   answer(next: ListCursor | undefined, keys: Uint8Array): void;
-  isSent: boolean;
+  outlet: Outlet;
+  /** It has been answered or withdrawn. */
+  isOver: boolean;
 }
 
 /**
@@ -29,37 +34,54 @@ interface PendingPage {
  * so a key that exists throughout is listed once. A new generation starts the list again.
  */
 export class Listing {
-  private readonly pending = new Map<number, PendingPage>();
+  private readonly unsent = new Set<PendingPage>();
+  private readonly sent = new Map<number, PendingPage>();
+  private waitsForRoom = false;
   private lastId = 0;
 
   constructor(private readonly context: ShardContext) {}
 
   /** Returns a function that withdraws the request, if it is not too late. */
-  ask(database: Slice, cursor: ListCursor, answer: PendingPage['answer']): () => boolean {
-    const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
-    this.pending.set(id, { database: database.clone(), cursor, answer, isSent: false });
-    this.resume();
-    return () => this.pending.delete(id);
+  ask(database: Slice, cursor: ListCursor, outlet: Outlet, answer: PendingPage['answer']): () => boolean {
+    const page = { database: database.clone(), cursor, answer, outlet, isOver: false };
+    this.unsent.add(page);
+    this.send(page);
+    return () => {
+      if (page.isOver) return false;
+      page.isOver = true;
+      this.unsent.delete(page);
+      return true;
+    };
+  }
+
+  work(): void {
+    if (this.waitsForRoom) this.resume();
   }
 
   resume(): void {
-    const { routes, shardIndex, shardCount } = this.context;
-    for (const [id, page] of this.pending) {
-      const isValid = page.cursor.generation === routes.generation && routes.links[page.cursor.link] !== undefined;
-      if (!isValid) page.cursor = { generation: routes.generation, link: 0, slot: 0 };
-      const link = routes.links[page.cursor.link];
-      // Without its lease the node may be in a generation that the others have left, and whose lists lack their keys.
-      if (page.isSent || !link.open || !this.context.leaseRunsOrRetry()) continue;
-      page.isSent = true;
-      link.write(
-        head(Peer.list),
-        id,
-        Math.max(0, page.cursor.slot),
-        shardIndex | (shardCount << 8),
-        page.database,
-        NO_SLICE,
-      );
+    this.waitsForRoom = false;
+    for (const page of this.unsent) {
+      this.send(page);
+      if (this.waitsForRoom && this.sent.size >= PAGES_DUE_MAX) return;
     }
+  }
+
+  private send(page: PendingPage): void {
+    const { routes, shardIndex, shardCount } = this.context;
+    if (this.sent.size >= PAGES_DUE_MAX || page.outlet.isBusy) {
+      this.waitsForRoom = true;
+      return;
+    }
+    const isValid = page.cursor.generation === routes.generation && routes.links[page.cursor.link] !== undefined;
+    if (!isValid) page.cursor = { generation: routes.generation, link: 0, slot: 0 };
+    const link = routes.links[page.cursor.link];
+    // Without its lease the node may be in a generation that the others have left, and whose lists lack their keys.
+    if (!link.open || !this.context.leaseRunsOrRetry()) return;
+    this.lastId = (this.lastId % 0x7fffffff) + 1;
+    this.unsent.delete(page);
+    this.sent.set(this.lastId, page);
+    const slot = Math.max(0, page.cursor.slot);
+    link.write(head(Peer.list), this.lastId, slot, shardIndex | (shardCount << 8), page.database, NO_SLICE);
   }
 
   onList(frame: Frame, from: Link): void {
@@ -84,15 +106,17 @@ export class Listing {
   }
 
   onListed(frame: Frame): void {
-    const page = this.pending.get(frame.a);
-    if (page === undefined) return;
-    this.pending.delete(frame.a);
+    const page = this.sent.get(frame.a);
+    this.sent.delete(frame.a);
+    if (page === undefined || page.isOver) return;
+    page.isOver = true;
     const { generation, link } = page.cursor;
     const next = frame.b >= 0 ? { generation, link, slot: frame.b } : { generation, link: link + 1, slot: 0 };
     page.answer(next.link < this.context.routes.links.length ? next : undefined, frame.value.view());
   }
 
   forgetGeneration(): void {
-    for (const page of this.pending.values()) page.isSent = false;
+    for (const page of this.sent.values()) if (!page.isOver) this.unsent.add(page);
+    this.sent.clear();
   }
 }

@@ -8,6 +8,7 @@ import type { Delegation } from './delegation.js';
 import { expect, Flag, Peer } from './messages.js';
 import { Mark, Note } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
+import { isTurn, slotFor } from './room.js';
 import { type Link, NO_NODE } from './routes.js';
 
 /** How long a record serves this node while another waits for it. */
@@ -18,14 +19,20 @@ const HOT_WITHIN_MS = 2;
 const HOT_GRANTS_MIN = 8;
 /** A turn with this many is doubled, once. At such a rate the time that a record spends on its way costs the most. */
 const BUSY_GRANTS_MIN = 1000;
+/** A longer value stays here while the link to its next owner is busy. */
+const PROMPT_VALUE_BYTES_MAX = 16 * 1024;
 
 /** A node's part in the life of each record: it asks for it, serves its waiters in order, and passes it on. */
 export class Ownership {
   /** Called for a record that is owned and may have no value. */
   onEmpty: (slot: number) => void = () => {};
+  /** Called for a record that is about to be owned, before any thread can lock it. */
+  onArrival: (slot: number) => void = () => {};
   private readonly table: Table;
   /** Queues that wait for a time or for the lease. */
   private sleeping = new Set<Queue>();
+  /** Queues that wait for room in a link or a ring. */
+  private blocked = new Set<Queue>();
 
   /** Called with a probe that has waited, once the record is free to leave. */
   onProbeResumed: (probe: Frame) => void = () => {};
@@ -38,8 +45,8 @@ export class Ownership {
     delegation.onRevoked = (slot) => this.released(slot);
   }
 
-  enqueue(key: Key, waiter: Waiter, force = waiter.deletes): void {
-    const slot = this.table.findOrInsert(key, force);
+  enqueue(key: Key, waiter: Waiter, force = false): void {
+    const slot = force ? this.table.findOrInsert(key, true) : slotFor(this.table, key, waiter.deletes);
     if (slot === 0) return waiter.refuse('FULL');
     const queue = this.context.queues.open(slot);
     if (waiter.impatient && queue.first !== undefined) return waiter.refuse('BUSY');
@@ -75,6 +82,15 @@ export class Ownership {
     for (const queue of queues) if (queue.slot !== 0) this.advance(queue);
   }
 
+  /** Returns whether some queue still waits for room. */
+  retryBlocked(): boolean {
+    if (this.blocked.size === 0) return false;
+    const queues = this.blocked;
+    this.blocked = new Set();
+    for (const queue of queues) if (queue.slot !== 0) this.advance(queue);
+    return this.blocked.size > 0;
+  }
+
   /** Does whatever can be done for the record now. Every change to a queue ends here. */
   advance(queue: Queue): void {
     const slot = queue.slot;
@@ -107,15 +123,16 @@ export class Ownership {
       }
       // More calls would keep the record pinned, and the probe waiting, for ever.
       if (this.delegation.revoke(slot) || (queue.probe !== undefined && queue.pins > 0)) return true;
-      const mayServe = waiter !== undefined && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
+      const isBlocked = waiter?.outlet?.isBusy === true;
+      const mayServe = waiter !== undefined && !isBlocked && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
       const era = mayServe ? context.lease.era : 0;
       if (!mayServe || !context.leaseRunsOrRetry()) {
         if (queue.next === NO_NODE) {
-          this.sleeping.add(queue);
+          (isBlocked ? this.blocked : this.sleeping).add(queue);
           return true;
         }
         if (queue.visitorCount > 0 && !queue.hasServedVisitors) this.serveVisitors(queue);
-        if (queue.pins > 0) return true;
+        if (queue.pins > 0 || this.waitsForLink(queue)) return true;
         this.passOn(queue, queue.next, 0);
         return false;
       }
@@ -123,6 +140,14 @@ export class Ownership {
       queue.owesTurn = false;
       this.grant(slot, waiter, era);
     }
+  }
+
+  private waitsForLink(queue: Queue): boolean {
+    const { table, context } = this;
+    if (table.storedValue(queue.slot).length <= PROMPT_VALUE_BYTES_MAX) return false;
+    if (!context.routes.to(queue.next, table.partitionOf(queue.slot)).isBusy) return false;
+    this.blocked.add(queue);
+    return true;
   }
 
   private grant(slot: number, waiter: Waiter, era: number): void {
@@ -134,7 +159,11 @@ export class Ownership {
   /** Once for each stay, or a call could trail a hot record for ever, or hold it here for ever. */
   private serveVisitors(queue: Queue): void {
     queue.hasServedVisitors = true;
-    if (this.context.lease.runs()) for (const visitor of queue.takeVisitors()) this.grant(queue.slot, visitor, 0);
+    if (!this.context.lease.runs()) return;
+    for (const visitor of queue.takeVisitors()) {
+      if (visitor.outlet?.isBusy === true) queue.push(visitor);
+      else this.grant(queue.slot, visitor, 0);
+    }
   }
 
   /** Whether the record cannot leave yet. If it is lent, this calls the copies in. */
@@ -197,7 +226,8 @@ export class Ownership {
     if ((first === undefined && !queue.invited) || queue.trying !== undefined) return;
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
     if (!lmaster.open || context.routes.leaving) return;
-    const flags = first?.deletes === true ? Flag.forced : 0;
+    // An lmaster of the first release does not know a turn by its key.
+    const flags = first?.deletes === true || isTurn(table.keyOf(slot)) ? Flag.forced : 0;
     if (first?.impatient === true) {
       queue.trying = first;
       lmaster.write(head(Peer.try, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
@@ -270,6 +300,7 @@ export class Ownership {
     // Waiters that are queued go before any thread that comes by.
     if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, Lock.queued);
     this.context.setMarks(slot, Mark.trail | Mark.hollow, 0);
+    this.onArrival(slot);
     this.table.clearFlag(slot, Lock.away);
     if (this.table.isEmpty(slot)) this.onEmpty(slot);
   }

@@ -4,6 +4,12 @@ import type { Frame } from '../wire/frame.js';
 import type { Table } from '../store/table.js';
 import { NO_NODE } from './routes.js';
 
+/** Where answers go: a link, or a session's ring. */
+export interface Outlet {
+  /** Whether it has so much to get rid of that a large answer should wait. */
+  readonly isBusy: boolean;
+}
+
 /** Someone on this node who wants a record to itself. */
 export abstract class Waiter {
   queue: Queue | undefined = undefined;
@@ -15,6 +21,8 @@ export abstract class Waiter {
   session = 0;
   caller = 0;
   sinceMs = 0;
+  /** For one whose answer may be large. It is not served while that is busy. */
+  outlet: Outlet | undefined = undefined;
 
   constructor(
     /** It is refused with `BUSY` if the record is held or waited for. */

@@ -161,6 +161,7 @@ export class RecordShard {
     this.reads.forgetGeneration();
     this.delegation.forgetGeneration();
     this.calls.forgetGeneration();
+    this.executor.forgetGeneration();
     this.watches.forgetGeneration();
     this.listing.forgetGeneration();
     this.recovery.abandon();
@@ -187,6 +188,8 @@ export class RecordShard {
     this.ownership.tick();
     this.reads.resume();
     this.listing.resume();
+    this.calls.tick();
+    this.shares.tick();
     this.vacuum.tick();
   }
 
@@ -206,8 +209,11 @@ export class RecordShard {
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
       const evicting = this.eviction.work(slotsMax);
-      const reading = this.reads.work();
-      if (this.vacuum.work(slotsMax) || recovering || leaving || evicting || reading) return true;
+      const isBlocked = this.ownership.retryBlocked();
+      const readsWait = this.reads.work();
+      this.listing.work();
+      const sending = (isBlocked || readsWait) && this.context.routes.flushMakesRoom;
+      if (this.vacuum.work(slotsMax) || recovering || leaving || evicting || sending) return true;
       if (loopback.wordCount === 0 && this.deferred.length === 0) return false;
     }
   }
@@ -264,6 +270,8 @@ export class RecordShard {
         return this.delegation.onConfirmed(key, from);
       case Peer.call:
         return this.executor.onCall(frame, key);
+      case Peer.withdrawCall:
+        return this.executor.onWithdraw(frame, key);
       case Peer.watch:
         return this.watches.onWatch(key, from.node);
       case Peer.unwatch:

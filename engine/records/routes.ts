@@ -104,6 +104,11 @@ export class Routes {
     this.loopback = this.to(this.self, shardIndex);
   }
 
+  /** Whether flushing the links will make room in one. A congested link says by itself when it has some again. */
+  get flushMakesRoom(): boolean {
+    return this.links.some((link) => link.isBusy && !link.congested);
+  }
+
   to(node: number, partition: number): Link {
     const row = this.byNode[node];
     const link = row?.[partition % row.length];

@@ -2,10 +2,12 @@ import { type Field, nameOf, packFields, textField, unpackFields } from '../../a
 import { fileCall } from '../files/requests.js';
 import type { Key } from '../store/key.js';
 import { Slice } from '../wire/frame.js';
-import type { CallReply } from './call-executor.js';
-import type { Call } from './calls.js';
+import { type CallReply, failureOf } from './call-executor.js';
+import type { Call, CallOptions } from './calls.js';
 import type { Holder } from './functions.js';
 import type { RecordShard } from './record-shard.js';
+
+const RETRY_MS = 250;
 
 /** The entries that one holder has in records of this shard. */
 export interface Account {
@@ -21,6 +23,9 @@ export interface Account {
 export class Shares {
   private readonly accounts = new Set<Account>();
   private readonly key: Key;
+  /** Clean-ups that found no room. An entry that stayed would keep its file locked for good. */
+  private retries: (() => void)[] = [];
+  private retryAtMs = 0;
 
   constructor(private readonly shard: RecordShard) {
     this.key = shard.newKey();
@@ -35,12 +40,14 @@ export class Shares {
     return account;
   }
 
-  call(account: Account, lentKey: Slice, request: Field, onReply: Call['onReply']): Call {
+  call(account: Account, lentKey: Slice, request: Field, onReply: Call['onReply'], options: CallOptions): Call {
     const key = lentKey.clone();
-    return this.shard.calls.start(key, packFields([request, textField(JSON.stringify(account.holder))]), (reply) => {
+    const fields = packFields([request, textField(JSON.stringify(account.holder))]);
+    const keepAndReply = (reply: CallReply): void => {
       this.keep(account, key, reply);
       onReply(reply);
-    });
+    };
+    return this.shard.calls.start(key, fields, keepAndReply, options);
   }
 
   private keep(account: Account, key: Slice, reply: CallReply): void {
@@ -57,12 +64,29 @@ export class Shares {
   }
 
   private leave(account: Account, key: Slice): void {
-    this.call(account, key, fileCall({ action: 'leave' }), () => {});
+    const onReply = this.retryingIfFull(() => this.leave(account, key));
+    this.call(account, key, fileCall({ action: 'leave' }), onReply, { deletes: true });
   }
 
   /** Has an owned record drop the entries of nodes that are gone. */
   sweep(key: Slice): void {
-    this.shard.calls.start(key, packFields([fileCall({ action: 'list' })]), () => {});
+    const onReply = this.retryingIfFull(() => this.sweep(key));
+    this.shard.calls.start(key, packFields([fileCall({ action: 'list' })]), onReply, { deletes: true });
+  }
+
+  private retryingIfFull(retry: () => void): Call['onReply'] {
+    return (reply) => {
+      if (failureOf(reply)?.code !== 'FULL' || this.retries.push(retry) > 1) return;
+      this.retryAtMs = this.shard.context.lease.now() + RETRY_MS;
+      this.shard.context.host.wakeAt(this.retryAtMs);
+    };
+  }
+
+  tick(): void {
+    if (this.retries.length === 0) return;
+    const { lease, host } = this.shard.context;
+    if (lease.now() < this.retryAtMs) return host.wakeAt(this.retryAtMs);
+    for (const retry of this.retries.splice(0)) retry();
   }
 
   supply(): void {
@@ -74,5 +98,6 @@ export class Shares {
 
   discard(): void {
     this.accounts.clear();
+    this.retries = [];
   }
 }

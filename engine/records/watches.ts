@@ -31,17 +31,25 @@ class AfterHolder extends Waiter {
   }
 }
 
+function addNode<Place>(nodesByPlace: Map<Place, Set<number>>, place: Place, node: number): void {
+  nodesByPlace.set(place, (nodesByPlace.get(place) ?? new Set<number>()).add(node));
+}
+
 /** Every node knows which nodes watch a key, so whichever owns the record can tell them of a store or a trigger. */
 export class Watches {
   private readonly local = new Map<string, { key: Slice; watchers: Set<Watcher> }>();
   private readonly unready = new Set<Watcher>();
   private readonly nodesBySlot = new Map<number, Set<number>>();
+  /** The watches that found the table full, by key. Each gets the record's slot if that comes here. */
+  private readonly nodesByName = new Map<string, Set<number>>();
 
   constructor(
     private readonly context: ShardContext,
     private readonly ownership: Ownership,
     private readonly key: Key,
-  ) {}
+  ) {
+    ownership.onArrival = (slot) => this.onArrival(slot);
+  }
 
   /** Returns a function that ends the watch. */
   add(key: Key, watcher: Watcher): () => void {
@@ -68,16 +76,30 @@ export class Watches {
 
   onWatch(key: Key, node: number): void {
     const { table } = this.context;
-    const slot = table.findOrInsert(key, true);
-    if (slot === 0) return;
-    this.nodesBySlot.set(slot, (this.nodesBySlot.get(slot) ?? new Set<number>()).add(node));
-    table.setFlag(slot, Lock.watched);
+    const slot = table.findOrInsert(key, false);
+    if (slot === 0) return addNode(this.nodesByName, nameOf(key.view()), node);
+    this.mark(slot, node);
     const isNoted = this.context.queues.peek(slot)?.last instanceof AfterHolder;
     if (table.isOwned(slot) && table.holderOf(slot) !== 0 && !isNoted)
       this.ownership.enqueue(key, new AfterHolder(this));
   }
 
+  private mark(slot: number, node: number): void {
+    addNode(this.nodesBySlot, slot, node);
+    this.context.table.setFlag(slot, Lock.watched);
+  }
+
+  private onArrival(slot: number): void {
+    if (this.nodesByName.size === 0) return;
+    const name = nameOf(this.context.table.keyOf(slot).view());
+    for (const node of this.nodesByName.get(name) ?? []) this.mark(slot, node);
+    this.nodesByName.delete(name);
+  }
+
   onUnwatch(key: Key, node: number): void {
+    const name = nameOf(key.view());
+    const waiting = this.nodesByName.get(name);
+    if (waiting?.delete(node) === true && waiting.size === 0) this.nodesByName.delete(name);
     const slot = this.context.table.find(key);
     const nodes = this.nodesBySlot.get(slot);
     if (nodes?.delete(node) === true && nodes.size === 0) this.forget(slot);
@@ -103,6 +125,7 @@ export class Watches {
   }
 
   forgetGeneration(): void {
+    this.nodesByName.clear();
     for (const slot of [...this.nodesBySlot.keys()]) this.forget(slot);
   }
 

@@ -17,6 +17,12 @@ export type DatabaseId = readonly [number, number];
 /** A bit of an id's first word. A lost record of such a database is rebuilt from pieces or vanishes; it never falls back. */
 export const NEVER_FALLS_BACK = 1;
 
+/** The id of a database whose records may fall back. */
+export function digestOfName(name: string): DatabaseId {
+  const digest = createHash('sha256').update(name).digest();
+  return [digest.readInt32LE(0) & ~NEVER_FALLS_BACK, digest.readInt32LE(4)];
+}
+
 export function neverFallsBack(key: Slice): boolean {
   return (key.memory.words[key.at] & NEVER_FALLS_BACK) !== 0;
 }

@@ -7,6 +7,9 @@ import { TableView } from './table-view.js';
 
 const FIRST_BUCKET_COUNT = 16;
 const ENTRY_WORDS = Slot.words + BUCKETS_PER_SLOT;
+/** The bounds of the room that `insertPastLimit` gives, which is a quarter of the headroom. */
+const CONCESSION_WORDS_MIN = 16 * 1024;
+const CONCESSION_WORDS_MAX = 8 * 1024 * 1024;
 
 /** The shard's side of its table. Only it inserts, grows and frees. `force` lets a call use the headroom past the limit. */
 export class Table extends TableView {
@@ -17,6 +20,10 @@ export class Table extends TableView {
   private freeSlots = 0;
   private readonly blocks: Heap;
   private readonly limitWords: number;
+  /** A quarter of the headroom. No forced value gets it, since a recovery cannot do without its keys. */
+  private readonly keysOnlyWords: number;
+  /** How far recoveries and handovers have taken the usage. */
+  private forcedWords = 0;
   private readonly spills = new Map<number, Slice>();
   private readonly keySlice = new Slice();
   private readonly valueSlice = new Slice();
@@ -27,6 +34,7 @@ export class Table extends TableView {
     this.firstSlot = this.slotsEnd = memory.slotsAt;
     this.blocks = new Heap(this.heap.words);
     this.limitWords = memory.limitBytes >>> 2;
+    this.keysOnlyWords = (this.heap.words.length - this.limitWords) >>> 2;
     this.index[IndexAt.bucketCount] = FIRST_BUCKET_COUNT;
   }
 
@@ -59,9 +67,23 @@ export class Table extends TableView {
   findOrInsert(key: Key, force: boolean): number {
     const found = this.find(key);
     if (found !== 0) return found;
+    const slot = this.insert(key, force ? -Infinity : ENTRY_WORDS);
+    if (force) this.forcedWords = this.usedWords;
+    return slot;
+  }
+
+  /** For a key that has no slot, and will soon give it back. It works in a table that a handover has overfilled too. */
+  insertPastLimit(key: Key, extraBytes: number): number {
+    this.forcedWords = Math.min(this.forcedWords, this.usedWords);
+    const concessionWords = Math.max(CONCESSION_WORDS_MIN, Math.min(this.keysOnlyWords, CONCESSION_WORDS_MAX));
+    const overfilledWords = Math.max(0, this.forcedWords - this.limitWords);
+    return this.insert(key, ENTRY_WORDS - overfilledWords - concessionWords - (extraBytes >>> 2));
+  }
+
+  private insert(key: Key, otherWords: number): number {
     const index = this.index;
     if (this.freeSlots === 0 && this.slotsEnd === index.length) return 0;
-    const block = this.newBlock(key, force ? -Infinity : ENTRY_WORDS);
+    const block = this.newBlock(key, otherWords);
     if (block === 0) return 0;
     let slot = this.freeSlots;
     if (slot !== 0) {
@@ -247,7 +269,12 @@ export class Table extends TableView {
 
   /** Takes the value of a record that has arrived, which must not be lost even if there is no room. */
   storeOrSpill(slot: number, value: Slice, force: boolean): void {
-    if (this.overwriteStaleCopy(slot, value) || this.store(slot, value, force)) return;
+    if (this.overwriteStaleCopy(slot, value) || this.store(slot, value, false)) return;
+    const leftWords = this.heap.words.length - this.blocks.usedWords - wordsFor(value.length);
+    if (force && leftWords >= this.keysOnlyWords && this.store(slot, value, true)) {
+      this.forcedWords = this.usedWords;
+      return;
+    }
     this.store(slot, NO_SLICE, true);
     this.spills.set(slot, value.clone());
     this.setFlag(slot, Lock.spilled);

@@ -1,5 +1,5 @@
-import { MainzError, unknownOutcome } from '../../api/errors.js';
-import { VALUE_BYTES_MAX } from '../../api/limits.js';
+import { droppedResult, MainzError, unknownOutcome } from '../../api/errors.js';
+import { KEPT_RESULT_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { Operation, packFields, textOf, Topic, unpackFields } from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/courier.js';
 import { type CallReply, failureOf } from '../../engine/records/call-executor.js';
@@ -12,6 +12,8 @@ import { AskFlag } from './protocol.js';
 import type { OpenRequest, SessionServer } from './session-server.js';
 
 const SUBSCRIPTIONS_MAX = 100_000;
+/** Other nodes run the calls that they have whether or not this thread reads. Past this, long results are dropped. */
+const RESULT_BACKLOG_BYTES_MAX = 128 * 1024 * 1024;
 
 /** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
 export class Operations {
@@ -59,14 +61,19 @@ export class Operations {
       if (!isAwaited) return;
       isAwaited = false;
       const failure = failureOf(reply);
-      if (failure === undefined) server.succeed(id, unpackFields(reply.fields)[0]);
-      else server.failWith(id, failure);
+      if (failure !== undefined) return server.failWith(id, failure);
+      const [result] = unpackFields(reply.fields);
+      const isDropped =
+        (result?.length ?? 0) > KEPT_RESULT_BYTES_MAX && server.writer.backlogBytes > RESULT_BACKLOG_BYTES_MAX;
+      if (isDropped) server.failWith(id, droppedResult());
+      else server.succeed(id, result);
     };
     if (tag !== 0 && !this.accounts.has(tag)) this.accounts.set(tag, shares.open(tag));
     const account = this.accounts.get(tag);
+    const impatient = (flags & AskFlag.impatient) !== 0;
     const call = account
-      ? shares.call(account, key, value.view(), onReply)
-      : calls.start(key, packFields([value.view()]), onReply, (flags & AskFlag.impatient) !== 0);
+      ? shares.call(account, key, value.view(), onReply, { outlet: server })
+      : calls.start(key, packFields([value.view()]), onReply, { impatient, outlet: server });
     return {
       withdraw: () => {
         if (!isAwaited) return false;
@@ -91,7 +98,7 @@ export class Operations {
     const [, generation = 0, link = 0, slot = 0] =
       value.length === 16 ? value.memory.words.subarray(value.at, value.at + 4) : [];
     const database = new Slice().set(key.memory, key.at, DATABASE_ID_BYTES);
-    const withdraw = listing.ask(database, { generation, link, slot }, (next, keys) => {
+    const withdraw = listing.ask(database, { generation, link, slot }, this.server, (next, keys) => {
       const shard = identity.shardIndex + (next === undefined ? 1 : 0);
       const cursor = Int32Array.of(shard, next?.generation ?? 0, next?.link ?? 0, next?.slot ?? 0);
       this.server.succeed(

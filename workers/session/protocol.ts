@@ -37,6 +37,8 @@ export const enum AskFlag {
   unlock = 4,
   lone = 8,
   peek = 16,
+  /** The lock is for a delete, so it needs no room for the value, and may come without it. */
+  deletes = 32,
 }
 
 /** A shard's frames to a session. */

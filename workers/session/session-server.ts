@@ -33,7 +33,8 @@ abstract class SessionWaiter extends Waiter implements OpenRequest {
     frame: Frame,
   ) {
     const puts = frame.type === Ask.put;
-    super((frame.flags & AskFlag.impatient) !== 0, puts, puts && frame.value.length === NO_VALUE);
+    const deletes = puts ? frame.value.length === NO_VALUE : (frame.flags & AskFlag.deletes) !== 0;
+    super((frame.flags & AskFlag.impatient) !== 0, puts || deletes, deletes);
     this.session = server.sessionId;
     this.standFor(frame);
   }
@@ -61,7 +62,7 @@ class LockWaiter extends SessionWaiter {
     table.refillSpare(slot, this.server.spares);
     this.server.answer(Answer.granted, this.id, slot, era, NO_SLICE);
     // A queue remembers a try until its answer comes, so that one must not pass for a later request.
-    if (!this.impatient) this.server.spareWaiters.keep(this);
+    if (!this.impatient && !this.deletes) this.server.spareWaiters.keep(this);
   }
 }
 
@@ -133,13 +134,18 @@ export class SessionServer {
     return this.writer.backlogBytes < BACKLOG_BYTES_MAX;
   }
 
+  get isBusy(): boolean {
+    return !this.hasRoom;
+  }
+
   private receive(frame: Frame): void {
     const { shard } = this;
     const id = frame.a;
     this.lastWasLone = (frame.flags & AskFlag.lone) !== 0;
     switch (frame.type) {
       case Ask.lock: {
-        const spare = (frame.flags & AskFlag.impatient) === 0 ? this.spareWaiters.take() : undefined;
+        const spare =
+          (frame.flags & (AskFlag.impatient | AskFlag.deletes)) === 0 ? this.spareWaiters.take() : undefined;
         return this.enqueue(frame, spare?.standFor(frame) ?? new LockWaiter(this, frame));
       }
       case Ask.put: {

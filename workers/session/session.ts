@@ -1,4 +1,4 @@
-import type { Eventually, Grant, Subscriber } from '../../api/backend.js';
+import type { CallerOptions, Eventually, Grant, Subscriber } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { changesSomething, Operation, packFields, textField, Topic } from '../../api/operations.js';
@@ -102,7 +102,7 @@ export class Session {
     return 0;
   }
 
-  lock(database: DatabaseId, key: Uint8Array, options: WaitOptions, caller = 0): Eventually<Grant> {
+  lock(database: DatabaseId, key: Uint8Array, options: WaitOptions & CallerOptions, caller = 0): Eventually<Grant> {
     const channel = this.select(database, key);
     const era = this.lease.era;
     const slot = this.tryLock(channel);
@@ -111,9 +111,9 @@ export class Session {
   }
 
   // The slow paths are methods of their own, as V8 allocates a closure's variables on entry to the function around it.
-  private askForLock(channel: Channel, options: WaitOptions, caller: number): Promise<Grant> {
+  private askForLock(channel: Channel, options: WaitOptions & CallerOptions, caller: number): Promise<Grant> {
     if (this.isUnavailable) return this.refuse();
-    const flags = this.flagsFor(options);
+    const flags = this.flagsFor(options) | (options.deletes === true ? AskFlag.deletes : 0);
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new LockRequest(this, channel, hash, flags, caller, resolve, reject), options);
