@@ -42,7 +42,7 @@ export interface NodeOptions {
   memoryLimitBytes?: number;
   /** Arbitrates in place of the majority: a file's path, `!command` for a CTDB mutex helper, or `etcd://host:port/key`. */
   clusterLock?: string;
-  /** How late a mutex helper may notice that its lock is gone. By default 5000. */
+  /** How late a mutex helper may notice that its lock is gone, and how long etcd may be silent. By default 5000. */
   clusterLockDelayMs?: number;
   /** Goes on without nodes that may have a later generation or a later commit, and so may lose those. */
   force?: boolean;

@@ -50,7 +50,7 @@ async function runControld(flags: GatewayFlags & ControlSettings): Promise<void>
       },
     });
     await new Promise<void>((resolve) => {
-      for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT'])
+      for (const signal of ['SIGTERM', 'SIGINT', 'SIGQUIT'])
         process.on(signal, async () => (await daemon.tryStop()) && resolve());
     });
   });

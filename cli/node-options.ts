@@ -86,7 +86,7 @@ export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   clusterLockDelayMs: {
     flag: '--cluster-lock-delay-ms',
     value: 'ms',
-    help: 'how late a mutex helper may notice that its lock is gone (default: 5000)',
+    help: 'how late a mutex helper may notice that its lock is gone, and how long etcd may be silent (default: 5000)',
     parse: parseInteger,
   },
   functions: { flag: '--functions', value: 'module', help: 'the module with the record functions' },

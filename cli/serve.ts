@@ -3,10 +3,13 @@ import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
 import type { MainzNode, NodeOptions } from '../api/embedded-types.js';
+import { MainzError, messageOf } from '../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
+import { exitWithoutThreads } from '../net/libc.js';
 import { ServiceManager } from '../net/service-manager.js';
+import type { Configuration } from './config/configuration.js';
 import { exitCodeOfSignal } from './exit-codes.js';
-import { addNodeOptions, readNodeFlags } from './node-options.js';
+import { addNodeOptions, type FlagValues, readNodeFlags } from './node-options.js';
 import { complain, shellWord } from './terminal.js';
 
 // Under npm one Ctrl-C arrives twice, from the terminal and from npm.
@@ -17,31 +20,53 @@ const HELP_ON_SOURCES = `
 Each option of the node is also a variable, such as MAINZ_DATA_DIR=/var/lib/mainz or MAINZ_METRICS=false, and a
 line of the file, such as "data-dir = /var/lib/mainz". A flag outweighs a variable, and a variable the file.`;
 
+interface ServeFlags {
+  config?: string;
+  check?: true;
+  refound?: true;
+}
+
 export function addServeCommand(program: Command): void {
   const command = program
     .command('serve')
     .description('run a node in the foreground')
     .option('--config <file>', 'a file of options (env: MAINZ_CONFIG)')
     .option('--check', 'print the configuration as it is understood, and exit')
+    .option('--refound', 'make this node and its data the whole cluster, when the others are lost for good')
     .addHelpText('after', HELP_ON_SOURCES);
-  addNodeOptions(command).action(async ({ config, check }: { config?: string; check?: true }) => {
+  addNodeOptions(command).action(async ({ config, check, refound }: ServeFlags) => {
     const { inTermsOfSources, readNodeConfiguration } = await import('./config/configuration.js');
-    const configuration = readNodeConfiguration(readNodeFlags(command), config, process.env);
+    const flags = readNodeFlags(command);
+    const configuration = readNodeConfiguration(flags, config, process.env);
+    if (refound) prepareRefounding(configuration, flags);
     configuration.warnings.forEach(complain);
     const explain = (error: unknown): never => {
       throw inTermsOfSources(error, configuration);
     };
-    if (!check) return serve(configuration.options, explain);
+    if (!check) return serve(configuration.options, refound === true, explain);
     const { describeConfiguration } = await import('./config/check.js');
     console.log(await describeConfiguration(configuration).catch(explain));
   });
 }
 
-async function serve(options: NodeOptions, explain: (error: unknown) => never): Promise<void> {
+/** A variable or the file is for every start, and this flag for one, so it outweighs them. */
+function prepareRefounding({ options, sources }: Configuration, flags: FlagValues): void {
+  if (flags.has('founding')) throw new MainzError('INVALID', 'give --refound or --no-founding, not both');
+  if (flags.has('join')) throw new MainzError('INVALID', 'give --refound or --join, not both');
+  if (options.dataDir === undefined)
+    throw new MainzError('INVALID', '--refound needs --data-dir, with the data to keep');
+  // The name of a node that once joined is in its directory.
+  if (options.join !== undefined) delete options.name;
+  delete options.join;
+  delete options.founding;
+  sources.delete('founding');
+}
+
+async function serve(options: NodeOptions, refound: boolean, explain: (error: unknown) => never): Promise<void> {
   const leave = signalToLeave();
   const manager = new ServiceManager(process.env, complain);
   leave.addEventListener('abort', () => manager.stopping());
-  const node = await start(options, leave).catch(explain);
+  const node = await start(options, refound, leave).catch(explain);
   if (node === undefined) return;
   manager.ready(() => node.status());
   if (!leave.aborted) {
@@ -50,7 +75,13 @@ async function serve(options: NodeOptions, explain: (error: unknown) => never): 
   }
   if (leave.aborted) await node.close();
   const cause = await node.closed;
-  if (cause !== undefined) throw cause;
+  // The node has done as it was told, and a service manager must not bring it back.
+  if (isRemoval(cause)) complain(cause);
+  else if (cause !== undefined) throw cause;
+}
+
+function isRemoval(failure: unknown): boolean {
+  return failure instanceof MainzError && failure.code === 'CLOSED';
 }
 
 function signalToLeave(): AbortSignal {
@@ -61,22 +92,26 @@ function signalToLeave(): AbortSignal {
     controller.abort();
     if (performance.now() - firstAtMs < REPEATED_SIGNAL_MS) return;
     complain(`stopped by a second ${signal} before the records were handed over`);
-    process.exit(exitCodeOfSignal(signal));
+    exitWithoutThreads(exitCodeOfSignal(signal));
   };
   process.on('SIGINT', onSignal).on('SIGTERM', onSignal);
   return controller.signal;
 }
 
 /** Gives nothing if the signal ended the wait for the cluster. */
-async function start(options: NodeOptions, signal: AbortSignal): Promise<MainzNode | undefined> {
-  const { startNode } = await import('../index.js');
+async function start(options: NodeOptions, refound: boolean, signal: AbortSignal): Promise<MainzNode | undefined> {
+  const [{ checkNodeOptions }, { launchNode }] = await Promise.all([
+    import('../workers/node-options.js'),
+    import('../workers/start-node.js'),
+  ]);
   const others = (options.join ?? options.peers)?.join(', ');
   const notice = setTimeout(() => console.log(`Waiting for the cluster${others ? `: ${others}` : ''}`), WAIT_NOTICE_MS);
   try {
-    return await startNode({ ...options, signal });
+    return await launchNode({ ...checkNodeOptions(options), refound }, signal);
   } catch (error) {
-    if (signal.aborted) return undefined;
-    throw error;
+    if (signal.aborted && error === signal.reason) return undefined;
+    // To start a node that was removed is a mistake, which a restart does not mend.
+    throw isRemoval(error) ? new MainzError('INVALID', messageOf(error)) : error;
   } finally {
     clearTimeout(notice);
   }

@@ -1,4 +1,4 @@
-import { isIPv6, SocketAddress } from 'node:net';
+import { BlockList, isIPv6, SocketAddress } from 'node:net';
 import { MainzError } from '../api/errors.js';
 
 export interface Address {
@@ -29,6 +29,18 @@ function canonicalIpv6(address: string): string {
 
 export function formatAddress({ host, port }: Address): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+const loopback = new BlockList();
+loopback.addSubnet('127.0.0.0', 8);
+loopback.addAddress('::1', 'ipv6');
+
+export function isLoopback(ip: string): boolean {
+  return loopback.check(ip, isIPv6(ip) ? 'ipv6' : 'ipv4');
+}
+
+export function isWildcard(host: string): boolean {
+  return host === '0.0.0.0' || host === '::';
 }
 
 /** One line for a failed `listen`, such as a busy port. */

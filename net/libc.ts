@@ -40,3 +40,9 @@ const LOCK_EX_NB = 6;
 export function tryFlock(descriptor: number): boolean {
   return libc('int flock(int, int)')(descriptor, LOCK_EX_NB) === 0;
 }
+
+/** Ends the process at once. `process.exit` waits for every thread, and one may hang in a loop, a lookup or a sync. */
+export function exitWithoutThreads(code: number): never {
+  libc('void _exit(int)')(code);
+  return process.exit(code);
+}

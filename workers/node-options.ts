@@ -115,6 +115,8 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
     if (settings[option] !== undefined && settings.listen === undefined)
       throw invalid(`${option} needs listen, the peer port`);
   }
+  if (!settings.founding && settings.listen === undefined)
+    throw invalid('`founding`: a node that founds no cluster needs listen, or it would wait for ever');
   if (settings.clientToken !== undefined && (settings.secret ?? settings.clientToken) === settings.clientToken)
     throw invalid('clientToken needs secret, and must differ from it');
   if ((settings.tlsCert === undefined) !== (settings.tlsKey === undefined))

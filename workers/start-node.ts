@@ -1,29 +1,37 @@
-import { MessageChannel, type Worker } from 'node:worker_threads';
+import { MessageChannel } from 'node:worker_threads';
 import type { MainzNode, NodeOptions } from '../api/embedded-types.js';
-import { fromPlainError, MainzError, messageOf } from '../api/errors.js';
+import { MainzError } from '../api/errors.js';
 import { closeGatewaysOnExit } from '../net/gateway/exit-guard.js';
-import type { CoordinatorData, FromCoordinator, ToCoordinatorThread } from './coordinator/protocol.js';
+import { CoordinatorThread } from './coordinator-thread.js';
 import { ThreadConnection } from './embedded-connection.js';
 import { checkNodeOptions, type NodeSettings } from './node-options.js';
 import { ThreadSession } from './session/thread-session.js';
-import { spawnThread } from './spawn.js';
+
+/** For how long this thread's calls may finish before the node starts to leave. A stuck shard never answers them. */
+const SESSION_CLOSE_MS_MAX = 500;
 
 class EmbeddedNode extends ThreadConnection implements MainzNode {
-  readonly #coordinator: Worker;
+  readonly closed: Promise<MainzError | undefined>;
+  readonly #coordinator: CoordinatorThread;
 
   constructor(
     thread: ThreadSession,
-    coordinator: Worker,
+    coordinator: CoordinatorThread,
     readonly gatewayAddress: string | undefined,
-    readonly closed: Promise<MainzError | undefined>,
   ) {
     super(thread);
     this.#coordinator = coordinator;
+    this.closed = coordinator.closed;
   }
 
   override async close(): Promise<void> {
-    await super.close();
-    this.#coordinator.postMessage({ kind: 'leave' } satisfies ToCoordinatorThread);
+    const timer = setTimeout(() => this.#coordinator.leave(), SESSION_CLOSE_MS_MAX);
+    try {
+      await Promise.race([super.close(), this.closed]);
+    } finally {
+      clearTimeout(timer);
+      this.#coordinator.leave();
+    }
     await this.closed;
   }
 }
@@ -37,31 +45,22 @@ export async function launchNode(settings: NodeSettings, signal: AbortSignal | u
   signal?.throwIfAborted();
   if (settings.serve !== undefined) closeGatewaysOnExit();
   const { port1, port2 } = new MessageChannel();
-  const data: CoordinatorData = { settings, sessionPort: port2 };
   // Even a daemon's coordinator has its own thread: nothing that the main thread does can then cost the node its lease.
-  const coordinator = spawnThread('mainz coordinator', new URL('./coordinator/main.js', import.meta.url), data, [
-    port2,
-  ]);
-  let failure: MainzError | undefined;
-  const closed = new Promise<MainzError | undefined>((resolve) => coordinator.once('exit', () => resolve(failure)));
-  coordinator.on('error', (cause) => {
-    failure ??= new MainzError('UNAVAILABLE', `the coordinator thread failed: ${messageOf(cause)}`, { cause });
+  const coordinator = new CoordinatorThread({ settings, sessionPort: port2 });
+  // Ends this thread's calls, if a coordinator that hangs has not.
+  const ended = coordinator.closed.then(() => {
+    setImmediate(() => port1.close());
+    return undefined;
   });
-  const serving = new Promise<{ gatewayAddress: string | undefined }>((resolve) => {
-    coordinator.on('message', (message: FromCoordinator) => {
-      if (message.kind === 'serving') resolve(message);
-      else failure ??= fromPlainError(message.error);
-    });
-  });
-  const abort = (): void => coordinator.postMessage({ kind: 'leave' } satisfies ToCoordinatorThread);
+  const abort = (): void => coordinator.leave();
   signal?.addEventListener('abort', abort);
-  const started = await Promise.race([serving, closed.then(() => undefined)]);
+  const started = await Promise.race([coordinator.serving, ended]);
   const thread = started && (await ThreadSession.open(port1).catch(() => undefined));
   signal?.removeEventListener('abort', abort);
   if (started !== undefined && thread !== undefined && !signal?.aborted) {
-    return new EmbeddedNode(thread, coordinator, started.gatewayAddress, closed);
+    return new EmbeddedNode(thread, coordinator, started.gatewayAddress);
   }
   port1.close();
-  await closed;
+  const failure = await coordinator.closed;
   throw failure ?? signal?.reason ?? new MainzError('UNAVAILABLE', 'the node stopped as it started');
 }

@@ -1,6 +1,6 @@
 import { accessSync, constants } from 'node:fs';
 import { MainzError } from '../../api/errors.js';
-import { checkExposure } from '../../workers/coordinator/identity.js';
+import { checkExposure } from '../../workers/coordinator/own-address.js';
 import { checkNodeOptions, type NodeSettings } from '../../workers/node-options.js';
 import { SETTING_LIST, wordOf } from '../node-options.js';
 import { printable } from '../terminal.js';

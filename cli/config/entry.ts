@@ -1,5 +1,6 @@
 import { InvalidArgumentError } from 'commander';
 import { MainzError } from '../../api/errors.js';
+import { lettersOf } from '../../api/suggestion.js';
 import { SETTING_LIST, type SettingName, SETTINGS, wordOf } from '../node-options.js';
 
 export type SourceKind = 'flag' | 'variable' | 'file';
@@ -74,3 +75,11 @@ export function parseEntry(word: Word, text: string, source: Source): Entry {
     throw new MainzError('INVALID', `${labelOf(source)} is invalid. ${error.message}`);
   }
 }
+
+/** Whether a variable or a line of the file, without its prefix, tries to stand for `--refound`. */
+export function isRefound(name: string): boolean {
+  return lettersOf(name) === 'refound';
+}
+
+export const REFOUND_PROBLEM = 'refound is a flag only, since it would found a new cluster at every start';
+export const REFOUND_CURE = 'remove it, and give --refound for one start';

@@ -3,7 +3,16 @@ import type { MainzError } from '../../api/errors.js';
 import { lettersOf, misspeltName, similarName } from '../../api/suggestion.js';
 import type { Line } from '../../net/samba/text-file.js';
 import { isPath, SETTINGS } from '../node-options.js';
-import { type Entry, isSwitch, parseEntry, type Word, WORDS } from './entry.js';
+import {
+  type Entry,
+  isRefound,
+  isSwitch,
+  parseEntry,
+  REFOUND_CURE,
+  REFOUND_PROBLEM,
+  type Word,
+  WORDS,
+} from './entry.js';
 
 const KNOWN_WORDS = WORDS.map(({ word }) => word);
 const COMMENT = /(?:^|\s)[#;]/;
@@ -36,6 +45,7 @@ function parseLine(line: Line, folder: string): Entry {
   const hasValue = equalsAt !== -1 && equalsAt < beforeComment.length;
   const name = (hasValue ? line.text.slice(0, equalsAt) : beforeComment).trim();
   if (name.startsWith('[')) throw line.mistake('this file has no sections', 'remove the line');
+  if (isRefound(name)) throw line.mistake(REFOUND_PROBLEM, REFOUND_CURE);
   const word = WORDS.find(({ word }) => lettersOf(word) === lettersOf(name));
   if (!hasValue && (word === undefined ? misspeltName(name, KNOWN_WORDS) === undefined : !isSwitch(word)))
     throw line.mistake('this is not a setting', 'write name = value, or put # before a comment');

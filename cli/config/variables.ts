@@ -1,6 +1,6 @@
 import { MainzError } from '../../api/errors.js';
 import { misspeltName, similarName } from '../../api/suggestion.js';
-import { type Entry, parseEntry, variableOf, WORDS } from './entry.js';
+import { type Entry, isRefound, parseEntry, REFOUND_CURE, REFOUND_PROBLEM, variableOf, WORDS } from './entry.js';
 
 const PREFIX = 'MAINZ_';
 /** The file's path, and what other commands read or set. */
@@ -18,6 +18,10 @@ function isServiceLink(variable: string, text: string): boolean {
 /** A slip is refused, since the node would run without the setting. Any other name may be the user's own. */
 function judgeUnknown(variable: string, warnings: string[]): void {
   const rest = variable.slice(PREFIX.length);
+  if (isRefound(rest)) {
+    warnings.push(`${variable} is ignored: ${REFOUND_PROBLEM}; ${REFOUND_CURE}`);
+    return;
+  }
   const similar = similarName(rest, KNOWN_WORDS);
   const hint = similar === undefined ? '' : `; did you mean ${variableOf(similar)}?`;
   if (misspeltName(rest, KNOWN_WORDS) !== undefined)

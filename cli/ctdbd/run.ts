@@ -5,7 +5,7 @@ import { MainzError } from '../../api/errors.js';
 import { formatAddress, PEER_PORT } from '../../net/address.js';
 import { type CtdbConfiguration, readConfiguration } from '../../net/samba/configuration.js';
 import { ServiceManager } from '../../net/service-manager.js';
-import { checkExposure } from '../../workers/coordinator/identity.js';
+import { checkExposure } from '../../workers/coordinator/own-address.js';
 import { createLog } from '../../workers/coordinator/log.js';
 import { checkNodeOptions } from '../../workers/node-options.js';
 import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
@@ -69,6 +69,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
     shards: 1,
     delegations: false,
     force: flags.force,
+    founding: flags.founding,
     serve: flags.serve,
     homeAddress: flags.homeAddress,
     publicAddresses: configuration.addressesPath,
@@ -76,7 +77,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   });
   // Only the peer port is as open as ctdbd's.
   await checkExposure({ ...settings, insecure: false }, 'serve').catch((error: unknown) => {
-    if (!(error instanceof MainzError) || !error.message.includes('beyond loopback')) throw error;
+    if (!(error instanceof MainzError) || error.code !== 'INVALID') throw error;
     const cure = `put a secret into ${join(configuration.base, 'mainz.secret')} on every node`;
     throw new MainzError('INVALID', `--serve ${settings.serve} is beyond loopback; ${cure}`);
   });
@@ -91,11 +92,16 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   );
   if (node === undefined) return;
   if (node.gatewayAddress !== undefined) log.info(`the gateway is at ${node.gatewayAddress}`);
-  writeFileSync(pidPath, `${process.pid}\n`);
   stopping.signal.addEventListener('abort', () => void node.close());
-  if (configuration.startsDisabled) await node.administer({ action: 'disable' });
-  if (configuration.startsStopped) await node.administer({ action: 'stop' });
-  manager.ready(() => node.status());
+  try {
+    writeFileSync(pidPath, `${process.pid}\n`);
+    if (configuration.startsDisabled) await node.administer({ action: 'disable' });
+    if (configuration.startsStopped) await node.administer({ action: 'stop' });
+    manager.ready(() => node.status());
+  } catch (error) {
+    await node.close();
+    if (!stopping.signal.aborted) throw (await node.closed) ?? error;
+  }
   const failure = await node.closed;
   rmSync(pidPath, { force: true });
   if (failure !== undefined) throw failure;

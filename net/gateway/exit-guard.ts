@@ -1,4 +1,5 @@
 import { getEnvironmentData, isMainThread, setEnvironmentData } from 'node:worker_threads';
+import { exitWithoutThreads } from '../libc.js';
 
 /**
  * Node.js aborts the process if a worker is stopped from outside while uWebSockets.js has sockets open in it, and a
@@ -10,18 +11,26 @@ const EXITING = 0;
 const OPEN_COUNT = 1;
 const WAIT_MS_MAX = 5000;
 
+let ownGuard: Int32Array | undefined;
+
 function guards(): Int32Array[] {
   return (getEnvironmentData(NAME) as Int32Array[] | undefined) ?? [];
 }
 
 function addGuard(): void {
   const words = new Int32Array(new SharedArrayBuffer(8));
+  ownGuard = words;
   setEnvironmentData(NAME, [...guards(), words]);
-  process.on('exit', () => {
+  process.on('exit', function onExit(code) {
     Atomics.store(words, EXITING, 1);
     Atomics.notify(words, EXITING);
     const endsAtMs = performance.now() + WAIT_MS_MAX;
     while (Atomics.load(words, OPEN_COUNT) > 0 && performance.now() < endsAtMs) Atomics.wait(words, EXITING, 1, 1);
+    if (!isMainThread || Atomics.load(words, OPEN_COUNT) === 0) return;
+    // A shard is stuck. The process ends as it was about to, but for stopping that thread.
+    const listeners = process.listeners('exit');
+    for (const listener of listeners.slice(listeners.indexOf(onExit) + 1)) listener(code);
+    exitWithoutThreads(Number(process.exitCode ?? code));
   });
 }
 
@@ -37,6 +46,11 @@ export function closeGatewaysOnExit(): void {
 /** For a thread of ours that starts shards, and may die of an exception. */
 export function extendExitGuard(): void {
   if (isExitGuarded()) addGuard();
+}
+
+/** For a thread that has started shards. If false, to terminate one may abort the process. */
+export function mayTerminateShards(): boolean {
+  return ownGuard === undefined || Atomics.load(ownGuard, OPEN_COUNT) === 0;
 }
 
 export function isExitGuarded(): boolean {

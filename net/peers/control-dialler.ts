@@ -1,35 +1,36 @@
 import type { Socket } from 'node:net';
-import { MainzError, messageOf } from '../../api/errors.js';
+import { MainzError } from '../../api/errors.js';
 import type { Message } from '../../engine/cluster/messages.js';
-import { PROTOCOL } from '../../engine/cluster/view.js';
+import { type Address, formatAddress, parseAddress, PEER_PORT } from '../address.js';
 import { dial } from './dial.js';
-import { encryptAsDialler } from './encryption.js';
-import { type ControlSettings, type Hello, helloSchema, type Refusal, refusalSchema } from './hello.js';
-import { readLines, writeLine } from './json-lines.js';
-import { decodeWelcome, encodePreamble, WELCOME_BYTES } from './preamble.js';
-import { readAtLeast } from './streams.js';
+import { type OpenLink, Refused, shakeHands, WrongSecret } from './handshake.js';
+import type { ControlSettings, Hello } from './hello.js';
+import { writeLine } from './json-lines.js';
+import type { Names } from './names.js';
 
-class Refused extends MainzError {
-  constructor(
-    code: 'INVALID' | 'UNAUTHORIZED',
-    message: string,
-    readonly fatal: Refusal['fatal'],
-  ) {
-    super(code, message);
-  }
+const ROUTES_MAX = 1024;
+
+/** How an address is dialled. Its host may be a name with several IP addresses, which may change. */
+interface Route extends Address {
+  /** The IP address of the last attempt. */
+  tried?: string;
+  /** The last one at which the node of this address answered. */
+  worked?: string;
+  /** Whether the next attempt goes to the one after `tried`. */
+  movesOn: boolean;
 }
 
 interface Outbound {
   plain: Socket;
   /** Set once the other end has said who it is. */
-  open?: { socket: Socket; peer: Hello };
+  open?: OpenLink;
   /** When the link was made, or was last known to work. */
   workedAtMs: number;
 }
 
 export interface ControlDiallerHandlers {
   onLinked(peer: Hello): void;
-  /** Called for each failed attempt. */
+  /** Called for each failed attempt. A lookup is no attempt. */
   onTrouble(address: string, error: NodeJS.ErrnoException): void;
   onFatal(error: MainzError): void;
 }
@@ -37,10 +38,12 @@ export interface ControlDiallerHandlers {
 /** The links on which this coordinator speaks to the others, by address. One is dialled when it is first needed. */
 export class ControlDialler {
   private readonly links = new Map<string, Outbound>();
+  private readonly routes = new Map<string, Route>();
   private closed = false;
 
   constructor(
     private readonly settings: ControlSettings,
+    private readonly names: Names,
     private readonly handlers: ControlDiallerHandlers,
   ) {}
 
@@ -50,71 +53,92 @@ export class ControlDialler {
     if (open?.peer.name === name) writeLine(open.socket, message);
   }
 
-  /** Dials if there is no link, and returns the link if it is open. */
-  reach(address: string): Outbound['open'] {
+  /** Dials if there is no link, and returns the link if it is open. It never waits for a name that it knows. */
+  reach(address: string): OpenLink | undefined {
     const known = this.links.get(address);
     if (known !== undefined || this.closed) return known?.open;
-    let plain: Socket;
     try {
-      plain = dial(address, this.settings.localAddress);
+      const route = this.routeTo(address);
+      this.names.refresh(route.host, (ips) => this.follow(address, route, ips));
+      const ips = this.names.known(route.host);
+      if (ips.length === 0) return undefined;
+      const at = ips.indexOf(route.tried ?? '');
+      route.tried = ips[route.movesOn || at < 0 ? (at + 1) % ips.length : at];
+      route.movesOn = true;
+      this.attempt(address, route, 0);
     } catch (error) {
-      return void this.handlers.onTrouble(address, error as Error);
+      this.handlers.onTrouble(address, error as Error);
     }
-    const link: Outbound = { plain, workedAtMs: performance.now() };
-    this.links.set(address, link);
-    // The entry outlives the socket a little, which spaces the attempts.
-    const forget = (): void => void (this.links.get(address) === link && this.links.delete(address));
-    plain.once('close', () => ((link.open = undefined), setTimeout(forget, this.settings.leaseMs / 25).unref()));
-    this.shakeHands(link).catch((error: Error) => {
-      plain.destroy();
-      const fatal = error instanceof Refused ? error.fatal : 'never';
-      if (fatal === 'always' || (fatal === 'starting' && !this.settings.isEstablished())) {
-        this.handlers.onFatal(
-          new MainzError((error as Refused).code, `${address} refuses this node: ${error.message}`),
-        );
-      } else if (!this.closed) {
-        this.handlers.onTrouble(address, error);
-      }
-    });
     return undefined;
   }
 
-  private async shakeHands(link: Outbound): Promise<void> {
-    const { peerKey, hello } = this.settings;
-    const preamble = encodePreamble(peerKey !== undefined);
-    link.plain.write(preamble);
-    const welcome = decodeWelcome(await readAtLeast(link.plain, WELCOME_BYTES));
-    if (welcome === undefined) throw new Error('it is not the peer port of a mainz node');
-    const fatal = welcome.established ? 'starting' : 'never';
-    if (welcome.major !== PROTOCOL.major) {
-      throw new Refused('INVALID', `it speaks protocol ${welcome.major}, and this node ${PROTOCOL.major}`, fatal);
-    }
-    if (welcome.encrypted !== (peerKey !== undefined)) {
-      throw new Refused(
-        'UNAUTHORIZED',
-        welcome.encrypted ? 'it needs a secret' : 'it has no secret, and this node has',
-        fatal,
-      );
-    }
-    let socket = link.plain;
-    if (peerKey !== undefined) {
-      socket = await encryptAsDialler(socket, peerKey, preamble).catch((error: NodeJS.ErrnoException) => {
-        throw error.code?.startsWith('ERR_SSL') ? new Refused('UNAUTHORIZED', 'it has another secret', fatal) : error;
-      });
-    }
-    writeLine(socket, hello);
-    const answer = await new Promise((resolve, reject) => {
-      readLines(socket, resolve);
-      socket.once('close', () => (link.plain.destroy(), reject(new Error('the connection was closed'))));
+  /** The address with the IP address that its link uses, or last used, in the place of a name. */
+  endpointOf(address: string): string {
+    const route = this.routes.get(address);
+    const host = route && (route.worked ?? this.names.known(route.host).at(0));
+    return route === undefined || host === undefined ? address : formatAddress({ host, port: route.port });
+  }
+
+  private routeTo(address: string): Route {
+    const route = this.routes.get(address) ?? { ...parseAddress(address, PEER_PORT, 'a peer'), movesOn: false };
+    this.routes.delete(address);
+    this.routes.set(address, route);
+    if (this.routes.size > ROUTES_MAX) this.routes.delete(this.routes.keys().next().value as string);
+    return route;
+  }
+
+  /** A lookup has answered. An attempt at an IP address that the name has left is not waited for. */
+  private follow(address: string, route: Route, ips: readonly string[]): void {
+    const link = this.links.get(address);
+    if (link !== undefined && (link.open !== undefined || ips.includes(route.tried ?? ''))) return;
+    this.links.delete(address);
+    link?.plain.destroy();
+    this.reach(address);
+  }
+
+  private attempt(address: string, route: Route, keyIndex: number): void {
+    const { links, hello, leaseMs } = this.settings;
+    const ip = route.tried as string;
+    const plain = dial(formatAddress({ host: ip, port: route.port }), links.localAddress);
+    const link: Outbound = { plain, workedAtMs: performance.now() };
+    this.links.set(address, link);
+    const isCurrent = (): boolean => !this.closed && this.links.get(address) === link;
+    // The entry outlives the socket a little, which spaces the attempts.
+    let pauseMs = leaseMs / 25;
+    plain.once('close', () => {
+      link.open = undefined;
+      setTimeout(() => isCurrent() && this.links.delete(address), pauseMs).unref();
     });
-    const refusal = refusalSchema.safeParse(answer);
-    if (refusal.success) throw new Refused('INVALID', refusal.data.refused, refusal.data.fatal);
-    const peer = helloSchema.safeParse(answer);
-    if (!peer.success) throw new Error(`its answer makes no sense: ${messageOf(peer.error)}`);
-    if (link.plain.destroyed) return;
-    link.open = { socket, peer: peer.data };
-    link.workedAtMs = performance.now();
-    this.handlers.onLinked(peer.data);
+    const onOpen = (open: OpenLink): void => {
+      if (plain.destroyed) return;
+      link.open = open;
+      link.workedAtMs = performance.now();
+      if (open.peer.address === address) {
+        route.worked = ip;
+        route.movesOn = false;
+      } else {
+        pauseMs = Math.min(leaseMs / 4, 1000);
+      }
+      this.handlers.onLinked(open.peer);
+    };
+    shakeHands(plain, links.peerKeys.at(keyIndex), { ...hello, dialled: address })
+      .then(onOpen)
+      .catch((error: Error) => {
+        plain.destroy();
+        if (!isCurrent()) return;
+        // While the secret changes, the peer may know only the previous one.
+        if (error instanceof WrongSecret && keyIndex + 1 < links.peerKeys.length)
+          this.attempt(address, route, keyIndex + 1);
+        else this.report(address, error);
+      });
+  }
+
+  private report(address: string, error: Error): void {
+    const isFatal =
+      error instanceof Refused &&
+      (error.fatal === 'always' || (error.fatal === 'starting' && !this.settings.isEstablished()));
+    if (isFatal) this.handlers.onFatal(new MainzError(error.code, `${address} refuses this node: ${error.message}`));
+    else this.handlers.onTrouble(address, error);
   }
 
   /** A node has restarted, so a link to its last run is of no use even if it looks open. */

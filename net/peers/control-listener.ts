@@ -40,10 +40,10 @@ export class ControlListener {
   accept(plain: Socket, preamble: Buffer): void {
     this.strangers.add(plain);
     const identified = (): void => this.strangers.forget(plain);
-    const { peerKey } = this.settings;
-    plain.write(encodeWelcome(peerKey !== undefined, this.settings.isEstablished()));
-    if (peerKey === undefined) return this.listen(plain, identified);
-    encryptAsListener(plain, peerKey, preamble).then(
+    const { peerKeys } = this.settings.links;
+    plain.write(encodeWelcome(peerKeys.length > 0, this.settings.isEstablished()));
+    if (peerKeys.length === 0) return this.listen(plain, identified);
+    encryptAsListener(plain, peerKeys, preamble).then(
       (secure) => this.listen(secure, identified),
       () => plain.destroy(),
     );
@@ -60,12 +60,24 @@ export class ControlListener {
       }
       const hello = helloSchema.safeParse(line);
       if (!hello.success || socket.writableEnded) return void socket.destroy();
-      const refusal = this.vet(hello.data);
-      writeLine(socket, refusal ?? this.settings.hello);
-      if (refusal !== undefined) return void socket.end();
+      const isProbe = hello.data.probe === true;
+      const refusal = isProbe ? undefined : this.vet(hello.data);
+      writeLine(socket, refusal ?? { ...this.settings.hello, serving: this.settings.isServing() });
+      if (refusal !== undefined || isProbe || this.isDetour(hello.data)) {
+        socket.end();
+        return;
+      }
       onIdentified();
       link = this.admit(socket, hello.data);
     });
+  }
+
+  /** A seed, or a name with a stale IP address, may lead here too. That must not displace a link that works. */
+  private isDetour({ name, incarnation, dialled }: Hello): boolean {
+    const { hello: own, leaseMs } = this.settings;
+    const known = this.inbound.get(name);
+    if (dialled === undefined || dialled === own.address || known?.sender.incarnation !== incarnation) return false;
+    return performance.now() - known.heardAtMs < leaseMs / 2;
   }
 
   private admit(socket: Socket, hello: Hello): Inbound {

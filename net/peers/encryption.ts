@@ -15,6 +15,16 @@ function keyFor(peerKey: Uint8Array, preamble: Uint8Array): Buffer {
   return createHmac('sha256', peerKey).update(preamble).digest();
 }
 
+/** Tells a listener with two keys which one the dialler has. It gives away no more than the handshake does. */
+function identityOf(key: Uint8Array): string {
+  return `mainz ${createHmac('sha256', key).update('identity').digest('hex').slice(0, 16)}`;
+}
+
+/** Whether `encryptAsDialler` failed because the listener does not have that key. */
+export function isWrongKey({ code }: NodeJS.ErrnoException): boolean {
+  return code?.startsWith('ERR_SSL') === true;
+}
+
 /** Node.js reports a record that was tampered with, but leaves the connection open. */
 function closeOnError(secure: TLSSocket): TLSSocket {
   return secure.on('error', (error: Error) => secure.destroy(error));
@@ -22,10 +32,11 @@ function closeOnError(secure: TLSSocket): TLSSocket {
 
 export function encryptAsDialler(socket: Socket, peerKey: Uint8Array, preamble: Uint8Array): Promise<TLSSocket> {
   return new Promise((resolve, reject) => {
+    const psk = keyFor(peerKey, preamble);
     const secure = connect({
       ...TLS_OPTIONS,
       socket,
-      pskCallback: () => ({ psk: keyFor(peerKey, preamble), identity: 'mainz' }),
+      pskCallback: () => ({ psk, identity: identityOf(psk) }),
       checkServerIdentity: () => undefined,
     });
     secure.on('error', reject).once('close', () => reject(new Error('the connection was closed')));
@@ -37,9 +48,17 @@ export function encryptAsDialler(socket: Socket, peerKey: Uint8Array, preamble: 
   });
 }
 
-export function encryptAsListener(socket: Socket, peerKey: Uint8Array, preamble: Uint8Array): Promise<TLSSocket> {
+export function encryptAsListener(
+  socket: Socket,
+  peerKeys: readonly Uint8Array[],
+  preamble: Uint8Array,
+): Promise<TLSSocket> {
   return new Promise((resolve, reject) => {
-    const server = createServer({ ...TLS_OPTIONS, pskCallback: () => keyFor(peerKey, preamble) });
+    const keys = peerKeys.map((peerKey) => keyFor(peerKey, preamble));
+    // A node of the first release does not say which key it has, and cannot have been given a new one.
+    const pskCallback = (_: TLSSocket, identity: string): Buffer =>
+      keys.find((key) => identityOf(key) === identity) ?? keys[keys.length - 1];
+    const server = createServer({ ...TLS_OPTIONS, pskCallback });
     server.once('secureConnection', (secure) => resolve(closeOnError(secure)));
     server.once('tlsClientError', (error, secure) => (secure.destroy(), reject(error)));
     socket.once('close', () => reject(new Error('the connection was closed')));

@@ -1,13 +1,13 @@
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
-import { messageOf } from '../../api/errors.js';
 import { Peer } from '../../engine/records/messages.js';
 import type { Link } from '../../engine/records/routes.js';
 import { EMPTY_SLICE, type Frame, head, MalformedFrameError, Memory, NO_SLICE } from '../../engine/wire/frame.js';
 import { FrameReader } from '../../engine/wire/frame-reader.js';
 import { descriptorOf } from '../libc.js';
-import { dial } from './dial.js';
-import { encryptAsDialler, encryptAsListener } from './encryption.js';
+import { dial, isLocalFailure } from './dial.js';
+import { encryptAsDialler, encryptAsListener, isWrongKey } from './encryption.js';
 import { isCongested, sendFrames } from './frame-socket.js';
+import type { LinkSettings } from './hello.js';
 import { encodeWelcome, WELCOME_BYTES } from './preamble.js';
 import { Strangers } from './strangers.js';
 import { ignoreErrors, readAtLeast } from './streams.js';
@@ -17,12 +17,15 @@ const readBuffer = Memory.ofWords(64 * 1024);
 
 /** Connections that claim to be this link, and have yet to show that they know the secret. */
 const CLAIMANTS_MAX = 8;
+const REDIAL_MS = 100;
+const HANG_UPS_MAX = 10;
 
 export interface ShardLinkHandlers {
   onFrame(frame: Frame, from: Link): void;
   /** Frames have arrived, or there is room to send more. */
   onActivity(): void;
-  onBroken(link: Link, reason: string): void;
+  /** `isLocal`: the cause lies on this host, so the peer is not to blame. */
+  onBroken(link: Link, reason: string, isLocal: boolean): void;
 }
 
 /** The connection under one link. It delivers all of the link's frames in order, or reports that it broke. */
@@ -31,49 +34,73 @@ export class ShardLink {
   private descriptor = -1;
   private dialled: Socket | undefined = undefined;
   private readonly claimants = new Strangers(CLAIMANTS_MAX);
+  private redial: NodeJS.Timeout | undefined = undefined;
+  private hangUpCount = 0;
+  /** Why the last attempt did not get as far as the peer. */
+  private localTrouble: string | undefined = undefined;
   private ended = false;
   private silentChecks = 0;
   private readonly reader: FrameReader;
 
   constructor(
     readonly link: Link,
-    private readonly peerKey: Uint8Array | undefined,
+    private readonly settings: LinkSettings,
     private readonly handlers: ShardLinkHandlers,
   ) {
     this.reader = new FrameReader((frame) => handlers.onFrame(frame, link));
   }
 
-  dial(address: string, localAddress: string | undefined, preamble: Buffer): void {
-    const { peerKey } = this;
+  /** No frame is sent before the link is open, so an attempt that fails can be repeated. */
+  dial(address: string, preamble: Buffer, keyIndex = 0): void {
+    const { peerKeys, localAddress } = this.settings;
+    const peerKey = peerKeys.at(keyIndex) ?? peerKeys.at(0);
     let welcomeBytesDue = WELCOME_BYTES;
     const onBytes = (byteCount: number): void => {
       const skipped = Math.min(welcomeBytesDue, byteCount);
-      if (skipped > 0 && (welcomeBytesDue -= skipped) === 0) this.open(socket, descriptorOf(socket));
+      welcomeBytesDue -= skipped;
+      if (skipped > 0 && welcomeBytesDue === 0) this.open(socket, descriptorOf(socket));
       this.receive(skipped, byteCount);
     };
     const socket = dial(address, localAddress, peerKey === undefined ? readInPlace(onBytes) : undefined);
     this.dialled = socket;
-    socket.once('close', () => this.fail(socket.errored?.message ?? 'it was closed'));
+    const onFailure = (error: NodeJS.ErrnoException): void => {
+      if (this.ended || this.socket !== undefined) return;
+      socket.destroy();
+      if (isWrongKey(error) && keyIndex + 1 < peerKeys.length) this.dial(address, preamble, keyIndex + 1);
+      else this.dialAgain(address, preamble, error);
+    };
+    socket.once('connect', () => (this.localTrouble = undefined));
     socket.write(preamble);
-    if (peerKey === undefined) return;
+    if (peerKey === undefined) {
+      socket.once('close', () => onFailure(socket.errored ?? new Error('it was closed')));
+      return;
+    }
     readAtLeast(socket, WELCOME_BYTES)
       .then(() => encryptAsDialler(socket, peerKey, preamble))
-      .then((secure) => this.openEncrypted(secure))
-      .catch((error) => this.fail(messageOf(error)));
+      .then((secure) => this.openEncrypted(secure), onFailure);
+  }
+
+  /** A local cause is borne until the link counts as silent. A peer that is short of descriptors hangs up. */
+  private dialAgain(address: string, preamble: Buffer, error: NodeJS.ErrnoException): void {
+    this.localTrouble = isLocalFailure(error) ? error.message : undefined;
+    const isFinal = error.code === 'ECONNREFUSED' || isWrongKey(error);
+    if (this.localTrouble === undefined && (isFinal || ++this.hangUpCount > HANG_UPS_MAX)) this.fail(error.message);
+    else this.redial = setTimeout(() => this.dial(address, preamble), REDIAL_MS);
   }
 
   /** Takes over a connection that the coordinator has accepted. */
   adopt(descriptor: number, preamble: Uint8Array): void {
-    const { peerKey } = this;
-    const onread = peerKey === undefined ? readInPlace((byteCount) => this.receive(0, byteCount)) : undefined;
-    const options = { fd: descriptor, readable: true, writable: true, onread, manualStart: peerKey !== undefined };
+    const { peerKeys } = this.settings;
+    const isEncrypted = peerKeys.length > 0;
+    const onread = isEncrypted ? undefined : readInPlace((byteCount) => this.receive(0, byteCount));
+    const options = { fd: descriptor, readable: true, writable: true, onread, manualStart: isEncrypted };
     const socket = ignoreErrors(new Socket(options as SocketConstructorOpts));
     if (this.socket !== undefined || this.ended) return void socket.destroy();
-    socket.write(encodeWelcome(peerKey !== undefined, true));
-    if (peerKey === undefined) return this.open(socket, descriptor);
+    socket.write(encodeWelcome(isEncrypted, true));
+    if (!isEncrypted) return this.open(socket, descriptor);
     this.claimants.add(socket);
     // A failed handshake may be anybody's, so it does not break the link.
-    encryptAsListener(socket, peerKey, preamble).then(
+    encryptAsListener(socket, peerKeys, preamble).then(
       (secure) => {
         this.claimants.forget(socket);
         this.claimants.close();
@@ -127,18 +154,19 @@ export class ShardLink {
 
   /** Called at intervals. Counting calls, not time, keeps a stall of this thread from being blamed on the peer. */
   check(silentChecksMax: number): void {
-    if (++this.silentChecks > silentChecksMax) return this.fail('it fell silent');
+    if (++this.silentChecks > silentChecksMax) return this.fail(this.localTrouble ?? 'it fell silent');
     this.link.write(head(Peer.keepAlive), 0, 0, 0, EMPTY_SLICE, NO_SLICE);
   }
 
   private fail(reason: string): void {
     if (this.ended) return;
     this.close();
-    this.handlers.onBroken(this.link, reason);
+    this.handlers.onBroken(this.link, reason, this.localTrouble !== undefined);
   }
 
   close(): void {
     this.ended = true;
+    clearTimeout(this.redial);
     this.socket?.destroy();
     this.dialled?.destroy();
     this.claimants.close();

@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import type { Routes } from '../../engine/records/routes.js';
+import type { LinkSettings } from './hello.js';
 import { decodePreamble, encodePreamble, type ShardAddress } from './preamble.js';
 import { ShardLink, type ShardLinkHandlers } from './shard-link.js';
 
@@ -11,10 +12,7 @@ export interface Directions {
   addresses: Record<number, string>;
 }
 
-export interface LinkSettings {
-  peerKey: Uint8Array | undefined;
-  localAddress: string | undefined;
-}
+export type { LinkSettings };
 
 /**
  * A shard's connections to the other nodes. Each generation has new ones, dialled by the node with the lower id, so a
@@ -33,18 +31,17 @@ export class ShardLinks {
   ) {}
 
   install(routes: Routes, { tag, addresses }: Directions): void {
-    const { peerKey, localAddress } = this.settings;
     this.disconnect();
     this.current = { routes, tag };
     const { generation, self, loopback } = routes;
     this.links = routes.links
       .filter((link) => link !== loopback)
-      .map((link) => new ShardLink(link, peerKey, this.handlers));
+      .map((link) => new ShardLink(link, this.settings, this.handlers));
     for (const connection of this.links) {
       const { node, shard } = connection.link;
       if (node < self) continue;
       const address = { generation, fromNode: self, fromShard: loopback.shard, toNode: node, toShard: shard, tag };
-      connection.dial(addresses[node], localAddress, encodePreamble(peerKey !== undefined, address));
+      connection.dial(addresses[node], encodePreamble(this.settings.peerKeys.length > 0, address));
     }
     for (const { descriptor, preamble } of this.early.splice(0)) this.adopt(descriptor, preamble);
   }

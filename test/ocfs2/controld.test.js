@@ -112,9 +112,10 @@ test('one control daemon', { skip }, async (t) => {
 
   await t.test('exits on a signal only when nothing is mounted', async () => {
     await host.mount(A);
-    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT']) host.daemon.child.kill(signal);
-    await waitFor('four refusals', () => host.daemon.stderr.split('not exiting').length === 5);
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGUSR1', 'SIGQUIT']) host.daemon.child.kill(signal);
+    await waitFor('three refusals', () => host.daemon.stderr.split('not exiting').length === 4);
     await expect(host, [[`UNMOUNT ocfs2 ${A} ocfs2`, 0]]);
+    assert.doesNotMatch(host.daemon.stderr, /Debugger/);
     host.daemon.child.kill('SIGTERM');
     assert.equal((await host.daemon.ended).code, 0);
   });

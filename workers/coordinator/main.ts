@@ -1,27 +1,56 @@
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { MainzError, messageOf, toPlainError } from '../../api/errors.js';
 import { Coordinator } from './coordinator.js';
-import type { CoordinatorData, FromCoordinator } from './protocol.js';
-import { acquireResources } from './resources.js';
+import { type CoordinatorData, type FromCoordinator, PULSE_MS } from './protocol.js';
+import { acquireResources, type CleanUps } from './resources.js';
 
-const CLEAN_UP_TIMEOUT_MS = 5000;
+// A leave takes up to 8 s on a sick node. With these two and the starter's wait, it has ended within 12 s.
+const STOP_TIMEOUT_MS = 1500;
+const CLEAN_UP_TIMEOUT_MS = 1000;
 
 const starter = parentPort as MessagePort;
 const { settings, sessionPort } = workerData as CoordinatorData;
 const tell = (message: FromCoordinator): void => starter.postMessage(message);
-const cleanUps: (() => unknown)[] = [];
+const cleanUps: CleanUps = { soon: [], afterShards: [] };
+const leaving = new AbortController();
+const askedToLeave = once(leaving.signal, 'abort');
 let coordinator: Coordinator | undefined;
+let pulse: NodeJS.Timeout | undefined;
 let hasEnded = false;
+
+function startPulse(): void {
+  pulse ??= setInterval(tell, PULSE_MS, { kind: 'pulse' });
+}
+
+function runAll(steps: (() => unknown)[]): Promise<unknown> {
+  return Promise.allSettled(steps.map(async (step) => step()));
+}
+
+/** A node that fails runs its shutdown scripts only now. They get their time, unless someone waits for the end. */
+async function patienceForStop(): Promise<void> {
+  if (settings.eventScripts !== undefined) await Promise.race([askedToLeave, sleep(settings.scriptTimeoutMs)]);
+  await sleep(STOP_TIMEOUT_MS);
+}
 
 async function end(failure: MainzError | undefined): Promise<void> {
   if (hasEnded) return;
   hasEnded = true;
-  if (failure !== undefined) tell({ kind: 'failed', error: toPlainError(failure) });
-  await coordinator?.stop(failure);
+  startPulse();
+  tell({ kind: 'ending', error: failure && toPlainError(failure) });
+  const stopped = runAll([() => coordinator?.stop(failure)]);
+  const released = stopped.then(() => runAll(cleanUps.afterShards));
+  const overdue = patienceForStop();
+  await Promise.race([stopped, overdue]);
   // A cluster lock's file system may hang.
-  await Promise.race([Promise.allSettled(cleanUps.map(async (cleanUp) => cleanUp())), sleep(CLEAN_UP_TIMEOUT_MS)]);
+  const cleanedUp = Promise.all([runAll(cleanUps.soon), released]);
+  await Promise.race([cleanedUp, overdue.then(() => sleep(CLEAN_UP_TIMEOUT_MS))]);
+  clearInterval(pulse);
+  tell({ kind: 'ended' });
+  await stopped;
   // This ends the thread, not the process.
+  await Promise.race([released, sleep(CLEAN_UP_TIMEOUT_MS)]);
   process.exit(0);
 }
 
@@ -33,15 +62,24 @@ function fail(cause: unknown): void {
   );
 }
 
-process.on('uncaughtException', fail);
-try {
-  const started = new Coordinator(settings, await acquireResources(settings, cleanUps), {
-    onServing: (gatewayAddress) => tell({ kind: 'serving', gatewayAddress }),
-    onEnd: (failure) => void end(failure),
-  });
-  coordinator = started;
-  started.sessions.open(sessionPort);
-  starter.on('message', () => started.leave());
-} catch (error) {
-  fail(error);
+function leave(): void {
+  leaving.abort();
+  if (hasEnded) return;
+  startPulse();
+  // A start may be waiting for a name server.
+  if (coordinator === undefined) void end(undefined);
+  else coordinator.leave();
 }
+
+process.on('uncaughtException', fail);
+starter.on('message', leave);
+acquireResources(settings, cleanUps)
+  .then((resources) => {
+    if (hasEnded) return;
+    coordinator = new Coordinator(settings, resources, {
+      onServing: (gatewayAddress) => tell({ kind: 'serving', gatewayAddress }),
+      onEnd: (failure) => void end(failure),
+    });
+    coordinator.sessions.open(sessionPort);
+  })
+  .catch(fail);

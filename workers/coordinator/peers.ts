@@ -31,7 +31,7 @@ export class Peers {
 
   constructor(
     { join, peers, samba, leaseMs }: NodeSettings,
-    { identity, links, log, peerPort }: Resources,
+    { identity, links, log, names, peerPort }: Resources,
     hello: Hello,
     private readonly membership: Membership,
     private readonly shards: Shards,
@@ -39,14 +39,15 @@ export class Peers {
   ) {
     const isEstablished = (): boolean => membership.node.committed.generation > 0;
     const trustsRefusal = samba?.trustsRefusal === true;
-    const settings = { ...links, hello, leaseMs, isEstablished };
+    const isServing = (): boolean => membership.node.tenure.serving;
+    const settings = { links, hello, leaseMs, isEstablished, isServing };
     this.settings = settings;
     this.seeds = (join ?? peers ?? (samba ? identity.founders : [])).filter(
       (seed) => seed !== identity.address && seed !== null,
     ) as string[];
     if (peerPort !== undefined) {
       peerPort.handlers = {
-        encrypted: links.peerKey !== undefined,
+        encrypted: links.peerKeys.length > 0,
         isEstablished,
         onControl: (socket, preamble) => this.listener.accept(socket, preamble),
         onShard: (socket, preamble, shard) => this.passToShard(socket, preamble, shard),
@@ -60,7 +61,7 @@ export class Peers {
       },
       onMessage: (from, message) => membership.receive(from, message),
     });
-    this.dialler = new ControlDialler(settings, {
+    this.dialler = new ControlDialler(settings, names, {
       onLinked: ({ name, address, cluster }) => {
         settings.hello.cluster ??= cluster;
         remember(this.addresses, name, address);
@@ -90,9 +91,9 @@ export class Peers {
     if (address !== undefined) this.dialler.send(address, name, message);
   }
 
-  /** Where the shards dial each node of the view, by its id. */
+  /** Where the shards dial each node of the view, by its id: where the control link goes, so they need no lookup. */
   shardAddresses(view: View): Record<number, string> {
-    return Object.fromEntries(view.nodes.map(({ id, address }) => [id, address]));
+    return Object.fromEntries(view.nodes.map(({ id, address }) => [id, this.dialler.endpointOf(address)]));
   }
 
   private passToShard(socket: Socket, preamble: Buffer, { toShard }: ShardAddress): void {

@@ -12,5 +12,13 @@ export interface ToCoordinatorThread {
   kind: 'leave';
 }
 
+/** From a leave or a failure on, the coordinator shows at this interval that its thread still runs. */
+export const PULSE_MS = 250;
+
 export type FromCoordinator =
-  { kind: 'serving'; gatewayAddress: string | undefined } | { kind: 'failed'; error: PlainError };
+  | { kind: 'serving'; gatewayAddress: string | undefined }
+  | { kind: 'pulse' }
+  /** The node has left or has failed, and now stops its threads. */
+  | { kind: 'ending'; error: PlainError | undefined }
+  /** All that can be closed is closed. The thread then exits, unless something in it or below it hangs. */
+  | { kind: 'ended' };

@@ -1,17 +1,24 @@
+import { randomUUID } from 'node:crypto';
 import { isIP } from 'node:net';
+import { MainzError } from '../../api/errors.js';
 import type { LoggedEvent } from '../../api/observations.js';
-import { type Address, GATEWAY_PORT, parseAddress, PEER_PORT } from '../../net/address.js';
+import { type Address, GATEWAY_PORT, isWildcard, parseAddress, PEER_PORT } from '../../net/address.js';
 import { openClusterLock } from '../../net/cluster-lock/open-cluster-lock.js';
 import type { OpenClusterLock } from '../../net/cluster-lock/polled-lock.js';
 import { derivePeerKey } from '../../net/peers/encryption.js';
+import { Names } from '../../net/peers/names.js';
 import { PeerPort } from '../../net/peers/peer-port.js';
+import { findServingMember } from '../../net/peers/probe.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { monotonicMs } from '../clock.js';
 import type { NodeSettings } from '../node-options.js';
 import { DataDirectory, type StoredState } from './data-directory.js';
 import { type PreparedHost, prepareHost } from './host-setup.js';
-import { checkExposure, findIdentity, type Identity, isWildcard } from './identity.js';
+import { findIdentity, type Identity } from './identity.js';
 import { createLog, type Log } from './log.js';
+import { findAddress, hostToBind } from './own-address.js';
+
+const PROBE_TIMEOUT_MS = 3000;
 
 /** What a node takes from the system before it starts any thread, since any of it may be refused. */
 export interface Resources {
@@ -21,6 +28,7 @@ export interface Resources {
   gateway: Address | undefined;
   identity: Identity;
   links: LinkSettings;
+  names: Names;
   log: Log;
   /** The latest lines of the log. */
   events: LoggedEvent[];
@@ -28,29 +36,61 @@ export interface Resources {
   host: PreparedHost | undefined;
 }
 
-/** Adds to `cleanUps` as it goes, so that a failure half-way leaves nothing open. */
-export async function acquireResources(settings: NodeSettings, cleanUps: (() => unknown)[]): Promise<Resources> {
-  await checkExposure(settings, 'listen');
-  await checkExposure(settings, 'serve');
-  const directory = settings.dataDir === undefined ? undefined : new DataDirectory(settings.dataDir);
-  cleanUps.push(() => directory?.close());
-  const stored = directory?.load();
+export interface CleanUps {
+  /** For when the node has stopped, even if a shard's thread hangs. */
+  soon: (() => unknown)[];
+  /** For when no shard can write any more. */
+  afterShards: (() => unknown)[];
+}
+
+/** A second cluster beside one that works would grant the same locks. */
+async function checkNoMemberServes(
+  { cluster, name, memory }: StoredState,
+  address: string,
+  links: LinkSettings,
+  names: Names,
+): Promise<void> {
+  const others = memory.accepted.nodes.filter((node) => node.name !== name).map((node) => node.address);
+  const hello = { name, address, cluster, incarnation: randomUUID(), arbiter: '' };
+  const member = await findServingMember(others, { hello, links, names }, PROBE_TIMEOUT_MS);
+  if (member === undefined) return;
+  const cure = 'start this node without --refound, or stop that one first';
+  throw new MainzError('INVALID', `--refound is refused, since the former member ${member} still serves; ${cure}`);
+}
+
+/** Adds to the clean-ups as it goes, so that a failure half-way leaves nothing open. */
+export async function acquireResources(
+  settings: NodeSettings,
+  { soon: cleanUps, afterShards }: CleanUps,
+): Promise<Resources> {
+  const events: LoggedEvent[] = [];
+  // The node's name may depend on a lookup.
+  let log = createLog(settings.logLevel, settings.listen ?? 'local', events);
+  const names = new Names((message) => log.warn(message));
   const listen = settings.listen === undefined ? undefined : parseAddress(settings.listen, PEER_PORT, 'listen');
-  const peerPort = listen && (await PeerPort.open(listen));
+  const serve = settings.serve === undefined ? undefined : parseAddress(settings.serve, GATEWAY_PORT, 'serve');
+  const listenAt = listen && { ...listen, host: await hostToBind(settings, 'listen', names) };
+  const serveAt = serve && { ...serve, host: await hostToBind(settings, 'serve', names) };
+  const directory = settings.dataDir === undefined ? undefined : new DataDirectory(settings.dataDir);
+  afterShards.push(() => directory?.close());
+  const stored = directory?.load();
+  const peerPort = listenAt && (await PeerPort.open(listenAt));
   cleanUps.push(() => peerPort?.close());
   if (settings.samba !== undefined) peerPort?.admitOnly(settings.samba.nodes);
-  const identity = await findIdentity(settings, listen && peerPort && { ...listen, port: peerPort.port }, stored);
-  let gateway: Address | undefined;
-  if (settings.serve !== undefined) {
-    const { reserveGatewayAddress } = await import('../../net/gateway/port.js');
-    gateway = await reserveGatewayAddress(parseAddress(settings.serve, GATEWAY_PORT, 'serve'));
-  }
+  const bound = listen && peerPort && { ...listen, port: peerPort.port };
+  const address = await findAddress(settings, bound, stored !== undefined, names);
   const links = {
-    peerKey: settings.secret === undefined || listen === undefined ? undefined : derivePeerKey(settings.secret),
+    peerKeys: settings.secret === undefined ? [] : [derivePeerKey(settings.secret)],
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
-  const events: LoggedEvent[] = [];
-  const log = createLog(settings.logLevel, identity.name, events);
+  if (settings.refound === true && stored !== undefined) await checkNoMemberServes(stored, address, links, names);
+  const identity = await findIdentity({ ...settings, advertise: address }, bound, stored);
+  log = createLog(settings.logLevel, identity.name, events);
+  let gateway: Address | undefined;
+  if (serveAt !== undefined) {
+    const { reserveGatewayAddress } = await import('../../net/gateway/port.js');
+    gateway = await reserveGatewayAddress(serveAt);
+  }
   if (peerPort !== undefined) {
     const cure = 'if it is a node, add it and run "ctdb reloadnodes"';
     peerPort.onUnlisted = (host) =>
@@ -65,5 +105,5 @@ export async function acquireResources(settings: NodeSettings, cleanUps: (() => 
       ? undefined
       : await openClusterLock(clusterLock, clusterLockDelayMs, identity.name, context);
   cleanUps.push(() => lock?.close());
-  return { directory, stored, peerPort, gateway, identity, links, log, events, lock, host };
+  return { directory, stored, peerPort, gateway, identity, links, names, log, events, lock, host };
 }
