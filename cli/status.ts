@@ -5,15 +5,31 @@ import { clientCommand, type TimedFlags, timeoutOption, withConnection, within }
 import { formatSize, formatTable, printable } from './terminal.js';
 
 export function addStatusCommand(program: Command): void {
-  clientCommand(program, 'status', 'show the cluster; exit 1 if a node is not ok, 2 if this one is not serving')
+  clientCommand(program, 'status', 'show the cluster; exit 1 if a node is not ok, 2 if this one is not ready')
     .addOption(timeoutOption(10))
     .option('--json', 'print JSON')
     .action(async (flags: TimedFlags & { json?: true }) => {
       const status = await withConnection(flags, (connection) => within(flags.timeout, connection.status()));
-      if (!status.serving) process.exitCode = EXIT.notServing;
+      if (!isReady(status)) process.exitCode = EXIT.notServing;
       else if (status.nodes.some((node) => node.state !== 'ok')) process.exitCode = EXIT.no;
       console.log(flags.json ? printable(JSON.stringify(status)) : formatStatus(status));
     });
+}
+
+/** A node of the first release says only whether it serves. */
+function isReady({ serving, ready }: ClusterStatus): boolean {
+  return ready ?? serving;
+}
+
+function describeNode(status: ClusterStatus): string {
+  if (isReady(status)) return 'is serving';
+  return `is ${status.serving ? 'serving locks, but not ready' : 'not serving'}: ${status.reason ?? 'it gave no reason'}`;
+}
+
+function describeStorage({ storage }: ClusterStatus): string[] {
+  if (!storage) return [];
+  const sizes = storage.databases.map(({ name, sizeBytes }) => `${JSON.stringify(name)} ${formatSize(sizeBytes)}`);
+  return [`Disk ${formatSize(storage.freeBytes)} free, persistent databases: ${sizes.join(', ') || 'none'}`];
 }
 
 export function formatStatus(status: ClusterStatus): string {
@@ -24,11 +40,12 @@ export function formatStatus(status: ClusterStatus): string {
   });
   const who = self < 0 ? 'This node' : `Node ${self}`;
   const summary = [
-    status.serving ? `${who} is serving` : `${who} is not serving: ${status.reason ?? 'it gave no reason'}`,
+    `${who} ${describeNode(status)}`,
     `Generation ${status.generation}${status.recovering ? ' (recovering)' : ''}, ` +
       `${leader === null ? 'no leader' : `leader ${leader}`}, protocol ${status.protocol}`,
     `Entries ${local.entries}, memory ${formatSize(local.memoryUsedBytes)} of ${formatSize(local.memoryLimitBytes)}, ` +
       `migrations ${local.migrationsIn} in and ${local.migrationsOut} out`,
+    ...describeStorage(status),
     ...status.warnings.map((warning) => `Warning: ${warning}`),
   ];
   const table = formatTable([['ID', 'NAME', 'ADDRESS', 'STATE', 'ROLE', 'SHARDS', 'REASON'], ...rows]);

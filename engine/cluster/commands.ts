@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { MainzError } from '../../api/errors.js';
+import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { DURATION_MS_MAX } from '../../api/limits.js';
 import { type Command, COMMANDS_PENDING_MAX } from './messages.js';
 import type { NodeState } from './node-state.js';
-import { findNode, type ListedNode, type View } from './view.js';
+import { findNode, hasHeirs, type ListedNode, type View } from './view.js';
 
 const target = z.union([z.int(), z.string()]).optional();
 const adminCommandSchema = z.discriminatedUnion('action', [
@@ -31,6 +31,9 @@ interface PendingCommand {
   command: Command;
   givenAtMs: number;
   agreed: boolean;
+  /** Its node has been seen to start a handover. */
+  sawHandover: boolean;
+  hasDropped: boolean;
   settle(error?: MainzError): void;
 }
 
@@ -58,7 +61,14 @@ export class Commands {
       node: node.name,
       durationMs: data.action === 'ban' ? data.durationMs : 0,
     };
-    this.pending.push({ command, givenAtMs: this.node.host.now(), agreed: false, settle });
+    this.pending.push({
+      command,
+      givenAtMs: this.node.host.now(),
+      agreed: false,
+      sawHandover: false,
+      hasDropped: false,
+      settle,
+    });
   }
 
   private checkRemoval(node: ListedNode): void {
@@ -71,23 +81,41 @@ export class Commands {
 
   /** `recovered`: the committed view's recovery has finished. */
   review(recovered: boolean): void {
+    if (this.pending.length > 0) this.pending = this.pending.filter((entry) => !this.settle(entry, recovered));
+  }
+
+  /** Returns whether the command has had its answer. */
+  private settle(entry: PendingCommand, recovered: boolean): boolean {
     const { committed, host, timing, tenure } = this.node;
-    this.pending = this.pending.filter((entry) => {
-      entry.agreed ||= committed.commandIds.includes(entry.command.id);
-      if (entry.agreed && recovered && hasTakenEffect(entry.command, committed)) return (entry.settle(), false);
-      const waitedMs = host.now() - entry.givenAtMs;
-      if (waitedMs < timing.patienceMs || (entry.agreed && this.node.quorate)) return true;
-      if (tenure.serving && waitedMs < timing.recoveryTimeoutMs) return true;
-      const state = entry.agreed
-        ? 'agreed on the command but could not finish it'
-        : 'did not agree on the command in time';
-      return (entry.settle(new MainzError('UNAVAILABLE', `the cluster ${state}`)), false);
-    });
+    const { command } = entry;
+    const target = findNode(committed, command.node);
+    entry.agreed ||= committed.commandIds.includes(command.id);
+    entry.sawHandover ||= entry.agreed && takesSeatAway(command) && target?.seat?.leaving === true;
+    if (entry.sawHandover && target?.seat === null) entry.hasDropped = !target.leftInOrder;
+    if (entry.agreed && recovered && hasTakenEffect(command, committed)) {
+      const loss = `"${command.action}" has taken effect, but the handover of ${command.node} failed and its records are dropped`;
+      entry.settle(entry.hasDropped ? new MainzError('UNAVAILABLE', loss) : undefined);
+      return true;
+    }
+    const waitedMs = host.now() - entry.givenAtMs;
+    if (waitedMs < timing.patienceMs || (entry.agreed && this.node.quorate)) return false;
+    if (tenure.serving && waitedMs < timing.recoveryTimeoutMs) return false;
+    // Even one that is not agreed may have reached a leader on an earlier beat.
+    const state = entry.agreed
+      ? 'agreed on the command but could not finish it'
+      : 'did not agree on the command in time';
+    entry.settle(unknownOutcome('UNAVAILABLE', `the cluster ${state}`));
+    return true;
   }
 }
 
-function hasTakenEffect({ action, node: name }: Command, view: View): boolean {
-  const node = findNode(view, name);
-  if (action === 'remove') return node?.removed !== true;
-  return (action !== 'stop' && action !== 'ban') || node?.seat?.leaving !== true;
+function takesSeatAway({ action }: Command): boolean {
+  return action === 'stop' || action === 'ban' || action === 'remove';
+}
+
+function hasTakenEffect(command: Command, view: View): boolean {
+  const node = findNode(view, command.node);
+  if (command.action === 'remove') return node?.removed !== true;
+  // The last active node keeps its seat and its records, but serves no more.
+  return !takesSeatAway(command) || node?.seat?.leaving !== true || !hasHeirs(view);
 }

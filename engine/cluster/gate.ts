@@ -1,43 +1,111 @@
-import { MainzError } from '../../api/errors.js';
+import { CALENDAR_GENERATION_MAX } from './calendar.js';
+import { isFoundedLater } from './lineage.js';
 import type { Beat, Message, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
-import { CALENDAR_GENERATION_MAX } from './view.js';
 
 /** No honest node is further ahead than this, and following one that claims to be would use the generations up. */
 const GENERATION_JUMP_MAX = 2 ** 22;
+const FOREIGNERS_MAX = 1024;
 
-/** Keeps out messages that are well formed but cannot belong to this cluster's history. */
+const BACK_UP = '"mainz backup DATABASE FILE --data-dir DIR" saves what it holds';
+const ADVICE_TO_EARLIER =
+  'Its data directory may have the only copy of the persistent databases, so keep it: ' +
+  `${BACK_UP}. To go on with this data, stop the other cluster's nodes, move their directories aside, ` +
+  'and start them with --no-founding';
+const ADVICE_TO_LATER =
+  `Its data directory is kept, and ${BACK_UP}. ` +
+  'To join the other cluster, move the directory aside and start with --no-founding, or with --join if it is not listed there';
+
+/** A run of a node that descends from another founding. */
+interface Foreigner {
+  incarnation: string;
+  lineage: string;
+  sinceMs: number;
+  heardAtMs: number;
+}
+
+/**
+ * Keeps out messages that are well formed but cannot belong to this cluster's history. Where two foundings meet, it
+ * decides whether this side must stop. The other side decides the opposite from the same facts.
+ */
 export class Gate {
-  /** By name: the run that descends from another founding. */
-  private readonly foreigners = new Map<string, string>();
+  private readonly foreigners = new Map<string, Foreigner>();
 
   constructor(private readonly node: NodeState) {}
 
+  /** Those that are heard now. They get this node's beats, since their cluster may not list it. */
+  foreignNames(): string[] {
+    const { host, timing } = this.node;
+    const isHeard = ({ heardAtMs }: Foreigner): boolean => host.now() - heardAtMs < timing.leaseMs;
+    return [...this.foreigners].filter(([, foreigner]) => isHeard(foreigner)).map(([name]) => name);
+  }
+
   admits(from: Sender, message: Message): boolean {
     if (message.kind === 'beat') return this.admitsBeat(from, message);
-    if (this.foreigners.get(from.name) === from.incarnation) return false;
+    if (this.foreigners.get(from.name)?.incarnation === from.incarnation) return false;
     if (message.kind === 'echo' || message.kind === 'note') return true;
     const { newest, lineage } = this.node;
-    if (message.kind === 'commit' && lineage !== null && message.view.lineage !== lineage) return false;
-    const generation = Math.max(
-      'generation' in message ? message.generation : 0,
-      'view' in message ? message.view.generation : 0,
-    );
+    const view = 'view' in message ? message.view : undefined;
+    const isOfAnotherFounding = lineage !== null && view !== undefined && view.lineage !== lineage;
+    if (isOfAnotherFounding && (message.kind !== 'promise' || view.established)) return false;
+    const generation = Math.max('generation' in message ? message.generation : 0, view?.generation ?? 0);
     return generation <= Math.max(newest.generation, CALENDAR_GENERATION_MAX) + GENERATION_JUMP_MAX;
   }
 
   private admitsBeat(from: Sender, beat: Beat): boolean {
-    const { lineage, host, tenure, timing, contacts } = this.node;
-    if (lineage === null || beat.lineage === null || beat.lineage === lineage)
-      return (this.foreigners.delete(from.name), true);
-    const trouble = `${from.name} belongs to a cluster that was founded separately with the same peers`;
-    if (this.foreigners.get(from.name) !== from.incarnation) host.log('warn', `${trouble}; it is ignored`);
-    this.foreigners.set(from.name, from.incarnation);
-    contacts.forget(from.name);
-    const mayGoOn = this.node.keeper === undefined ? this.node.reachesQuorum : this.node.quorate;
-    if (beat.leading && !mayGoOn && host.now() - tenure.servedUntilMs > timing.patienceMs) {
-      host.fail(new MainzError('INVALID', `${trouble}; to join that one, start this node without its old state`));
+    const { lineage, host, timing, contacts } = this.node;
+    if (lineage === null || beat.lineage === null || beat.lineage === lineage) {
+      this.foreigners.delete(from.name);
+      if (beat.yielding !== null && lineage !== null && beat.lineage === lineage) this.yield(beat.yielding);
+      return true;
     }
+    const { sinceMs } = this.note(from, beat.lineage);
+    contacts.forget(from.name);
+    // One stray beat stops nobody.
+    const why = host.now() - sinceMs >= timing.beatMs ? this.whyYield(from.name, lineage, beat) : undefined;
+    if (why !== undefined) this.yield(why);
     return false;
   }
+
+  private note({ name, incarnation }: Sender, lineage: string): Foreigner {
+    const { host } = this.node;
+    let foreigner = this.foreigners.get(name);
+    if (foreigner?.incarnation !== incarnation || foreigner.lineage !== lineage) {
+      host.log('warn', `${separately(name)}; it is ignored`);
+      foreigner = { incarnation, lineage, sinceMs: host.now(), heardAtMs: 0 };
+      if (this.foreigners.size >= FOREIGNERS_MAX) this.foreigners.delete(this.foreigners.keys().next().value as string);
+      this.foreigners.set(name, foreigner);
+    }
+    foreigner.heardAtMs = host.now();
+    return foreigner;
+  }
+
+  private whyYield(name: string, lineage: string, beat: Beat): string | undefined {
+    const { host, tenure, timing, keeper, newest } = this.node;
+    const other = beat.lineage as string;
+    if (beat.yielding !== null) return undefined;
+    if (beat.superseded.includes(lineage))
+      return `${name.slice(0, 255)} belongs to a cluster that has replaced this node's by --refound. ${ADVICE_TO_LATER}`;
+    if (!beat.quorate) return undefined;
+    const isLater = isFoundedLater(lineage, other);
+    const advice = isLater ? ADVICE_TO_LATER : ADVICE_TO_EARLIER;
+    if (keeper === undefined ? !this.node.reachesQuorum : !this.node.quorate) {
+      const hasWaited = host.now() - tenure.servedUntilMs > timing.patienceMs && !newest.superseded.includes(other);
+      return hasWaited ? `${separately(name)}, and that one serves while this node's cannot. ${advice}` : undefined;
+    }
+    // Both sides could go on. Only one can hold a cluster lock for long, and that decides.
+    if (keeper !== undefined) return undefined;
+    if (beat.protocolMinor === 0)
+      return `${separately(name)}. Both could serve, and its release never yields, so this one does. ${advice}`;
+    if (!isLater || newest.superseded.includes(other)) return undefined;
+    return `${separately(name)}. Both could serve, so this node's, which was founded later, yields. ${advice}`;
+  }
+
+  private yield(why: string): void {
+    this.node.yielding ??= { why, sinceMs: this.node.host.now() };
+  }
+}
+
+function separately(name: string): string {
+  return `${name.slice(0, 255)} belongs to a cluster that was founded separately with the same peers`;
 }

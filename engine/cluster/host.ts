@@ -27,6 +27,8 @@ export interface LockHold {
 export interface ClusterLock {
   /** For messages. */
   readonly description: string;
+  /** Why it cannot be asked, while that lasts. */
+  readonly trouble?: string | undefined;
   /** How long a node may go on believing that it holds a lock that another has taken. */
   readonly delayMs: number;
   /** False if `record` keeps nothing for the next holder. */
@@ -51,6 +53,8 @@ export interface MembershipOptions {
   /** Asks to be added if the cluster does not list it. */
   joining: boolean;
   wantedId?: number;
+  /** If false, it takes no part in a founding. */
+  founding: boolean;
   /** It has no peer port, so it cannot have granted anyone a lease. */
   alone: boolean;
   /** `remember` writes to a disk. */
@@ -68,11 +72,17 @@ export interface MembershipHost {
   random(): number;
   /** Best effort. The receiver's incarnations must get and send their messages in the order of their runs. */
   send(name: string, message: Message): void;
-  /** Returns once it is on disk. */
-  remember(memory: ClusterMemory): void;
+  /** Calls `onSaved` once it is on disk, however long that takes. There is one such write at a time. */
+  remember(memory: ClusterMemory, onSaved: () => void): void;
+  /** When the slowest shard last ran, or undefined until all have started. */
+  shardsRanAtMs(): number | undefined;
+  /** When a persistent database's write began that is not finished, if there is one. */
+  diskBusySinceMs(): number | undefined;
   setLease(endsAtMs: number): void;
   /** Every lock that this node has granted is lost. */
   loseLocks(): void;
+  /** How many it owns that have a value. It takes time. */
+  countRecords(): number;
   /** The shards drop all their records before they install another generation. */
   discardRecords(): void;
   /** Once every shard has, the host calls `Membership.installed`. */

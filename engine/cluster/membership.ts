@@ -1,13 +1,19 @@
 import { MainzError } from '../../api/errors.js';
 import type { CopiesReport } from '../persistent/report.js';
+import { Acceptor } from './acceptor.js';
+import { countFloorAt } from './calendar.js';
 import { Commands } from './commands.js';
 import { Gate } from './gate.js';
+import { Handover } from './handover.js';
 import type { MembershipHost, MembershipOptions } from './host.js';
 import type { Beat, Complaint, Message, MessageOf, Sender } from './messages.js';
 import { NodeState } from './node-state.js';
 import { Progress } from './progress.js';
 import { Proposer } from './proposer.js';
-import { findNode, PROTOCOL, rosterOf, seatOf, type View } from './view.js';
+import { findNode, PROTOCOL, rosterOf, seatOf, TEXT_CHARACTERS_MAX, type View } from './view.js';
+
+/** A node whose cluster yields tells the other members for this many beats before it stops. */
+const YIELDING_BEATS = 5;
 
 /**
  * A node's part in the cluster, without I/O: heartbeats and leases, agreement on views, and its own seat. Messages come
@@ -17,10 +23,12 @@ export class Membership {
   readonly node: NodeState;
   readonly proposer: Proposer;
   readonly progress: Progress;
+  readonly handover: Handover;
   /** Why the node is unhealthy, for its peers' status. */
   unhealthy: string | null = null;
   /** A digest of its record functions, once the shards have loaded them. */
   functions: string | null = null;
+  private readonly acceptor: Acceptor;
   private readonly commands: Commands;
   private readonly gate: Gate;
   private readonly ownMessages: Message[] = [];
@@ -30,16 +38,16 @@ export class Membership {
   private tickedAtMs: number;
   private beatAtMs = -Infinity;
   private beatIsDue = false;
-  /** The proposer that waits for this node to confirm the view that it has accepted. */
-  private confirmTo: { name: string; generation: number } | undefined = undefined;
 
   constructor(
     options: MembershipOptions,
     private readonly host: MembershipHost,
   ) {
-    this.node = new NodeState(options, host);
+    this.node = new NodeState(options, host, () => this.run(() => undefined));
     this.proposer = new Proposer(this.node, (name, message) => this.send(name, message));
     this.progress = new Progress(this.node);
+    this.handover = new Handover(this.node);
+    this.acceptor = new Acceptor(this.node, this.handover, (name, message) => this.send(name, message));
     this.gate = new Gate(this.node);
     this.commands = new Commands(this.node);
     this.joining = options.joining;
@@ -49,14 +57,18 @@ export class Membership {
   /** To be called every `timing.tickMs`. */
   tick(): void {
     this.run(() => {
-      const { tenure, keeper, timing, contacts, committed, settled, listing } = this.node;
+      const { tenure, keeper, timing, contacts, committed, settled, listing, vitals, yielding } = this.node;
+      const { handover } = this;
       const now = (this.tickedAtMs = this.host.now());
       const beatMs = Math.min(timing.beatMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs / 10));
       const wasSettled = contacts.reachable(this.node.self.name)?.beat.settled === true;
       if (now - this.beatAtMs >= beatMs - timing.tickMs / 2 || settled !== wasSettled) this.beatIsDue = true;
       tenure.checkLapse();
-      keeper?.tick(committed, settled && listing !== undefined && !listing.removed && !this.progress.wantsToLeave);
-      if (this.progress.tick()) this.beatIsDue = true;
+      keeper?.tick(committed, settled && listing !== undefined && !listing.removed && !handover.wantsToLeave);
+      if (vitals.tick(handover.wantsToLeave)) this.beatIsDue = true;
+      if (handover.tick()) this.beatIsDue = true;
+      if (yielding !== undefined && now - yielding.sinceMs >= YIELDING_BEATS * timing.beatMs)
+        this.host.fail(new MainzError('INVALID', yielding.why));
       this.proposer.tick();
     });
   }
@@ -110,7 +122,7 @@ export class Membership {
   /** Every shard has handed its records over. */
   handedOver(generation: number): void {
     this.run(() => {
-      if (generation === this.node.committed.generation) this.progress.finishHandover();
+      if (generation === this.node.committed.generation) this.handover.finish();
       this.beatIsDue = true;
     });
   }
@@ -132,9 +144,9 @@ export class Membership {
     this.greet();
   }
 
-  /** Starts to hand the records over. `progress.hasLeft` shows when the node may end. */
+  /** Starts to hand the records over. `handover.hasLeft` shows when the node may end. */
   leave(): void {
-    this.progress.leave();
+    this.handover.leave();
     this.greet();
   }
 
@@ -147,7 +159,7 @@ export class Membership {
       step();
       do {
         for (let message; (message = this.ownMessages.shift()) !== undefined;) this.handle(this.node.self, message);
-        this.confirmIfReady();
+        this.acceptor.answer();
         if (this.beatIsDue) this.beat();
       } while (this.ownMessages.length > 0);
       this.commands.review(this.progress.checkRecovery());
@@ -157,13 +169,14 @@ export class Membership {
   }
 
   private noticeStall(): void {
-    const { contacts, tenure, keeper, timing } = this.node;
+    const { contacts, tenure, keeper, timing, vitals } = this.node;
     const now = this.host.now();
     const stalledMs = now - this.tickedAtMs;
     if (stalledMs <= timing.stallMs) return;
     this.host.log('warn', `this node was stalled for ${Math.round(stalledMs)} ms`);
     this.tickedAtMs = now;
     contacts.excuse(stalledMs);
+    vitals.excuse();
     tenure.grace(now + timing.leaseMs);
     keeper?.distrustUntil(now + timing.tickMs);
     this.beatIsDue = true;
@@ -175,7 +188,7 @@ export class Membership {
   }
 
   private beat(): void {
-    const { node, progress } = this;
+    const { node, progress, handover } = this;
     const { options, contacts } = node;
     this.beatIsDue = false;
     // Strictly rising, so that receivers can tell the order of two beats from one instant.
@@ -200,14 +213,20 @@ export class Membership {
       holdsLock: node.keeper?.hold !== undefined,
       joining: this.joining,
       wantedId: options.wantedId ?? null,
-      leaving: progress.wantsToLeave,
-      handedOver: progress.handedOver,
+      leaving: handover.wantsToLeave || node.vitals.sickness !== null,
+      handedOver: handover.handedOver,
       unhealthy: this.unhealthy,
       functions: this.functions,
       complaints: [...this.complaints],
       commands: this.commands.unagreed,
+      superseded: node.newest.superseded,
+      yielding: node.yielding?.why ?? null,
+      isLeaseTrusted: node.tenure.isOldLeaseTrusted,
+      behind: progress.copies.behind?.slice(0, TEXT_CHARACTERS_MAX) ?? null,
+      vitals: node.vitals.current,
     };
     const names = new Set([node.self.name, ...node.newest.nodes.map(({ name }) => name), ...contacts.names()]);
+    for (const name of this.gate.foreignNames()) names.add(name);
     for (const name of names) this.send(name, beat);
   }
 
@@ -224,15 +243,16 @@ export class Membership {
       case 'echo':
         return this.onEcho(from, message);
       case 'prepare':
-        return this.onPrepare(from, message.generation);
+        return this.acceptor.onPrepare(from, message.generation);
       case 'promise':
         return this.proposer.onPromise(from, message);
       case 'outbid':
         return this.proposer.onOutbid(message.generation);
       case 'accept':
-        return this.onAccept(from, message.view);
+        if (this.acceptor.onAccept(from, message.view)) this.beatIsDue = true;
+        return;
       case 'accepted':
-        return this.proposer.onAccepted(from, message.generation);
+        return this.proposer.onAccepted(from, message);
       case 'note':
         return this.host.onNote?.(findNode(this.node.newest, from.name)?.id ?? -1, message.data);
       case 'addresses':
@@ -250,6 +270,7 @@ export class Membership {
     const { contacts, voter, keeper, committed, culprits } = this.node;
     if (!contacts.onBeat(from, beat)) return;
     this.node.knownDead.delete(from.name);
+    this.handover.onBeat(from.name, beat);
     const leaseMs = voter.renew(from, beat, keeper?.mayGrant(voter.accepted) ?? true);
     const { sentAtMs, since } = beat;
     this.send(from.name, { kind: 'echo', incarnation: from.incarnation, sentAtMs, since, leaseMs });
@@ -271,45 +292,6 @@ export class Membership {
     tenure.refresh(voter.accepted);
   }
 
-  private onPrepare(from: Sender, generation: number): void {
-    const { voter, settled, liveLeader, keeper, tenure, newest } = this.node;
-    // A node that has lost touch with a working leader must not depose it.
-    const isLoyal = keeper === undefined && liveLeader !== undefined && liveLeader !== from.name;
-    if (!settled || isLoyal) return;
-    const promised = generation > newest.generation && voter.promise(generation, from);
-    if (promised)
-      this.send(from.name, { kind: 'promise', generation, view: newest, since: tenure.since, blank: voter.blank });
-    else this.send(from.name, { kind: 'outbid', generation: Math.max(voter.promised, newest.generation) });
-  }
-
-  private onAccept(from: Sender, view: View): void {
-    const { voter, tenure, self, committed } = this.node;
-    const seat = seatOf(view, self.name, self.incarnation);
-    const isRepeat = view.generation === voter.accepted.generation;
-    const isNewSeat = seat?.since === view.generation && !isRepeat;
-    const isCurrent = voter.hasPromised(view.generation, from) && view.generation >= this.node.newest.generation;
-    if (!isCurrent || (seat !== undefined && !isNewSeat && seat.since !== tenure.since)) {
-      return this.send(from.name, { kind: 'outbid', generation: Math.max(voter.promised, committed.generation) });
-    }
-    if (!isRepeat) {
-      if (!view.vouched && !tenure.serving) tenure.loseLocks();
-      voter.accept(view);
-      if (isNewSeat) this.progress.takeSeat(view.generation);
-      else if (seat === undefined) tenure.giveUp();
-      tenure.refresh(view);
-      this.beatIsDue = true;
-    }
-    this.confirmTo = { name: from.name, generation: view.generation };
-  }
-
-  private confirmIfReady(): void {
-    const { confirmTo, node } = this;
-    if (confirmTo === undefined || !node.voter.hasOutlastedOthers) return;
-    this.confirmTo = undefined;
-    const { name, generation } = confirmTo;
-    if (generation === node.voter.accepted.generation) this.send(name, { kind: 'accepted', generation });
-  }
-
   private onCommit(view: View): void {
     const { node } = this;
     const { voter, tenure, self, keeper } = node;
@@ -318,6 +300,7 @@ export class Membership {
     node.committed = view;
     // A blank node may have helped to commit a later view than this, so it must not renew this one's seats.
     if (!voter.blank) voter.accept(view);
+    voter.establish(view.lineage);
     this.complaints = [];
     this.beatIsDue = true;
     this.progress.onCommit(before, view);
@@ -326,10 +309,14 @@ export class Membership {
     if (listing !== undefined && seat?.since === tenure.since) {
       tenure.leaving = seat.leaving;
       tenure.refresh(voter.accepted);
-      this.host.install(rosterOf(view, listing.id, keeper !== undefined, node.options.force), view);
-      if (!this.progress.wantsToLeave) keeper?.tryLock();
+      const { alone, durable, force } = node.options;
+      const isFresh = alone && !durable && seat.since === view.generation;
+      const countFloor = isFresh ? countFloorAt(this.host.wallClockMs(), view.generation) : 0;
+      const local = { self: listing.id, byLock: keeper !== undefined, isForced: force, countFloor };
+      this.host.install(rosterOf(view, local), view);
+      if (!this.handover.wantsToLeave) keeper?.tryLock();
     } else if (view.generation >= tenure.since) {
-      tenure.giveUp();
+      this.handover.dropSeat('it has been excluded');
     }
     tenure.checkLapse();
     this.commands.review(this.progress.checkRecovery() || node.listing === undefined);

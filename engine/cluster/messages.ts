@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { DURATION_MS_MAX, NODES_MAX } from '../../api/limits.js';
 import { addressesSchema, connectionsSchema } from '../addresses/messages.js';
 import { findingsSchema, inquirySchema } from './findings.js';
-import { generationSchema, shardsSchema, textSchema, viewSchema } from './view.js';
+import { generationSchema, shardsSchema, supersededSchema, textSchema, viewSchema } from './view.js';
 
 export const COMMANDS_PENDING_MAX = 16;
 
@@ -16,6 +16,21 @@ const commandSchema = z.object({
 
 /** Why a node needs a generation after this one, and which other node was involved. */
 const complaintSchema = z.object({ generation: generationSchema, reason: textSchema, about: textSchema.nullable() });
+
+/** How a node's shards and disk are doing. */
+const vitalsSchema = z.object({
+  /** How long one of its shards has not run. */
+  stalledMs: z.number().min(0),
+  /** How long its disk has had a write that is not finished, or null if it has none. */
+  diskBusyMs: z.number().min(0).nullable(),
+  /** It has finished a write just now, or needs no disk. */
+  diskWorks: z.boolean(),
+  /** Why it has taken itself out. */
+  sickness: z.object({ part: z.enum(['shard', 'disk']), reason: textSchema }).nullable(),
+});
+
+/** The sender's disk has this. If not, it counts as present but not towards a quorum. */
+const isSavedSchema = z.boolean().default(true);
 
 /** A heartbeat. It asks for a lease and carries all of the sender's state, so a lost one needs no repeat. */
 const beatSchema = z.object({
@@ -49,6 +64,15 @@ const beatSchema = z.object({
   functions: textSchema.nullable(),
   complaints: z.array(complaintSchema).max(NODES_MAX + 1),
   commands: z.array(commandSchema).max(COMMANDS_PENDING_MAX),
+  // The rest came with protocol 1.1. The defaults stand for a node of 1.0.
+  superseded: supersededSchema,
+  /** Why its cluster must stop for another. */
+  yielding: textSchema.nullable().default(null),
+  /** It has given up a seat, but its clients may still trust that seat's lease. */
+  isLeaseTrusted: z.boolean().default(false),
+  /** Why its persistent databases lack commits. */
+  behind: textSchema.nullable().default(null),
+  vitals: vitalsSchema.default({ stalledMs: 0, diskBusyMs: null, diskWorks: true, sickness: null }),
 });
 
 /** The coordinators' messages. Any of them may be lost, late or repeated. */
@@ -70,10 +94,11 @@ export const messageSchema = z.discriminatedUnion('kind', [
     since: generationSchema,
     /** It has accepted nothing that it remembers. */
     blank: z.boolean(),
+    isSaved: isSavedSchema,
   }),
   z.object({ kind: z.literal('outbid'), generation: generationSchema }),
   z.object({ kind: z.literal('accept'), view: viewSchema }),
-  z.object({ kind: z.literal('accepted'), generation: generationSchema }),
+  z.object({ kind: z.literal('accepted'), generation: generationSchema, isSaved: isSavedSchema }),
   /** For the other node's first shard, in base64. It reaches nodes that have no seat, and so no shard links. */
   z.object({ kind: z.literal('note'), data: z.string() }),
   z.object({ kind: z.literal('commit'), view: viewSchema }),
@@ -86,6 +111,7 @@ export const messageSchema = z.discriminatedUnion('kind', [
 export type Message = z.infer<typeof messageSchema>;
 export type MessageOf<Kind extends Message['kind']> = Extract<Message, { kind: Kind }>;
 export type Beat = MessageOf<'beat'>;
+export type Vitals = z.infer<typeof vitalsSchema>;
 export type Command = z.infer<typeof commandSchema>;
 export type Complaint = z.infer<typeof complaintSchema>;
 

@@ -3,9 +3,11 @@ import { Culprits } from './culprits.js';
 import type { MembershipHost, MembershipOptions } from './host.js';
 import { LockKeeper } from './lock-keeper.js';
 import type { Sender } from './messages.js';
+import { StoredMemory } from './stored-memory.js';
 import { Tenure } from './tenure.js';
 import { DRIFT_FACTOR, Timing } from './timing.js';
 import { findNode, foundingView, isQuorum, type ListedNode, newerView, type View } from './view.js';
+import { VitalsMonitor } from './vitals.js';
 import { Voter } from './voter.js';
 
 /** What a node knows of the cluster, and what follows from that. */
@@ -13,35 +15,60 @@ export class NodeState {
   readonly self: Sender;
   readonly timing: Timing;
   readonly contacts: Contacts;
+  readonly memory: StoredMemory;
   readonly voter: Voter;
   readonly tenure: Tenure;
   readonly keeper: LockKeeper | undefined;
-  readonly culprits = new Culprits();
+  readonly vitals: VitalsMonitor;
+  readonly culprits: Culprits;
   /** Nodes whose last run, named here, is known to have ended. */
   readonly knownDead = new Map<string, string>();
   /** The last view that this run of the node knows to have taken effect. */
   committed: View;
+  /** Set once this node's cluster must stop for another that shares members with it. */
+  yielding: { why: string; sinceMs: number } | undefined = undefined;
   private readonly settlesAtMs: number;
 
   constructor(
     readonly options: MembershipOptions,
     readonly host: MembershipHost,
+    onSaved: () => void,
   ) {
     const { name, incarnation, leaseMs, remembered, lock } = options;
     this.self = { name, incarnation };
     this.timing = new Timing(leaseMs);
     this.contacts = new Contacts(() => host.now(), leaseMs);
     this.committed = foundingView(options.founders);
-    this.voter = new Voter(host, { promised: 0, promisedTo: '', accepted: this.committed, ...remembered, leaseMs });
+    const memory = { promised: 0, promisedTo: '', accepted: this.committed, ...remembered, leaseMs };
+    this.memory = new StoredMemory(host, options.durable, memory, onSaved);
+    this.voter = new Voter(host, this.memory);
+    this.vitals = new VitalsMonitor(this);
+    this.culprits = new Culprits(() => host.now(), this.timing);
     this.tenure = new Tenure(host, lock !== undefined);
     this.keeper = lock && new LockKeeper(lock, name, host, this.contacts, this.timing);
-    const quarantineMs = Math.max(leaseMs, remembered?.leaseMs ?? 0) * DRIFT_FACTOR;
+    // Without a disk, the calendar must also move past every generation that the last run helped to make.
+    const quarantineMs = Math.max(leaseMs, remembered?.leaseMs ?? 0, options.durable ? 0 : 1000) * DRIFT_FACTOR;
     this.settlesAtMs = host.now() + (options.alone ? 0 : quarantineMs);
   }
 
-  /** A node has forgotten the leases that it granted before it started, so it decides nothing until they are over. */
+  /**
+   * Whether it takes part in decisions. A node has forgotten the leases that it granted before it started, so it waits
+   * until they are over. It waits for its shards too, or the others' recovery would.
+   */
   get settled(): boolean {
-    return this.host.now() >= this.settlesAtMs;
+    const { host } = this;
+    const hasStarted = host.now() >= this.settlesAtMs && host.shardsRanAtMs() !== undefined;
+    return hasStarted && !this.waitsForCluster && this.yielding === undefined;
+  }
+
+  /** It has no state and may not found a cluster, and has yet to meet a node that has state. */
+  get waitsForCluster(): boolean {
+    return !this.options.founding && this.newest.generation === 0 && !this.meetsState;
+  }
+
+  /** Whether a node within reach has been part of a cluster. */
+  get meetsState(): boolean {
+    return this.contacts.allReachable().some(({ beat }) => beat.accepted > 0 || beat.committed > 0);
   }
 
   get newest(): View {

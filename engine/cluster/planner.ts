@@ -3,7 +3,17 @@ import type { Contact } from './contacts.js';
 import type { Culprits } from './culprits.js';
 import type { Command, Sender } from './messages.js';
 import type { Timing } from './timing.js';
-import { findNode, isQuorum, type ListedNode, listedNode, NODE_ID_MAX, type View, votersOf } from './view.js';
+import {
+  findNode,
+  isQuorum,
+  type ListedNode,
+  listedNode,
+  mayTakeSeat,
+  NODE_ID_MAX,
+  type Seat,
+  type View,
+  votersOf,
+} from './view.js';
 
 const COMMAND_IDS_KEPT = 128;
 const REASON_CHARACTERS_MAX = 1000;
@@ -20,13 +30,15 @@ export interface PlanInput {
   baseCommitted: boolean;
   generation: number;
   attendees: ReadonlyMap<string, Attendee>;
+  /** There may have been generations after the base that nobody here remembers. */
+  mayHaveMissed: boolean;
 }
 
 /** Works out the next view from the last one and the nodes' heartbeats. It decides policy; safety does not rest on it. */
 export class Planner {
   /** When each fault between members was first seen. */
   private faultsSinceMs = new Map<string, number>();
-  private readonly callsBack = new Map<number, { generation: number; atMs: number }>();
+  private lastCallBack = { generation: 0, atMs: -Infinity };
   private bansSinceMs = new Map<string, number>();
 
   constructor(
@@ -42,7 +54,6 @@ export class Planner {
     const { base, generation, attendees } = input;
     const reasons: string[] = [];
     const view: View = { ...base, generation, nodes: base.nodes.map((node) => ({ ...node })) };
-    view.lineage ||= `${this.self.incarnation} ${generation}`;
     view.established ||= input.baseCommitted;
     this.admit(view, attendees, reasons);
     for (const { contact } of attendees.values()) {
@@ -50,12 +61,15 @@ export class Planner {
     }
     this.reviewBans(view, reasons);
     this.assignSeats(base, view, attendees, reasons);
+    // The generations that were missed may have gone on without any of these nodes, and with commits.
+    for (const node of input.mayHaveMissed ? view.nodes : []) node.seat &&= { ...node.seat, presentSince: generation };
     // The next voters must have the persistent databases before the last ones stop counting.
     const hasCaughtUp = ({ name }: ListedNode): boolean => {
       const beat = attendees.get(name)?.contact.beat;
       return (
         beat !== undefined &&
         beat.recovered >= base.generation &&
+        beat.behind === null &&
         (base.formerVoters === null || beat.copiesInDoubt < base.generation)
       );
     };
@@ -67,7 +81,8 @@ export class Planner {
     for (const { contact } of attendees.values()) {
       const { complaints, accepted } = contact.beat;
       const current = complaints.find((complaint) => complaint.generation === base.generation);
-      if (current !== undefined) reasons.push(`${contact.name}: ${current.reason}`);
+      if (current !== undefined && (this.culprits.isRetryDue || reasons.length > 0))
+        reasons.push(`${contact.name}: ${current.reason}`);
       else if (accepted > base.generation && reasons.length === 0)
         reasons.push('an earlier change was left unfinished');
     }
@@ -115,7 +130,7 @@ export class Planner {
     const holders: ListedNode[] = [];
     const newcomers: ListedNode[] = [];
     const mustLeave = (node: ListedNode): boolean =>
-      node.stopped || node.removed || node.ban !== null || attendees.get(node.name)?.contact.beat.leaving === true;
+      !mayTakeSeat(node) || attendees.get(node.name)?.contact.beat.leaving === true;
     const unseat = (node: ListedNode, why: string, leftInOrder = false): void => {
       Object.assign(node, { seat: null, leftInOrder });
       reasons.push(`${node.name} ${why}`);
@@ -127,8 +142,9 @@ export class Planner {
         if (attendee === undefined) unseat(node, 'is silent');
         else if (attendee.contact.incarnation !== seat.incarnation) unseat(node, 'has restarted');
         else if (attendee.since !== seat.since) {
-          const { handedOver } = attendee.contact.beat;
-          unseat(node, handedOver ? 'has handed its records over' : 'has dropped its records', handedOver);
+          const { handedOver, vitals } = attendee.contact.beat;
+          const since = vitals.sickness === null ? '' : `, since ${vitals.sickness.reason}`;
+          unseat(node, `${handedOver ? 'has handed its records over' : 'has dropped its records'}${since}`, handedOver);
         } else if (node.ban?.hard === true) unseat(node, 'is excluded');
         else holders.push(node);
       }
@@ -138,16 +154,22 @@ export class Planner {
     }
     const members = this.connectedSubset(view, holders, newcomers, attendees);
     for (const node of holders) {
+      const seat = node.seat as Seat;
+      const { sickness } = (attendees.get(node.name) as Attendee).contact.beat.vitals;
+      const isDiskHung = sickness?.part === 'disk' && view.protocolMinor > 0;
       if (!members.includes(node)) unseat(node, 'cannot reach every member');
-      else if (node.seat !== null && node.seat.leaving !== mustLeave(node)) {
-        node.seat = { ...node.seat, leaving: mustLeave(node) };
-        reasons.push(`${node.name} ${mustLeave(node) ? 'is leaving' : 'stays'}`);
+      else if (seat.leaving !== mustLeave(node) || seat.isDiskHung !== isDiskHung) {
+        const presentSince = seat.isDiskHung ? view.generation : seat.presentSince;
+        node.seat = { ...seat, leaving: mustLeave(node), isDiskHung, presentSince };
+        const since = sickness === null ? '' : `, since ${sickness.reason}`;
+        reasons.push(`${node.name} ${mustLeave(node) ? `is leaving${since}` : 'stays'}`);
       }
     }
     for (const node of newcomers.filter((newcomer) => members.includes(newcomer))) {
       const { incarnation, beat } = (attendees.get(node.name) as Attendee).contact;
       // 0 marks the founding, before any commit. It is not handed down, since the next run may have an empty disk.
-      const inherited = findNode(base, node.name)?.seat?.presentSince;
+      const last = findNode(base, node.name)?.seat;
+      const inherited = last?.isDiskHung === false ? last.presentSince : undefined;
       const presentSince = base.generation === 0 ? 0 : Math.max(1, inherited ?? view.generation);
       node.seat = {
         incarnation,
@@ -156,6 +178,7 @@ export class Planner {
         shards: beat.shards,
         leaseMs: beat.leaseMs,
         leaving: false,
+        isDiskHung: false,
       };
       node.leftInOrder = false;
       reasons.push(`${node.name} is up`);
@@ -167,16 +190,17 @@ export class Planner {
     const isInDoubt = [...attendees.values()].some(({ contact }) => contact.beat.copiesInDoubt === base.generation);
     if (
       !node.removed ||
+      attendees.get(node.name)?.contact.beat.vitals.sickness !== null ||
       base.formerVoters === null ||
       !isInDoubt ||
-      base.nodes.some(({ voter, removed, seat }) => voter && !removed && seat === null)
+      // Removed nodes are called together, since the doubt may end only with every voter present.
+      base.nodes.some(({ voter, removed, seat }) => (removed ? seat !== null : voter && seat === null))
     )
       return false;
     // A call can fail, as when a link is down. The next one waits, so that a doubt that stays does not spin the cluster.
-    const lastAtMs = this.callsBack.get(node.id)?.atMs ?? -Infinity;
-    if (this.now() - lastAtMs >= this.timing.patienceMs)
-      this.callsBack.set(node.id, { generation: base.generation, atMs: this.now() });
-    return this.callsBack.get(node.id)?.generation === base.generation;
+    if (this.now() - this.lastCallBack.atMs >= this.timing.patienceMs)
+      this.lastCallBack = { generation: base.generation, atMs: this.now() };
+    return this.lastCallBack.generation === base.generation;
   }
 
   /**

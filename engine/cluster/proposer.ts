@@ -1,24 +1,27 @@
+import type { Contact } from './contacts.js';
 import type { LockHold } from './host.js';
+import { newLineage } from './lineage.js';
 import type { Message, MessageOf, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
+import { Numbering } from './numbering.js';
 import { type Attendee, Planner } from './planner.js';
-import { DRIFT_FACTOR } from './timing.js';
-import { CALENDAR_GENERATION_MAX, findNode, isQuorum, newerView, type View } from './view.js';
-
-const CALENDAR_ORIGIN_MS = Date.UTC(2026, 0, 1);
-/** Generations to skip when voters have forgotten the past, since a missing node may have used the next few. */
-const UNVOUCHED_GAP = 1024;
+import { findNode, isQuorum, newerView, type View, votersOf } from './view.js';
 
 type Promised = MessageOf<'promise'> & { incarnation: string };
 
 interface Round {
   generation: number;
+  /** How far that was ahead of the calendar. */
+  lead: number;
   startedAtMs: number;
+  /** When it started, or last had to wait for a disk. */
+  waitedFromMs: number;
   hold: LockHold | undefined;
   promises: Map<string, Promised>;
   /** Set once the second phase has begun. */
   view: View | undefined;
-  confirmed: Set<string>;
+  /** By name: whether the confirmation is on that node's disk. */
+  confirmed: Map<string, boolean>;
 }
 
 /**
@@ -30,17 +33,17 @@ export class Proposer {
   obstacle: string | undefined = undefined;
   private round: Round | undefined = undefined;
   private notBeforeMs = 0;
-  private paceUntilMs = 0;
   private leaderlessSinceMs: number | undefined = undefined;
   /** What a new holder of the cluster lock waits for: a time, or these nodes. */
   private takeover: { hold: LockHold; atMs: number; missing: string[] } | undefined = undefined;
-  private highestSeen = 0;
+  private readonly numbering: Numbering;
   private readonly planner: Planner;
 
   constructor(
     private readonly node: NodeState,
     private readonly send: (name: string, message: Message) => void,
   ) {
+    this.numbering = new Numbering(node);
     const byLock = node.keeper !== undefined;
     this.planner = new Planner(node.self, () => node.host.now(), node.timing, byLock, node.culprits);
   }
@@ -53,16 +56,9 @@ export class Proposer {
   /** Starts a round if one is needed and it is this node's turn. */
   consider(): void {
     const { node } = this;
-    const { committed, voter } = node;
-    if (this.round !== undefined || node.host.now() < Math.max(this.notBeforeMs, this.paceUntilMs) || !this.isMyTurn())
-      return;
-    const calendar = Math.min(
-      CALENDAR_GENERATION_MAX,
-      Math.floor((node.host.wallClockMs() - CALENDAR_ORIGIN_MS) / 1000),
-    );
-    const hold = node.keeper?.hold;
-    const used = Math.max(voter.promised, node.newest.generation, this.highestSeen, hold?.generation ?? 0);
-    const generation = Math.max(used + 1, calendar);
+    const { committed } = node;
+    if (this.round !== undefined || node.host.now() < this.notBeforeMs || !this.isMyTurn()) return;
+    const { generation, lead } = this.numbering.peek();
     if (node.leading) {
       const attendees = new Map(
         node.attending().map((contact) => [contact.name, { contact, since: contact.beat.since }]),
@@ -72,19 +68,27 @@ export class Proposer {
         const seat = findNode(committed, name)?.seat;
         if (seat && attendee.contact.beat.accepted < committed.generation) attendee.since = seat.since;
       }
-      const { reasons } = this.planner.plan({ base: committed, baseCommitted: true, generation, attendees });
+      const { reasons } = this.planner.plan({
+        base: committed,
+        baseCommitted: true,
+        generation,
+        attendees,
+        mayHaveMissed: false,
+      });
       if (reasons.length === 0) return;
     }
-    const startedAtMs = node.host.now();
-    // With a lock that keeps no generation, only the calendar tells a new holder how far the last one can have got.
-    if (node.keeper?.lock.keepsGeneration === false) this.paceUntilMs = startedAtMs + 1000 * DRIFT_FACTOR;
-    this.round = { generation, startedAtMs, hold, promises: new Map(), view: undefined, confirmed: new Set() };
+    if (!this.numbering.claim(generation)) return;
+    const now = node.host.now();
+    const times = { startedAtMs: now, waitedFromMs: now };
+    const hold = node.keeper?.hold;
+    this.round = { generation, lead, ...times, hold, promises: new Map(), view: undefined, confirmed: new Map() };
     this.repeat(this.round);
   }
 
   private isMyTurn(): boolean {
     const { node } = this;
     const now = node.host.now();
+    if (node.yielding !== undefined) return false;
     const isCandidate = node.settled && this.isListedIn(node.newest) && node.quorate;
     if (node.keeper !== undefined) {
       const { takeover } = this;
@@ -94,7 +98,7 @@ export class Proposer {
       return isCandidate && node.keeper.hold !== undefined && node.keeper.rival === undefined;
     }
     if (node.leading) return true;
-    if (!isCandidate || node.liveLeader !== undefined) {
+    if (!isCandidate || node.liveLeader !== undefined || this.awaitsAnotherRound()) {
       this.leaderlessSinceMs = undefined;
       return false;
     }
@@ -107,6 +111,21 @@ export class Proposer {
     return now - this.leaderlessSinceMs >= ahead.length * 3 * node.timing.beatMs;
   }
 
+  /** Slow disks make another candidate's round long. Outbidding it would only start the wait again. */
+  private awaitsAnotherRound(): boolean {
+    const { memory, committed, self } = this.node;
+    const { promised, promisedTo } = memory.current;
+    if (promised <= committed.generation || promisedTo === self.incarnation) return false;
+    const isThere = this.node.attending().some(({ incarnation, beat }) => incarnation === promisedTo && beat.quorate);
+    return isThere && this.isAnyDiskBusy(() => true);
+  }
+
+  private isAnyDiskBusy(matters: (name: string) => boolean): boolean {
+    const isBusy = ({ name, beat: { vitals } }: Contact): boolean =>
+      matters(name) && vitals.diskBusyMs !== null && vitals.sickness?.part !== 'disk';
+    return this.node.attending().some(isBusy);
+  }
+
   /** A leader that has accepted its own removal must still see it through. */
   private isListedIn(view: View): boolean {
     return [view, this.node.committed].some((each) => findNode(each, this.node.self.name) !== undefined);
@@ -115,30 +134,32 @@ export class Proposer {
   private repeat(round: Round): void {
     const { generation, view, promises, confirmed } = round;
     if (view !== undefined) {
-      for (const name of promises.keys()) if (!confirmed.has(name)) this.send(name, { kind: 'accept', view });
+      for (const name of promises.keys()) if (confirmed.get(name) !== true) this.send(name, { kind: 'accept', view });
       return;
     }
     for (const { name } of this.node.attending()) {
-      if (!promises.has(name)) this.send(name, { kind: 'prepare', generation });
+      if (promises.get(name)?.isSaved !== true) this.send(name, { kind: 'prepare', generation });
     }
   }
 
   onPromise(from: Sender, promise: MessageOf<'promise'>): void {
     const { round } = this;
     if (round?.generation !== promise.generation || round.view !== undefined) return;
-    round.promises.set(from.name, { ...promise, incarnation: from.incarnation });
+    const known = round.promises.get(from.name);
+    const isSaved = promise.isSaved || (known?.incarnation === from.incarnation && known.isSaved);
+    round.promises.set(from.name, { ...promise, isSaved, incarnation: from.incarnation });
     this.advance(round);
   }
 
-  onAccepted(from: Sender, generation: number): void {
+  onAccepted(from: Sender, { generation, isSaved }: MessageOf<'accepted'>): void {
     const { round } = this;
     if (round?.generation !== generation || round.promises.get(from.name)?.incarnation !== from.incarnation) return;
-    round.confirmed.add(from.name);
+    round.confirmed.set(from.name, isSaved || round.confirmed.get(from.name) === true);
     this.advance(round);
   }
 
   onOutbid(generation: number): void {
-    this.highestSeen = Math.max(this.highestSeen, generation);
+    this.numbering.saw(generation);
     if (this.round !== undefined && generation >= this.round.generation) this.abandon(this.node.leading ? 0 : 3);
   }
 
@@ -153,7 +174,11 @@ export class Proposer {
   private advance(round: Round): boolean {
     const { node } = this;
     if (node.committed.generation >= round.generation || node.keeper?.hold !== round.hold) return this.abandon(0);
-    const ageMs = node.host.now() - round.startedAtMs;
+    const isSaved = (name: string): boolean =>
+      (round.view === undefined ? round.promises.get(name)?.isSaved : round.confirmed.get(name)) === true;
+    const hasQuorum = round.hold === undefined && isQuorum(node.newest, isSaved);
+    if (!hasQuorum && this.isAnyDiskBusy((name) => !isSaved(name))) round.waitedFromMs = node.host.now();
+    const ageMs = node.host.now() - round.waitedFromMs;
     if (ageMs > 4 * node.timing.leaseMs) return this.abandon(3);
     return round.view === undefined ? this.finishPreparing(round, ageMs) : this.finishAccepting(round, round.view);
   }
@@ -170,35 +195,38 @@ export class Proposer {
       else if (ageMs < 2 * node.timing.leaseMs) return true;
     }
     if (!attendees.has(node.self.name)) return this.abandon(3);
-    const base = [...promises.values()].map((promise) => promise.view).reduce(newerView);
+    const newest = [...promises.values()].map((promise) => promise.view).reduce(newerView);
+    const isEstablished = [...promises.values()].some(
+      ({ view }) => view.lineage === newest.lineage && view.established,
+    );
+    const baseCommitted = newest.generation > 0 && newest.generation === node.committed.generation;
+    const base = { ...newest, established: isEstablished || baseCommitted };
     const remembers = (name: string): boolean => promises.get(name)?.blank === false;
     if (!this.isListedIn(base)) return this.abandon(10);
     // A removed leader must not take the only word of a generation with it, or the others would wait for it for ever.
     if (!base.nodes.some(({ name }) => attendees.has(name))) return this.abandon(3);
-    if (
-      hold === undefined
-        ? !isQuorum(base, (name) => promises.has(name))
-        : !this.mayTakeOver(round, hold, base, attendees)
-    ) {
-      return this.abandon(3, hold === undefined ? 0 : node.timing.beatMs * 3);
+    // A node with state will be ready to take part within a lease.
+    if (base.generation === 0 && (node.meetsState || !node.options.founding)) return this.abandon(10);
+    if (hold === undefined) {
+      if (!isQuorum(base, (name) => promises.has(name))) return this.abandon(3);
+      if (!isQuorum(base, (name) => promises.get(name)?.isSaved === true)) return true;
+    } else if (!this.mayTakeOver(round, hold, base, attendees)) {
+      return this.abandon(3, node.timing.beatMs * 3);
     }
-    const isUnsure =
-      hold === undefined &&
-      (base.established || base.generation === node.committed.generation) &&
-      base.generation > 0 &&
-      !isQuorum(base, remembers);
-    if (
-      isUnsure &&
-      generation <= base.generation + UNVOUCHED_GAP &&
-      base.nodes.some(({ name }) => !promises.has(name))
-    ) {
-      this.highestSeen = base.generation + UNVOUCHED_GAP;
-      return this.abandon(0);
-    }
-    // The lock shows that these seats were left out of a later generation.
-    if (hold !== undefined && hold.generation > base.generation) for (const each of attendees.values()) each.since = 0;
-    const baseCommitted = base.generation > 0 && base.generation === node.committed.generation;
-    const { view } = this.planner.plan({ base, baseCommitted, generation, attendees });
+    // The voters that are missing or have lost their state could have gone on by themselves. A lock would show it.
+    const forgetful = votersOf(base).filter((name) => !remembers(name));
+    const mayHaveMissed =
+      hold === undefined ? forgetful.length * 2 > votersOf(base).length : hold.generation > base.generation;
+    if (mayHaveMissed && hold === undefined && !this.numbering.clearsForgotten(round, base)) return this.abandon(0);
+    if (mayHaveMissed && hold !== undefined) for (const each of attendees.values()) each.since = 0;
+    const { view } = this.planner.plan({
+      base,
+      baseCommitted,
+      generation,
+      attendees,
+      mayHaveMissed: mayHaveMissed && base.generation > 0,
+    });
+    view.lineage ||= newLineage(node.self.incarnation, node.host.wallClockMs());
     // Under a lock, a node that is missing may have led a generation that nobody here has heard of.
     view.vouched =
       hold === undefined ? isQuorum(base, remembers) : node.leading || base.nodes.every((n) => remembers(n.name));
@@ -239,7 +267,8 @@ export class Proposer {
         : [...round.promises.keys()];
     const awaited = needed.filter((name) => !confirmed.has(name));
     if (awaited.some(isLost)) return this.abandon(0);
-    if (awaited.length > 0 || (hold === undefined && !isQuorum(view, (name) => confirmed.has(name)))) return true;
+    const isSaved = (name: string): boolean => confirmed.get(name) === true;
+    if (awaited.length > 0 || !(hold === undefined ? isQuorum(view, isSaved) : needed.some(isSaved))) return true;
     if (hold !== undefined && hold.generation < view.generation) {
       node.keeper?.lock.record(view.generation);
       if (hold.generation < view.generation) return true;

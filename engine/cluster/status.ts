@@ -1,19 +1,25 @@
 import type { ClusterStatus, NodeStatus } from '../../api/types.js';
 import type { Contact } from './contacts.js';
 import type { Membership } from './membership.js';
-import { electorates, type ListedNode, PROTOCOL } from './view.js';
+import { electorates, hasHeirs, type ListedNode, mayTakeSeat, PROTOCOL } from './view.js';
 
 /** Why the node grants no locks, or undefined if it does. */
-function whyNotServing({ node, proposer, progress }: Membership): string | undefined {
+function whyNotServing({ node, proposer, handover }: Membership): string | undefined {
   const { tenure, listing, keeper, contacts } = node;
   if (tenure.serving) return undefined;
+  if (node.yielding !== undefined) return node.yielding.why;
+  if (node.vitals.sickness !== null) return `it has taken itself out: ${node.vitals.sickness.reason}`;
+  if (node.waitsForCluster)
+    return 'it has no state and may not found a cluster (--no-founding), so it waits for a node that has state';
   if (listing === undefined) return 'it is waiting to be admitted to the cluster';
   if (listing.ban !== null) return `it is banned: ${listing.ban.reason}`;
   if (listing.stopped) return 'it is stopped';
-  if (listing.removed || progress.wantsToLeave) return 'it is leaving the cluster';
+  if (listing.removed || handover.wantsToLeave) return 'it is leaving the cluster';
   if (!node.settled) return 'it has just started, and waits one lease';
-  if (keeper !== undefined && !node.quorate)
-    return `no node that it reaches holds the cluster lock ${keeper.lock.description}`;
+  if (keeper !== undefined && !node.quorate) {
+    const { description, trouble } = keeper.lock;
+    return `no node that it reaches holds the cluster lock ${description}${trouble === undefined ? '' : `: ${trouble}`}`;
+  }
   if (keeper === undefined && !node.reachesQuorum) {
     const voters = [...new Set(electorates(node.newest).flat())];
     const missing = voters.filter((name) => contacts.reachable(name) === undefined);
@@ -21,6 +27,7 @@ function whyNotServing({ node, proposer, progress }: Membership): string | undef
   }
   if (proposer.obstacle !== undefined) return `it is ${proposer.obstacle}`;
   if (node.host.withholdsLease?.() === true) return 'it has yet to remove public addresses from before its exclusion';
+  if ((node.vitals.current.diskBusyMs ?? 0) > node.timing.leaseMs) return 'it is waiting for its disk';
   if (tenure.since !== 0) return 'it is waiting for its lease to be renewed';
   const unreached = node.committed.nodes.filter(({ name, seat }) => seat !== null && !contacts.reachable(name));
   if (node.liveLeader === undefined || unreached.length === 0) return 'it is waiting for the next generation';
@@ -29,9 +36,9 @@ function whyNotServing({ node, proposer, progress }: Membership): string | undef
 
 /** As `whyNotServing`, but only once callers should stop waiting. */
 export function whyUnavailable(membership: Membership): string | undefined {
-  const { tenure, listing, keeper, timing, host } = membership.node;
+  const { tenure, listing, keeper, timing, host, vitals } = membership.node;
   if (tenure.serving) return undefined;
-  const isOut = listing !== undefined && (listing.stopped || listing.removed || listing.ban !== null);
+  const isOut = (listing !== undefined && !mayTakeSeat(listing)) || vitals.sickness !== null;
   const hasWaited =
     host.now() - tenure.servedUntilMs > timing.patienceMs + (keeper?.takeoverMs(membership.node.newest) ?? 0);
   return isOut || tenure.leaving || hasWaited ? `the node is not serving: ${whyNotServing(membership)}` : undefined;
@@ -45,21 +52,40 @@ function stateOf(membership: Membership, listed: ListedNode): Pick<NodeStatus, '
     return { state: 'disconnected', reason: listed.leftInOrder ? 'it left in good order' : 'it does not answer' };
   }
   if (listed.stopped) return { state: 'stopped', reason: 'by command' };
+  const { sickness } = contact.beat.vitals;
+  if (sickness !== null) return { state: 'unhealthy', reason: `it has taken itself out: ${sickness.reason}` };
   if (listed.removed || contact.beat.leaving) return { state: 'leaving', reason: 'it is handing its records over' };
   if (listed.seat?.incarnation !== contact.incarnation)
     return { state: 'joining', reason: 'it is not in this generation' };
+  if (contact.beat.behind !== null) return { state: 'joining', reason: contact.beat.behind };
   if (listed.disabled) return { state: 'disabled', reason: 'by command' };
   const { unhealthy } = contact.beat;
   return { state: unhealthy === null ? 'ok' : 'unhealthy', reason: unhealthy };
 }
 
-export function warningsOf({ node, functions }: Membership): string[] {
+export function warningsOf({ node, functions, handover }: Membership): string[] {
+  const { contacts, vitals, tenure, committed } = node;
   const differs = ({ beat }: Contact): boolean =>
     functions !== null && beat.functions !== null && beat.functions !== functions;
-  const others = node.contacts.allReachable().filter(differs);
-  return others.map(
-    ({ name, beat }) => `${name} has other record functions than this node (${beat.functions}, not ${functions})`,
-  );
+  const warnings = contacts
+    .allReachable()
+    .filter(differs)
+    .map(({ name, beat }) => `${name} has other record functions than this node (${beat.functions}, not ${functions})`);
+  const ailment = vitals.sickness === null ? vitals.ailment(false) : null;
+  if (ailment !== null) warnings.push(`${ailment.reason}; it stays unless enough other nodes are well`);
+  if (tenure.leaving && !hasHeirs(committed) && !handover.wantsToLeave)
+    warnings.push('no active node can take its records, so this node keeps them; they are dropped if it exits');
+  return warnings;
+}
+
+/** A later recovery changes nothing here, so a node stays ready while others come and go. */
+export function isCaughtUp({ node, progress }: Membership): boolean {
+  return progress.recovered >= Math.max(1, node.tenure.since) && progress.copies.behind === null;
+}
+
+function whyNotReady(membership: Membership): string | null {
+  if (isCaughtUp(membership)) return null;
+  return membership.progress.copies.behind ?? 'it is in its first recovery';
 }
 
 export function clusterStatus(
@@ -72,8 +98,8 @@ export function clusterStatus(
     leader: view.nodes.find(({ name }) => name === liveLeader)?.id ?? null,
     generation: committed.generation,
     serving: tenure.serving,
-    ready: tenure.serving && membership.progress.copies.behind === null,
-    reason: whyNotServing(membership) ?? membership.progress.copies.behind,
+    ready: tenure.serving && isCaughtUp(membership),
+    reason: whyNotServing(membership) ?? whyNotReady(membership),
     recovering: committed.generation > 0 && !membership.progress.finished,
     protocol: `${PROTOCOL.major}.${view.protocolMinor}`,
     warnings: [...warningsOf(membership), ...membership.progress.copies.warnings],

@@ -13,6 +13,9 @@ export class Tenure {
   servedUntilMs: number;
   /** Until when the seat cannot be taken away. Unlike the lease, this goes on through a handover. */
   seatedUntilMs = 0;
+  /** A client that is cut off goes on trusting the longest lease that it may have been told of. */
+  private trustedUntilMs = 0;
+  private surrenderedUntilMs = 0;
   private endsAtMs = 0;
   private mayHaveLocks = false;
   private graceUntilMs = 0;
@@ -30,14 +33,19 @@ export class Tenure {
     return this.host.now() < this.endsAtMs;
   }
 
+  /** Whether a client may still trust the lease of a seat that this node has given up. */
+  get isOldLeaseTrusted(): boolean {
+    return this.host.now() < this.surrenderedUntilMs;
+  }
+
   take(since: number): void {
-    this.giveUp();
     this.since = since;
   }
 
-  /** The order matters: see `LeaseBoard.era`. */
-  giveUp(): void {
+  /** After a handover no client has a lock left. The order matters: see `LeaseBoard.era`. */
+  giveUp(hasHandedOver: boolean): void {
     if (this.since === 0) return;
+    if (!hasHandedOver) this.surrenderedUntilMs = this.trustedUntilMs;
     this.since = this.installed = this.seatedUntilMs = 0;
     this.leaving = false;
     this.renewedUntilMs.clear();
@@ -68,6 +76,7 @@ export class Tenure {
   private publish(endsAtMs: number): void {
     if (endsAtMs !== this.endsAtMs) this.host.setLease((this.endsAtMs = endsAtMs));
     if (!this.serving) return;
+    this.trustedUntilMs = Math.max(this.trustedUntilMs, endsAtMs);
     this.mayHaveLocks = true;
     this.servedUntilMs = this.host.now();
   }

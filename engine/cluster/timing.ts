@@ -16,6 +16,8 @@ export class Timing {
   /** How long a handover may go without moving a record. */
   readonly handoverStallMs: number;
   readonly banMs: number;
+  /** How long a shard may be stuck, or a write unfinished, before the node takes itself out. */
+  readonly sickMs: number;
 
   constructor(readonly leaseMs: number) {
     this.tickMs = Math.min(leaseMs / 20, 50);
@@ -26,5 +28,6 @@ export class Timing {
     this.recoveryTimeoutMs = Math.max(30 * leaseMs, 30_000);
     this.handoverStallMs = Math.max(10 * leaseMs, 30_000);
     this.banMs = 300_000;
+    this.sickMs = Math.max(8000, 2 * leaseMs);
   }
 }

@@ -4,13 +4,14 @@ import type { Roster } from '../records/routes.js';
 
 export const PROTOCOL = { major: 1, minor: 1 } as const;
 
-export const textSchema = z.string().max(1024);
+export const TEXT_CHARACTERS_MAX = 1024;
+export const textSchema = z.string().max(TEXT_CHARACTERS_MAX);
 export const generationSchema = z.int32().min(0);
-/** Generations keep up with the calendar as far as this, so that fences rise even after a restart without a disk. */
-export const CALENDAR_GENERATION_MAX = 2 ** 30;
 export const shardsSchema = z.int().min(1).max(SHARDS_MAX);
 /** Ids are not reused, and frames have 16 bits for one. */
 export const NODE_ID_MAX = 0xfffe;
+export const SUPERSEDED_MAX = 8;
+export const supersededSchema = z.array(textSchema).max(SUPERSEDED_MAX).default([]);
 
 /** A node's right to own records. It belongs to one run of the node, and ends when the node is excluded. */
 const seatSchema = z.object({
@@ -22,6 +23,8 @@ const seatSchema = z.object({
   shards: shardsSchema,
   leaseMs: z.number().min(1),
   leaving: z.boolean(),
+  /** It has the seat only to hand its records over, and takes no commits. From protocol 1.1. */
+  isDiskHung: z.boolean().default(false),
 });
 
 const nodeSchema = z.object({
@@ -46,6 +49,8 @@ export const viewSchema = z.object({
   generation: generationSchema,
   /** Names the founding that the view descends from. Founders that have lost their state may found a second time. */
   lineage: textSchema,
+  /** The lineages that `--refound` has replaced with this one. */
+  superseded: supersededSchema,
   /** It descends from a view that is known to have been committed. */
   established: z.boolean(),
   leader: z.object({ name: textSchema, incarnation: textSchema }).nullable(),
@@ -75,6 +80,7 @@ export function foundingView(founders: readonly (string | null)[]): View {
   return {
     generation: 0,
     lineage: '',
+    superseded: [],
     established: false,
     leader: null,
     reason: 'founded',
@@ -96,6 +102,10 @@ export function seatOf(view: View, name: string, incarnation: string): Seat | un
   return seat?.incarnation === incarnation ? seat : undefined;
 }
 
+export function mayTakeSeat(node: ListedNode | undefined): boolean {
+  return node !== undefined && !node.stopped && !node.removed && node.ban === null;
+}
+
 export function votersOf(view: View): string[] {
   return view.nodes.filter((node) => node.voter).map((node) => node.name);
 }
@@ -113,17 +123,19 @@ export function newerView(a: View, b: View): View {
   return b.generation > a.generation ? b : a;
 }
 
-export function rosterOf(view: View, self: number, byLock: boolean, isForced: boolean): Roster {
-  const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat, isDiskHung: false }]));
+/** Whether the view follows no earlier one. */
+export function isFounding(view: View): boolean {
+  return view.nodes.some(({ seat }) => seat?.presentSince === 0 && seat.since === view.generation);
+}
+
+/** Whether some member stays, and so can be handed records. */
+export function hasHeirs(view: View): boolean {
+  return view.nodes.some(({ seat }) => seat?.leaving === false);
+}
+
+export function rosterOf(view: View, local: Pick<Roster, 'self' | 'byLock' | 'isForced' | 'countFloor'>): Roster {
+  const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat }]));
   const idsOf = (names: string[]): number[] => names.map((name) => findNode(view, name)?.id ?? -1);
-  return {
-    generation: view.generation,
-    self,
-    members,
-    electorates: electorates(view).map(idsOf),
-    byLock,
-    isForced,
-    protocolMinor: view.protocolMinor,
-    countFloor: 0,
-  };
+  const { generation, protocolMinor } = view;
+  return { ...local, generation, protocolMinor, members, electorates: electorates(view).map(idsOf) };
 }

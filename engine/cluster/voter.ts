@@ -1,5 +1,6 @@
-import type { ClusterMemory, MembershipHost } from './host.js';
+import type { MembershipHost } from './host.js';
 import type { Beat, Sender } from './messages.js';
+import type { StoredMemory } from './stored-memory.js';
 import { DRIFT_FACTOR } from './timing.js';
 import { seatOf, type View } from './view.js';
 
@@ -18,15 +19,15 @@ export class Voter {
 
   constructor(
     private readonly host: MembershipHost,
-    private memory: ClusterMemory,
+    private readonly memory: StoredMemory,
   ) {}
 
   get promised(): number {
-    return this.memory.promised;
+    return this.memory.current.promised;
   }
 
   get accepted(): View {
-    return this.memory.accepted;
+    return this.memory.current.accepted;
   }
 
   /** It is new, or has forgotten what it accepted before a restart. */
@@ -35,37 +36,42 @@ export class Voter {
   }
 
   hasPromised(generation: number, to: Sender): boolean {
-    return generation === this.memory.promised && to.incarnation === this.memory.promisedTo;
+    return generation === this.memory.current.promised && to.incarnation === this.memory.current.promisedTo;
   }
 
   promise(generation: number, to: Sender): boolean {
     if (this.hasPromised(generation, to)) return true;
-    if (generation <= Math.max(this.memory.promised, this.accepted.generation)) return false;
-    this.remember({ promised: generation, promisedTo: to.incarnation });
+    if (generation <= Math.max(this.memory.current.promised, this.accepted.generation)) return false;
+    this.memory.change({ promised: generation, promisedTo: to.incarnation });
     return true;
   }
 
   accept(view: View): void {
-    if (view.generation > this.accepted.generation) this.remember({ accepted: view });
+    const { generation, established, lineage } = this.accepted;
+    if (view.generation <= generation) return;
+    const isEstablished = established && lineage === view.lineage;
+    this.memory.change({ accepted: isEstablished && !view.established ? { ...view, established } : view });
   }
 
-  private remember(change: Partial<ClusterMemory>): void {
-    this.memory = { ...this.memory, ...change };
-    this.host.remember(this.memory);
+  /** A view of this lineage is in force. After a restart, the node must not take another founding for its own. */
+  establish(lineage: string): void {
+    const { accepted } = this;
+    if (accepted.lineage === lineage && !accepted.established)
+      this.memory.change({ accepted: { ...accepted, established: true } });
   }
 
   /** Returns the length of the lease that the beat gets, or 0. */
   renew(from: Sender, beat: Beat, mayGrant: boolean): number {
     const now = this.host.now();
-    // A node that reports another seat has given the old one up, lease and all.
-    this.given = this.given.filter(
-      (lease) => lease.untilMs > now && (lease.incarnation !== from.incarnation || lease.since === beat.since),
-    );
+    // A node that reports another seat has given the old one up, and its lease too once no client trusts that.
+    const isSurrendered = (lease: GivenLease): boolean =>
+      lease.incarnation === from.incarnation && lease.since !== beat.since && !beat.isLeaseTrusted;
+    this.given = this.given.filter((lease) => lease.untilMs > now && !isSurrendered(lease));
     if (!mayGrant || seatOf(this.accepted, from.name, from.incarnation)?.since !== beat.since) return 0;
     // A seat that is new to this voter may belong to another history than those that it still has leases out to.
-    const lease = this.given.find((candidate) => candidate.incarnation === from.incarnation);
+    const lease = this.given.find(({ incarnation, since }) => incarnation === from.incarnation && since === beat.since);
     if (lease === undefined && !this.hasOutlastedOthers) return 0;
-    const leaseMs = Math.min(beat.leaseMs, this.memory.leaseMs);
+    const leaseMs = Math.min(beat.leaseMs, this.memory.current.leaseMs);
     const untilMs = now + leaseMs * DRIFT_FACTOR;
     if (lease === undefined) this.given.push({ ...from, since: beat.since, untilMs });
     else lease.untilMs = Math.max(lease.untilMs, untilMs);

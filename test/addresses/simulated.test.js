@@ -24,6 +24,7 @@ class Run {
       leaseMs: machine.leaseMs ?? 1000,
       protocolMinor: 0,
       durable: true,
+      founding: true,
       founders: world.names,
     };
     const options = { ...this.self, ...settings, address: machine.name, remembered: machine.memory, joining: false };
@@ -47,7 +48,13 @@ class Run {
   now = () => this.world.scheduler.nowMs;
   wallClockMs = () => 0;
   random = () => this.world.random.next();
-  remember = (memory) => (this.machine.memory = memory);
+  remember = (memory, onSaved) => {
+    this.machine.memory = memory;
+    this.after(0, onSaved);
+  };
+  shardsRanAtMs = () => this.now();
+  diskBusySinceMs = () => undefined;
+  countRecords = () => 0;
   recordsSent = () => 0;
   withholdsLease = () => this.agent.hasLeftovers;
   onAddresses = (from, message) => this.agent.receive(from, message);

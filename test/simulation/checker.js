@@ -242,7 +242,7 @@ export class Checker {
       assert.ok(write.ranOn !== undefined, `the call with ${value} never ran`);
       assert.equal(replaced, write.replaced);
     } catch (error) {
-      if (/outcome is unknown/.test(error.message)) throw error;
+      if (error.outcomeUnknown) throw error;
       if (error.code !== 'ERR_ASSERTION') assert.ok(!write.applied, `the call with ${value} was refused but ran`);
       model.writes.delete(write);
       throw error;

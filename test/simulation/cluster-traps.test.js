@@ -104,6 +104,7 @@ scenario(
     await sim.runUntil('the refusal', () => old.failure);
     assert.match(old.failure.message, /cluster speaks protocol 1\.1, and this node only 1\.0/);
   },
+  { machine: () => ({ protocolMinor: 0 }) },
 );
 
 scenario(
@@ -169,33 +170,6 @@ scenario(
     await sim.settle();
   },
   { durable: false },
-);
-
-scenario(
-  test,
-  'a founder that has lost its state and founds again does not harm the cluster',
-  async (sim) => {
-    for (const name of ['n1', 'n2']) sim.start(sim.addMachine(name, { founders: [], joining: true }).name);
-    await sim.runUntil(
-      'three voters',
-      () => sim.isSettled(ALL) && sim.checker.latestView.nodes.every(({ voter }) => voter),
-    );
-    await sim.runFor(1000);
-    sim.run('n0').end();
-    sim.machines.get('n0').disk = undefined;
-    sim.isolate('n0');
-    await sim.settle(['n1', 'n2']);
-    const view = sim.checker.latestView;
-    sim.checker.onCommit = () => {};
-    sim.start('n0');
-    await sim.runFor(20_000);
-    sim.mend();
-    await sim.runFor(10_000);
-    assert.ok(
-      ['n1', 'n2'].every((name) => sim.run(name).isServing && sim.run(name).membership.node.committed === view),
-    );
-  },
-  { nodeCount: 1 },
 );
 
 scenario(test, 'an impossible generation is ignored', async (sim) => {

@@ -3,6 +3,7 @@ import { whyUnavailable } from '../../dist/engine/cluster/status.js';
 import { PROTOCOL } from '../../dist/engine/cluster/view.js';
 import { LeaseBoard } from '../../dist/engine/lease-board.js';
 import { createTableMemory } from '../../dist/engine/store/layout.js';
+import { countOwnedRecords } from '../../dist/engine/store/owned-records.js';
 import { createChannelMemory } from '../../dist/workers/session/protocol.js';
 import { Session } from '../../dist/workers/session/session.js';
 import { ShardCore } from '../../dist/workers/shard-core.js';
@@ -194,6 +195,7 @@ export class NodeRun {
       leaseMs: machine.leaseMs ?? 1000,
       protocolMinor: machine.protocolMinor ?? PROTOCOL.minor,
       alone: false,
+      founding: true,
     };
     Object.assign(options, {
       force: false,
@@ -224,7 +226,7 @@ export class NodeRun {
     if (reason !== this.unavailable)
       this.applications.forEach((each) => each.post((session) => session.setUnavailable(reason)));
     this.unavailable = reason;
-    if (membership.progress.hasLeft) return this.end();
+    if (membership.handover.hasLeft) return this.end();
     this.coordinator.after(membership.node.timing.tickMs * this.sim.random.between(1, 1.1), () => this.#tick());
   }
 
@@ -267,9 +269,25 @@ export class NodeRun {
     this.sim.network.sendControl(this, name, message);
   }
 
-  remember(memory) {
-    if (this.sim.durable) this.machine.disk = memory;
+  /** A crash may come before the write reaches the disk, or between that and the news of it. */
+  remember(memory, onSaved) {
+    const { machine, coordinator, sim } = this;
+    const write = () => {
+      if (sim.scheduler.nowMs < machine.diskHungUntilMs) return coordinator.after(100, write);
+      machine.disk = memory;
+      coordinator.after(sim.random.delayMs(1) + (machine.diskDelayMs ?? 0), onSaved);
+    };
+    coordinator.after(sim.random.delayMs(1) + (machine.diskDelayMs ?? 0), write);
   }
+
+  shardsRanAtMs() {
+    let stalledMs = 0;
+    for (const { thread } of this.shards) stalledMs = Math.max(stalledMs, thread.pausedMs);
+    return this.now() - stalledMs;
+  }
+
+  diskBusySinceMs = () => this.shards[0].diskBusySinceMs;
+  countRecords = () => this.shards.reduce((sum, { memory }) => sum + countOwnedRecords(memory), 0);
 
   setLease(endsAtMs) {
     this.board.endsAtMs = endsAtMs;

@@ -54,7 +54,7 @@ const FAULTS = {
 function mayForget(sim) {
   if (sim.durable) return true;
   const accepted = [...sim.machines.values()].map(({ run }) => run?.membership.node.voter.accepted.generation);
-  const isLeaving = sim.liveRuns().some(({ membership }) => membership.progress.wantsToLeave);
+  const isLeaving = sim.liveRuns().some(({ membership }) => membership.handover.wantsToLeave);
   return (
     sim.machines.get('n0').options.founders.length >= 3 &&
     !isLeaving &&
@@ -66,7 +66,7 @@ function restartLater(sim, machine) {
   const restart = () => {
     if (machine.isRetired) return;
     if (machine.run === undefined) sim.start(machine.name);
-    else if (machine.run.membership.progress.wantsToLeave) sim.scheduler.after(200, restart);
+    else if (machine.run.membership.handover.wantsToLeave) sim.scheduler.after(200, restart);
   };
   sim.scheduler.after(sim.random.between(1, sim.random.chance(0.5) ? 300 : 2500), restart);
 }
@@ -118,7 +118,7 @@ async function heal(sim, workload) {
   const isCalm = () => {
     const names = [...sim.machines.values()].filter(({ isRetired }) => !isRetired).map(({ name }) => name);
     const isQuiet = ({ membership, threads }) =>
-      !membership.progress.wantsToLeave &&
+      !membership.handover.wantsToLeave &&
       membership.commands.unagreed.length === 0 &&
       threads.every((thread) => !thread.isPaused);
     const { nodes, formerVoters } = sim.checker.latestView ?? {};

@@ -66,6 +66,7 @@ function isBefore(a, b) {
 export class Thread {
   dead = false;
   #pausedUntilMs = 0;
+  #pausedAtMs = 0;
   #held = [];
   #lastPostMs = 0;
 
@@ -75,6 +76,11 @@ export class Thread {
 
   get isPaused() {
     return this.#held.length > 0 || this.sim.scheduler.nowMs < this.#pausedUntilMs;
+  }
+
+  /** How long it has not run. */
+  get pausedMs() {
+    return this.isPaused ? this.sim.scheduler.nowMs - this.#pausedAtMs : 0;
   }
 
   after(delayMs, action) {
@@ -96,6 +102,7 @@ export class Thread {
 
   pause(durationMs) {
     const { scheduler } = this.sim;
+    if (!this.isPaused) this.#pausedAtMs = scheduler.nowMs;
     this.#pausedUntilMs = Math.max(this.#pausedUntilMs, scheduler.nowMs + durationMs);
     const resume = () => {
       if (this.dead || scheduler.nowMs < this.#pausedUntilMs || this.#held.length === 0) return;

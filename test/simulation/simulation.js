@@ -29,7 +29,9 @@ export class Simulation {
 
   addMachine(name, options, overrides) {
     const { random } = this;
-    const clock = { rate: random.between(0.98, 1.02), calendarSkewMs: random.between(-200, 200) };
+    // Without disks, fences rest on calendars that are right.
+    const skewMs = this.durable ? 200 : 10;
+    const clock = { rate: random.between(0.98, 1.02), calendarSkewMs: random.between(-skewMs, skewMs) };
     const machine = { name, options, ...clock, shardCount: 1 + random.below(2), memoryBytes: 4096, ...overrides };
     this.machines.set(name, machine);
     return machine;

@@ -7,8 +7,9 @@ import type { ClusterStatus } from '../../api/types.js';
 import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
-import { clusterStatus, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
-import { PROTOCOL, type View } from '../../engine/cluster/view.js';
+import { clusterStatus, isCaughtUp, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
+import type { View } from '../../engine/cluster/view.js';
+import { SUSPECT_MS } from '../../engine/cluster/vitals.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { formatAddress } from '../../net/address.js';
@@ -21,10 +22,15 @@ import type { Milestone } from '../shard/protocol.js';
 import { AddressCommands, isAddressCommand } from './address-commands.js';
 import { Gateways } from './gateways.js';
 import { HostServices } from './host-services.js';
+import { membershipOptions } from './membership-options.js';
 import { Peers } from './peers.js';
 import type { Resources } from './resources.js';
 import { Sessions } from './sessions.js';
 import { Shards } from './shards.js';
+import { StateWriter } from './state-writer.js';
+
+/** How long, beyond a lease, a leaving node waits for its gateway to close. A stuck shard's part never does. */
+const GATEWAY_CLOSE_MS = 3000;
 
 export interface CoordinatorHandlers {
   onServing(gatewayAddress: string | undefined): void;
@@ -43,11 +49,13 @@ export class Coordinator implements MembershipHost {
   private readonly observer: Observer;
   private readonly services: HostServices;
   private readonly addressCommands: AddressCommands;
+  private readonly stateWriter: StateWriter | undefined;
   private readonly hello: Hello;
   private readonly ticker: NodeJS.Timeout;
   private warnings: string[] = [];
   /** Of the gateway and Samba's socket. */
   private unopenedCount: number;
+  private gatewayClosingSinceMs = Infinity;
   private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
 
   constructor(
@@ -56,22 +64,17 @@ export class Coordinator implements MembershipHost {
     private readonly handlers: CoordinatorHandlers,
   ) {
     const { identity, links, peerPort, gateway, stored, directory, log, lock } = resources;
-    const { name, address, cluster, founders } = identity;
-    const { leaseMs, shards, force, join, samba } = settings;
+    const { name, address, cluster } = identity;
+    const { samba } = settings;
     this.hello = { name, address, cluster, incarnation: randomUUID(), arbiter: lock?.kind ?? 'a majority' };
-    this.membership = new Membership(
-      {
-        ...{ name, address, founders, leaseMs, shards, force, lock },
-        incarnation: this.hello.incarnation,
-        protocolMinor: PROTOCOL.minor,
-        joining: join !== undefined || samba !== undefined,
-        wantedId: samba?.pnn,
-        alone: peerPort === undefined,
-        durable: directory !== undefined,
-        remembered: stored?.memory,
-      },
-      this,
-    );
+    this.membership = new Membership(membershipOptions(settings, resources, this.hello.incarnation), this);
+    this.stateWriter =
+      directory &&
+      new StateWriter(directory, log, {
+        // A node that starts on a disk that it cannot use should say so at once. One that has state waits for room.
+        isFatal: ({ code }) => this.membership.node.committed.generation === 0 && (code !== 'FULL' || !stored),
+        onFatal: (error) => this.fail(error),
+      });
     this.shards = new Shards(settings, this.board.buffer, links, {
       onMilestone: (milestone) => this.onMilestone(milestone),
       onComplaint: (generation, reason, about) => this.membership.complain(generation, reason, about),
@@ -117,10 +120,11 @@ export class Coordinator implements MembershipHost {
 
   private status(): ClusterStatus {
     const cluster = clusterStatus(this.membership);
+    const trouble = this.stateWriter?.trouble;
     return {
       ...cluster,
       ...this.services.status(),
-      warnings: [...cluster.warnings, ...this.gateways.warnings()],
+      warnings: [...cluster.warnings, ...this.gateways.warnings(), ...(trouble === undefined ? [] : [trouble])],
       storage: this.shards.storage,
       certificateExpiresAtMs: this.gateways.certificateExpiresAtMs,
       local: this.shards.figures(),
@@ -129,6 +133,10 @@ export class Coordinator implements MembershipHost {
 
   private tick(): void {
     if (this.stage === 'stopped') return;
+    const closingMs = this.now() - this.gatewayClosingSinceMs;
+    const { vitals, timing } = this.membership.node;
+    if (closingMs > GATEWAY_CLOSE_MS + timing.leaseMs || (closingMs >= 0 && vitals.current.stalledMs > SUSPECT_MS))
+      this.finishClosingGateway();
     this.membership.tick();
     this.peers.tick();
     this.observer.tick();
@@ -144,7 +152,7 @@ export class Coordinator implements MembershipHost {
     const { membership, resources } = this;
     const { tenure, listing } = membership.node;
     this.sessions.setUnavailable(whyUnavailable(membership));
-    this.board.isCaughtUp = membership.progress.recovered > 0 && membership.progress.copies.behind === null;
+    this.board.isCaughtUp = isCaughtUp(membership);
     // A node that was stopped or banned before its restart will not serve until someone says so, through it or another.
     const isOut = membership.node.committed.generation > 0 && (listing?.stopped === true || Boolean(listing?.ban));
     if (
@@ -155,7 +163,7 @@ export class Coordinator implements MembershipHost {
       this.stage = 'serving';
       this.handlers.onServing(resources.gateway && formatAddress(resources.gateway));
     }
-    if (this.stage === 'leaving' && membership.progress.hasLeft) this.handlers.onEnd(undefined);
+    if (this.stage === 'leaving' && membership.handover.hasLeft) this.handlers.onEnd(membership.handover.failure);
   }
 
   private onMilestone({ kind, number }: Milestone): void {
@@ -180,10 +188,15 @@ export class Coordinator implements MembershipHost {
   leave(): void {
     if (this.stage === 'leaving' || this.stage === 'stopped') return;
     this.stage = 'leaving';
-    void this.services.leave().then(() => this.shards.tellAll({ kind: 'closeGateway' }));
+    void this.services.leave().then(() => {
+      this.gatewayClosingSinceMs = this.now();
+      this.shards.tellAll({ kind: 'closeGateway' });
+    });
   }
 
   private finishClosingGateway(): void {
+    if (this.membership.handover.wantsToLeave) return;
+    this.gatewayClosingSinceMs = Infinity;
     this.sessions.askToClose();
     this.membership.leave();
   }
@@ -192,6 +205,7 @@ export class Coordinator implements MembershipHost {
     this.stage = 'stopped';
     this.board.stop();
     clearInterval(this.ticker);
+    this.stateWriter?.stop();
     if (failure !== undefined) this.resources.log.error({ err: failure.cause }, `the node stops: ${failure.message}`);
     const code = failure === undefined || failure.code === 'CLOSED' ? 'CLOSED' : 'UNAVAILABLE';
     this.sessions.stop(
@@ -210,9 +224,21 @@ export class Coordinator implements MembershipHost {
     this.peers.send(name, message);
   }
 
-  remember(memory: ClusterMemory): void {
-    const { name, founders } = this.resources.identity;
-    this.resources.directory?.save({ cluster: this.hello.cluster as string, name, founders, memory });
+  remember(memory: ClusterMemory, onSaved: () => void): void {
+    const { name, founders, avoided } = this.resources.identity;
+    void this.stateWriter?.write({ cluster: this.hello.cluster as string, name, founders, avoided, memory }, onSaved);
+  }
+
+  shardsRanAtMs(): number | undefined {
+    return this.shards.ranAtMs();
+  }
+
+  diskBusySinceMs(): number | undefined {
+    return this.shards.diskBusySinceMs();
+  }
+
+  countRecords(): number {
+    return this.shards.countRecords();
   }
 
   setLease(endsAtMs: number): void {

@@ -17,6 +17,10 @@ export interface Identity {
   /** Null until a joining node has reached a member. */
   cluster: string | null;
   founders: (string | null)[];
+  /** Addresses of known members that must not be dialled, since the directory has been moved or copied. */
+  avoided: string[];
+  /** At this start, `peers` named none of the members that the directory knows. */
+  hasMoved: boolean;
 }
 
 const loopback = new BlockList();
@@ -77,7 +81,13 @@ export async function findIdentity(
 ): Promise<Identity> {
   const address = await findAddress(settings, listen);
   const { peers = [address], join, dataDir, samba } = settings;
-  if (samba !== undefined) return sambaIdentity(samba, address, stored, dataDir as string);
+  const fresh = { address, avoided: [], hasMoved: false };
+  if (samba !== undefined) return { ...fresh, ...sambaIdentity(samba, address, stored, dataDir as string) };
+  if (settings.refound === true) {
+    if (stored === undefined || stored.memory.accepted.generation === 0)
+      throw new MainzError('INVALID', `dataDir ${dataDir} has no state of a cluster, so there is nothing to refound`);
+    return { ...fresh, name: stored.name, cluster: stored.cluster, founders: stored.founders };
+  }
   if (stored !== undefined) {
     const { nodes, generation } = stored.memory.accepted;
     const hasPeers = nodes.some(({ name }) => name !== stored.name);
@@ -86,18 +96,32 @@ export async function findIdentity(
     }
     const isFounderAlone = stored.founders.length === 1 && !hasPeers && generation > 0;
     if (isFounderAlone && (peers.length > 1 || join !== undefined)) {
-      throw new MainzError('INVALID', `dataDir ${dataDir} belongs to another cluster, of one node; use an empty one`);
+      throw new MainzError(
+        'INVALID',
+        `dataDir ${dataDir} belongs to another cluster, of one node; keep it, and give this node an empty one`,
+      );
     }
     if (settings.name !== undefined && settings.name !== stored.name) {
       throw new MainzError('INVALID', `dataDir ${dataDir} belongs to the node named ${stored.name}`);
     }
-    return { name: stored.name, address, cluster: stored.cluster, founders: stored.founders };
+    const { name, cluster, founders } = stored;
+    return { name, address, cluster, founders, ...findAvoided(settings.peers, stored) };
   }
-  if (join !== undefined) return { name: settings.name ?? address, address, cluster: null, founders: [] };
+  if (join !== undefined) return { ...fresh, name: settings.name ?? address, cluster: null, founders: [] };
   if (!peers.includes(address))
     throw new MainzError('INVALID', `peers must include this node's own address, ${address}`);
   const founders = peers.toSorted(compareAddresses);
-  return { name: address, address, cluster: clusterIdOf(founders), founders };
+  return { ...fresh, name: address, cluster: clusterIdOf(founders), founders };
+}
+
+/** A directory under other peers has been moved or copied. If it is a copy, its known members are another's cluster. */
+function findAvoided(peers: string[] | undefined, stored: StoredState): Pick<Identity, 'avoided' | 'hasMoved'> {
+  const { nodes } = stored.memory.accepted;
+  const others = nodes.filter(({ name }) => name !== stored.name).map(({ address }) => address);
+  const namesMember = nodes.some(({ name, address }) => peers?.includes(name) || peers?.includes(address));
+  const hasMoved = peers !== undefined && others.length > 0 && !namesMember;
+  const isStillAvoided = (address: string): boolean => stored.avoided.includes(address) && !peers?.includes(address);
+  return { avoided: hasMoved ? others : others.filter(isStillAvoided), hasMoved };
 }
 
 /** The nodes file numbers the nodes, and may grow, so the cluster's id cannot depend on it. */
@@ -106,14 +130,14 @@ function sambaIdentity(
   address: string,
   stored: StoredState | undefined,
   dataDir: string,
-): Identity {
+): Pick<Identity, 'name' | 'cluster' | 'founders'> {
   const founders = nodes.map((host) => host && formatAddress({ host, port: PEER_PORT }));
   const moved = stored?.memory.accepted.nodes.find(({ id, name }) => founders[id] !== null && founders[id] !== name);
   if (moved !== undefined) {
-    const cure = `put "#" in front of a node to delete it, or stop every node and remove ${dataDir} and its like on each`;
+    const cure = `put "#" in front of a node to delete it, or stop every node and move ${dataDir} and its like aside on each`;
     throw new MainzError('INVALID', `${nodesSource} no longer has ${moved.name} as node ${moved.id}; ${cure}`);
   }
-  return { name: address, address, cluster: 'samba', founders };
+  return { name: address, cluster: 'samba', founders };
 }
 
 function clusterIdOf(founders: readonly (string | null)[]): string {

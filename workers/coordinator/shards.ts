@@ -6,7 +6,9 @@ import type { StorageStatus } from '../../api/storage-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
 import { createTableMemory } from '../../engine/store/layout.js';
+import { countOwnedRecords } from '../../engine/store/owned-records.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
+import { monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
 import type { NodeSettings } from '../node-options.js';
 import type { WaitedKey } from '../observation/waiters.js';
@@ -38,6 +40,8 @@ export class Shards {
   private readonly workers: Worker[];
   private readonly exits: Promise<unknown>[];
   private readonly reached = new Map<string, { milestone: Milestone; count: number }>();
+  /** For each shard: its figures, and when its count of turns was last seen to rise. */
+  private readonly watches: { figures: Float64Array; turns: number; ranAtMs: number }[];
   private stopping = false;
 
   constructor(
@@ -56,6 +60,7 @@ export class Shards {
       links,
       settings,
     }));
+    this.watches = this.data.map(({ figures }) => ({ figures: new Float64Array(figures), turns: 0, ranAtMs: 0 }));
     this.workers = this.data.map((data, i) => this.spawn(data, i));
     this.exits = this.workers.map((worker) => new Promise((resolve) => worker.once('exit', resolve)));
   }
@@ -119,8 +124,29 @@ export class Shards {
     return (await Promise.all(this.workers.map(ask))).flat();
   }
 
+  /** When the slowest shard last ran, or undefined until all have started. */
+  ranAtMs(): number | undefined {
+    let slowestMs = Infinity;
+    for (const watch of this.watches) {
+      const turns = watch.figures[Figure.turns];
+      if (turns === 0) return undefined;
+      if (turns !== watch.turns) watch.ranAtMs = monotonicMs();
+      watch.turns = turns;
+      slowestMs = Math.min(slowestMs, watch.ranAtMs);
+    }
+    return slowestMs;
+  }
+
+  diskBusySinceMs(): number | undefined {
+    return this.watches[0].figures[Figure.diskBusySinceMs] || undefined;
+  }
+
+  countRecords(): number {
+    return this.data.reduce((sum, { table }) => sum + countOwnedRecords(table), 0);
+  }
+
   total(figure: keyof typeof Figure): number {
-    return this.data.reduce((sum, { figures }) => sum + new Float64Array(figures)[Figure[figure]], 0);
+    return this.watches.reduce((sum, { figures }) => sum + figures[Figure[figure]], 0);
   }
 
   figures(): ClusterStatus['local'] {

@@ -1,0 +1,135 @@
+import { MainzError } from '../../api/errors.js';
+import type { Beat } from './messages.js';
+import type { NodeState } from './node-state.js';
+import { findNode, hasHeirs, isQuorum, mayTakeSeat } from './view.js';
+
+/** How long a leaving node whose disk hangs waits for the others to take its records. */
+const AILING_LEAVE_MS = 3000;
+/** How long a leaving node waits for some node to take the cluster lock. */
+const UNLOCKED_LEAVE_MS = 8000;
+
+/** Follows this node's giving up of its seat, in good order or not, and says so when records are dropped. */
+export class Handover {
+  wantsToLeave = false;
+  /** It gave up its last seat with no record left. */
+  handedOver = false;
+  private recordsSent = 0;
+  private advancedAtMs = 0;
+  private quorateAtMs = 0;
+  private ailingSinceMs: number | undefined = undefined;
+  /** What has been dropped since the node was told to leave. */
+  private loss: string | undefined = undefined;
+  /** Listed nodes whose last word was that they leave. */
+  private readonly leavers = new Set<string>();
+
+  constructor(private readonly node: NodeState) {}
+
+  onBeat(name: string, beat: Beat): void {
+    if (beat.leaving && findNode(this.node.newest, name) !== undefined) this.leavers.add(name);
+    else this.leavers.delete(name);
+  }
+
+  takeSeat(since: number): void {
+    this.dropSeat('it has been excluded');
+    this.handedOver = false;
+    this.node.tenure.take(since);
+  }
+
+  /** Gives the seat up without a handover. */
+  dropSeat(why: string): void {
+    const { tenure, host } = this.node;
+    if (tenure.since === 0) return;
+    const count = tenure.installed === 0 ? 0 : host.countRecords();
+    const loss = `${count} ${count === 1 ? 'record is' : 'records are'} dropped, since ${why}`;
+    if (count > 0) host.log('warn', loss, { event: 'recordsDropped', records: count });
+    if (count > 0 && this.wantsToLeave && this.othersGoOn) this.loss = loss;
+    this.advancedAtMs = host.now();
+    tenure.giveUp(false);
+  }
+
+  leave(): void {
+    if (this.wantsToLeave) return;
+    this.wantsToLeave = true;
+    this.advancedAtMs = this.node.host.now();
+    this.quorateAtMs = this.node.host.now();
+  }
+
+  /** The shards have offered every record. With nobody to take them, the node keeps them until there is somebody. */
+  finish(): void {
+    const { tenure, committed, host } = this.node;
+    if (!tenure.leaving || (!hasHeirs(committed) && host.countRecords() > 0)) return;
+    this.handedOver = true;
+    this.advancedAtMs = host.now();
+    tenure.giveUp(true);
+  }
+
+  /** Gives up a handover that cannot end. Returns whether it did. */
+  tick(): boolean {
+    if (!this.wantsToLeave || this.node.quorate) this.quorateAtMs = this.node.host.now();
+    const why = this.node.tenure.since === 0 ? undefined : this.whyGiveUp();
+    if (why !== undefined) this.dropSeat(why);
+    return why !== undefined;
+  }
+
+  private whyGiveUp(): string | undefined {
+    const { host, tenure, timing, committed, listing, vitals, yielding } = this.node;
+    const now = host.now();
+    if (yielding !== undefined) return 'its cluster yields to another';
+    const { sickness } = vitals;
+    // Nodes of protocol 1.0 would wait for the hung disk.
+    if (sickness !== null && (sickness.part === 'shard' || committed.protocolMinor === 0)) return sickness.reason;
+    const sent = host.recordsSent();
+    const isKeeping = !hasHeirs(committed) && listing?.removed !== true;
+    const isHandingOver = this.wantsToLeave || sickness !== null || (tenure.leaving && !isKeeping);
+    if (sent !== this.recordsSent || !isHandingOver) this.advancedAtMs = now;
+    this.recordsSent = sent;
+    const ailment = this.wantsToLeave ? vitals.ailment(true) : null;
+    this.ailingSinceMs = ailment === null ? undefined : (this.ailingSinceMs ?? now);
+    if (ailment !== null && now - Math.max(this.ailingSinceMs as number, this.advancedAtMs) > AILING_LEAVE_MS)
+      return ailment.reason;
+    // As behind a thread that never lets go of a lock.
+    if (now - this.advancedAtMs >= timing.handoverStallMs) return 'the handover is stuck';
+    return this.wantsToLeave ? this.whyNoHeir() : undefined;
+  }
+
+  private whyNoHeir(): string | undefined {
+    const { committed, contacts, keeper, self } = this.node;
+    const heirs = committed.nodes.filter(
+      (node) => node.name !== self.name && mayTakeSeat(node) && contacts.reachable(node.name)?.beat.leaving === false,
+    );
+    if (heirs.length === 0) return 'no other active node can be reached to take them';
+    if (keeper === undefined) return this.node.reachesQuorum ? undefined : 'too few nodes are up for a handover';
+    return this.node.host.now() - this.quorateAtMs > UNLOCKED_LEAVE_MS ? 'no node holds the cluster lock' : undefined;
+  }
+
+  /** False when the whole cluster is shutting down, so that nobody will miss the records. */
+  private get othersGoOn(): boolean {
+    const { committed, contacts, keeper, self } = this.node;
+    const running = committed.nodes.filter(
+      ({ name, leftInOrder }) =>
+        name !== self.name && !this.leavers.has(name) && (!leftInOrder || contacts.reachable(name) !== undefined),
+    );
+    const isActive = running.some(
+      (node) => mayTakeSeat(node) && (node.seat !== null || contacts.reachable(node.name) !== undefined),
+    );
+    if (!isActive || keeper !== undefined) return isActive;
+    // Where there is a quorum with this node, the handover should have worked.
+    const runs = (name: string): boolean => name === self.name || running.some((node) => node.name === name);
+    return isQuorum(committed, runs);
+  }
+
+  /** Whether ending the node now loses nothing that waiting could save. */
+  get hasLeft(): boolean {
+    const { committed, tenure, host, timing, self } = this.node;
+    if (!this.wantsToLeave || tenure.since !== 0) return false;
+    if (this.whyNoHeir() !== undefined || this.ailingSinceMs !== undefined) return true;
+    // The others may need this node's vote for the view without it.
+    const isStillListed = findNode(committed, self.name)?.seat?.incarnation === self.incarnation;
+    return !isStillListed || host.now() - this.advancedAtMs > 2 * timing.leaseMs;
+  }
+
+  /** Set if the node has left without handing records over to a cluster that goes on. */
+  get failure(): MainzError | undefined {
+    return this.loss === undefined ? undefined : new MainzError('UNAVAILABLE', `the handover failed: ${this.loss}`);
+  }
+}

@@ -1,0 +1,40 @@
+import type { ClusterMemory, MembershipHost } from './host.js';
+
+/** What a node remembers, and how much of that its disk has. No step waits for the disk, so heartbeats never do. */
+export class StoredMemory {
+  saved: ClusterMemory;
+  /** When the write that is under way began. */
+  savingSinceMs: number | undefined = undefined;
+  /** When the last finished write began. */
+  savedFromMs = -Infinity;
+
+  constructor(
+    private readonly host: MembershipHost,
+    private readonly hasDisk: boolean,
+    public current: ClusterMemory,
+    private readonly onSaved: () => void,
+  ) {
+    this.saved = current;
+  }
+
+  change(change: Partial<ClusterMemory>): void {
+    this.current = { ...this.current, ...change };
+    this.save();
+  }
+
+  /** Writes even if nothing has changed, which shows whether the disk works. */
+  save(): void {
+    const memory = this.current;
+    if (!this.hasDisk) this.saved = memory;
+    if (!this.hasDisk || this.savingSinceMs !== undefined) return;
+    const startedAtMs = this.host.now();
+    this.savingSinceMs = startedAtMs;
+    this.host.remember(memory, () => {
+      this.saved = memory;
+      this.savedFromMs = startedAtMs;
+      this.savingSinceMs = undefined;
+      if (this.current !== memory) this.save();
+      this.onSaved();
+    });
+  }
+}

@@ -1,0 +1,108 @@
+import type { Contact } from './contacts.js';
+import type { Vitals } from './messages.js';
+import type { NodeState } from './node-state.js';
+import { findNode, isQuorum, mayTakeSeat } from './view.js';
+
+/** Shards run at least twice a second, so one that has not for this long is in doubt. */
+export const SUSPECT_MS = 2000;
+/** A node that has been told to leave has less time. */
+const LEAVING_SICK_MS = 4000;
+/** Longer than a write of two slow syncs, or probes would set each other off for ever. */
+const OVERDUE_MS = 3000;
+const PROBE_INTERVAL_MS = 1000;
+/** A write shows for this long after it began that the disk works. That leaves room for two writes of two syncs. */
+const PROOF_MS = 5000;
+/** Disks that stalled together come back within this of each other. */
+const TOGETHER_MS = 500;
+/** How long a node must be well before it comes back. */
+const WELL_MS = 3000;
+
+/**
+ * Watches this node's shards and disk. If one hangs and other nodes can do the work, the node takes itself out until
+ * it is well. If the others are no better off, as when a shared disk stalls, it stays.
+ */
+export class VitalsMonitor {
+  sickness: Vitals['sickness'] = null;
+  private excusedUntilMs = 0;
+  private wellSinceMs = 0;
+  private aloneSinceMs: number | undefined = undefined;
+
+  constructor(private readonly node: NodeState) {}
+
+  get current(): Vitals {
+    const { host, memory, options } = this.node;
+    const now = host.now();
+    const ageMs = (sinceMs: number): number => Math.max(0, Math.round(now - Math.max(sinceMs, this.excusedUntilMs)));
+    const busySinceMs = Math.min(memory.savingSinceMs ?? Infinity, host.diskBusySinceMs() ?? Infinity);
+    const diskBusyMs = busySinceMs === Infinity ? null : ageMs(busySinceMs);
+    return {
+      stalledMs: ageMs(host.shardsRanAtMs() ?? now),
+      diskBusyMs,
+      diskWorks: !options.durable || (now - memory.savedFromMs < PROOF_MS && (diskBusyMs ?? 0) < PROOF_MS),
+      sickness: this.sickness,
+    };
+  }
+
+  /** The whole process has stood still, which says nothing of its parts. */
+  excuse(): void {
+    this.excusedUntilMs = this.node.host.now();
+  }
+
+  /** What has hung for too long, whether or not the node has taken itself out for it. */
+  ailment(isLeaving: boolean): Vitals['sickness'] {
+    const { stalledMs, diskBusyMs } = this.current;
+    const limitMs = isLeaving ? LEAVING_SICK_MS : this.node.timing.sickMs;
+    const duration = `for more than ${limitMs / 1000} s`;
+    if (stalledMs > limitMs) return { part: 'shard', reason: `one of its shard threads has been stuck ${duration}` };
+    if ((diskBusyMs ?? 0) > limitMs) return { part: 'disk', reason: `its disk has not finished a write ${duration}` };
+    return null;
+  }
+
+  /** Returns whether `sickness` has changed. */
+  tick(isLeaving: boolean): boolean {
+    const { host, contacts, self } = this.node;
+    const others = contacts.allReachable().filter(({ name }) => name !== self.name);
+    this.probeIfAsked(others);
+    const ailment = this.ailment(isLeaving);
+    if (ailment === null || !this.canBeSpared(ailment.part, others)) this.aloneSinceMs = undefined;
+    else this.aloneSinceMs ??= host.now();
+    const isDue = host.now() - (this.aloneSinceMs ?? Infinity) >= TOGETHER_MS;
+    if (ailment !== null && isDue && this.sickness?.part !== 'shard' && this.sickness?.part !== ailment.part) {
+      this.sickness = ailment;
+      host.log('warn', `this node takes itself out: ${ailment.reason}`, { event: 'sick', reason: ailment.reason });
+      return true;
+    }
+    if (!this.isWell()) this.wellSinceMs = host.now();
+    if (this.sickness === null || host.now() - this.wellSinceMs < WELL_MS) return false;
+    host.log('info', `its ${this.sickness.part} works again, so this node comes back`, { event: 'well' });
+    this.sickness = null;
+    return true;
+  }
+
+  private isWell(): boolean {
+    const { stalledMs, diskBusyMs, diskWorks } = this.current;
+    return stalledMs < SUSPECT_MS && (this.sickness?.part === 'disk' ? diskWorks : (diskBusyMs ?? 0) < PROOF_MS);
+  }
+
+  /** An idle disk may hang unnoticed, so a node writes to its own while another's is in doubt. */
+  private probeIfAsked(others: Contact[]): void {
+    const { memory, host, voter } = this.node;
+    const isAsked =
+      this.sickness?.part === 'disk' ||
+      others.some(({ beat: { vitals } }) => vitals.sickness === null && (vitals.diskBusyMs ?? 0) > OVERDUE_MS);
+    if (isAsked && !voter.blank && host.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
+  }
+
+  private canBeSpared(part: 'shard' | 'disk', others: Contact[]): boolean {
+    const { newest, keeper } = this.node;
+    const isHeir = ({ name, beat }: Contact): boolean =>
+      mayTakeSeat(findNode(newest, name)) &&
+      !beat.leaving &&
+      beat.vitals.stalledMs < SUSPECT_MS &&
+      (part === 'shard' || beat.vitals.diskWorks);
+    if (!others.some(isHeir)) return false;
+    const canVote = (name: string): boolean =>
+      others.some((other) => other.name === name && other.beat.vitals.diskWorks);
+    return part === 'shard' || keeper !== undefined || isQuorum(newest, canVote);
+  }
+}
