@@ -23,6 +23,9 @@ export interface Grant {
   unlock(): Eventually<undefined>;
   /** After an unlock that needed no wait: the caller has let go of this and its value, which may serve another lock. */
   recycle?(): void;
+  /** It goes to a client, which may not hear of a loss. Until `takeBack`, nobody else gets the record even then. */
+  lend?(): void;
+  takeBack?(): void;
 }
 
 /** What a gateway adds to its clients' options. */
@@ -57,8 +60,8 @@ export interface RecordBackend {
 /** Its methods are called in the middle of other work, so they must not throw or call the backend. */
 export interface Subscriber {
   notice(detail: number, data: Uint8Array | undefined): unknown;
-  /** The connection has ended. */
-  end(error: MainzError): void;
+  /** The subscription has ended. One that has no way to say so leaves this out, and lasts as long as its connection. */
+  end?(error: MainzError): void;
 }
 
 export type ClusterEvent = {

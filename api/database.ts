@@ -20,6 +20,8 @@ import type { AppendOptions, Bytes, Database, LockedRecord, LockOptions, WaitOpt
 const FUNCTION_NAME_CHARACTERS_MAX = 255;
 const READ_AHEAD_MAX = 128;
 const READ_AHEAD_BYTES = 4 * 1024 * 1024;
+/** The last call before a timeout gets this long, since one that is cut short leaves its outcome open. */
+const APPEND_MS_MIN = 100;
 const NOTHING = new Uint8Array();
 
 /** The public face of a database. It checks input and leaves the work to a backend. */
@@ -127,14 +129,18 @@ export class RecordDatabase implements Database {
     try {
       for (;;) {
         try {
-          // A timeout in the middle of a call would leave its outcome open, so only the waits in between have one.
-          return void (await this.#call(CallMode.conditionalAppend, keyCopy, name, dataCopy, { signal }));
+          const { leftMs } = deadline;
+          const limits = { timeoutMs: leftMs === undefined ? undefined : Math.max(leftMs, APPEND_MS_MIN), signal };
+          await this.#call(CallMode.conditionalAppend, keyCopy, name, dataCopy, limits);
+          return;
         } catch (error) {
           if (!(error instanceof FunctionRefusal)) throw error;
         }
         deadline.check('a trigger');
-        if (notices === undefined) notices = await RecordNotices.open(this.#backend, keyCopy, RecordNotice.triggered);
-        else await notices.next(deadline.leftMs, signal);
+        const mask = RecordNotice.triggered | RecordNotice.cutOff;
+        const limits = { timeoutMs: deadline.leftMs, signal };
+        if (notices === undefined) notices = await RecordNotices.open(this.#backend, keyCopy, mask, limits);
+        else await notices.next(limits.timeoutMs, signal);
       }
     } finally {
       notices?.close();
@@ -144,13 +150,13 @@ export class RecordDatabase implements Database {
   async onTrigger(key: Bytes, listener: () => unknown): Promise<() => void> {
     const deliver = detached(listener);
     const notice = (bits: number): unknown => (bits & RecordNotice.triggered) !== 0 && deliver();
-    return this.#backend.subscribe(Topic.record, keyBytes(key), { notice, end: () => {} });
+    return this.#backend.subscribe(Topic.record, keyBytes(key), { notice });
   }
 
   async *watch(key: Bytes, options?: Pick<WaitOptions, 'signal'>): AsyncGenerator<Field, void> {
     const { signal } = checkOptions(options);
     const keyCopy = new Uint8Array(keyBytes(key));
-    const notices = await RecordNotices.open(this.#backend, keyCopy, RecordNotice.changed);
+    const notices = await RecordNotices.open(this.#backend, keyCopy, RecordNotice.changed, { signal });
     try {
       for (let last: string | undefined | null = null; ; await notices.next(undefined, signal)) {
         const value = await this.#backend.perform(Operation.peek, keyCopy, NOTHING, { signal });

@@ -35,6 +35,5 @@ export async function listenForMessages(
   const deliver = detached(listener);
   return backend.subscribe(Topic.service, serviceKey(serviceId), {
     notice: (from, data) => data !== undefined && deliver(data, { from }),
-    end: () => {},
   });
 }

@@ -1,6 +1,7 @@
 import type { RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
 import { Topic } from './operations.js';
+import type { WaitOptions } from './types.js';
 
 /** The notices about one record, for a loop that looks, waits, and looks again without missing one in between. */
 export class RecordNotices {
@@ -11,12 +12,32 @@ export class RecordNotices {
   close: () => void = () => {};
 
   /** `mask` picks bits of `RecordNotice`. */
-  static async open(backend: RecordBackend, key: Uint8Array, mask: number): Promise<RecordNotices> {
+  static async open(
+    backend: RecordBackend,
+    key: Uint8Array,
+    mask: number,
+    limits: WaitOptions,
+  ): Promise<RecordNotices> {
     const notices = new RecordNotices();
-    notices.close = await backend.subscribe(Topic.record, key, {
-      notice: (bits) => (bits & mask) !== 0 && notices.signal(),
-      end: (error) => ((notices.failure = error), notices.signal()),
-    });
+    let isOpen = false;
+    const end = (error: MainzError): void => {
+      notices.failure = error;
+      notices.signal();
+    };
+    // The caller looks once it is open, so earlier notices tell it nothing.
+    const notice = (bits: number): unknown => isOpen && (bits & mask) !== 0 && notices.signal();
+    const opening = backend.subscribe(Topic.record, key, { notice, end }).then((close) => {
+      isOpen = true;
+      notices.close = close;
+      notices.signal();
+    }, end);
+    try {
+      await notices.next(limits.timeoutMs, limits.signal);
+      if (!isOpen) throw new MainzError('TIMEOUT', 'timed out waiting for the nodes to watch the record');
+    } catch (error) {
+      void opening.then(() => notices.close());
+      throw error;
+    }
     return notices;
   }
 

@@ -43,8 +43,8 @@ export const Topic = {
   service: 2,
 } as const;
 
-/** Bits. After a gap in which notices may have been lost, both are set. */
-export const RecordNotice = { changed: 1, triggered: 2, unknown: 3 } as const;
+/** Bits. After a gap in which notices may have been lost, the first two are set. `cutOff`: calls may fail for now. */
+export const RecordNotice = { changed: 1, triggered: 2, unknown: 3, cutOff: 4 } as const;
 
 export type Field = Uint8Array | undefined;
 

@@ -100,7 +100,9 @@ export class FileChannel {
         const pauseMs = pauseMsAfter(reply);
         if (pauseMs === undefined) return reply;
         deadline.check('the file');
-        if (notices === undefined) notices = await RecordNotices.open(this.backend, key, RecordNotice.triggered);
+        const limits = { timeoutMs: deadline.leftMs, signal };
+        if (notices === undefined)
+          notices = await RecordNotices.open(this.backend, key, RecordNotice.triggered, limits);
         else await notices.next(Math.min(pauseMs, REPEAT_MS, deadline.leftMs ?? Infinity), signal);
       }
     } finally {

@@ -114,7 +114,11 @@ export class Calls implements LockWriter {
 
   answer(frame: Frame): void {
     const { type, a: id } = frame;
-    if (type === Answer.lost) return this.lost(id, new MainzError('LOCK_LOST', textOf(frame)));
+    if (type === Answer.lost) {
+      this.lost(id, new MainzError('LOCK_LOST', textOf(frame)));
+      // The gateway keeps the record from others until it knows that this client has heard.
+      return this.giveBack(id);
+    }
     const request = this.requests.open.get(id);
     if (request === undefined) return type === Answer.granted ? this.giveBack(id) : undefined;
     switch (type) {

@@ -14,6 +14,8 @@ import { Vigil } from './vigil.js';
 import { Watchdog, type WatchdogHost } from './watchdog.js';
 
 const GOODBYE_MS_MAX = 1000;
+/** How long `close` waits for calls and commits. A call may be waiting for one of this client's own locks. */
+const CLOSING_MS_MAX = 5000;
 const BINARY = { binary: true };
 
 const frame = new Frame();
@@ -101,6 +103,11 @@ export class Link implements OutboxHost, WatchdogHost {
     calls.closed = new MainzError('CLOSED', 'the client is closed');
     this.ending.abort();
     this.subscriptions.endAll(calls.closed);
+    const { closed } = calls;
+    const deadline = setTimeout(() => {
+      for (const request of requests.open.values())
+        if (request.type === Ask.perform) calls.abandon(request, inDoubtAfter(closed));
+    }, CLOSING_MS_MAX);
     while (requests.open.size > 0) {
       for (const request of requests.open.values()) {
         if (request.type === Ask.write) continue;
@@ -109,6 +116,7 @@ export class Link implements OutboxHost, WatchdogHost {
       }
       if (requests.open.size > 0) await new Promise<void>((resolve) => (requests.onChange = resolve));
     }
+    clearTimeout(deadline);
     this.watchdog.stop();
     const socket = this.detach('the client was closed');
     if (socket === undefined) return;
@@ -141,6 +149,7 @@ export class Link implements OutboxHost, WatchdogHost {
     const { socket } = this;
     this.socket = this.pulse = undefined;
     this.calls.disconnected(cause);
+    this.subscriptions.disconnected();
     return socket;
   }
 

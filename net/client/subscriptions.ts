@@ -6,6 +6,8 @@ import { Ask } from '../gateway/protocol.js';
 import type { Calls } from './calls.js';
 import type { Outbox } from './outbox.js';
 
+const RETRY_MS = 500;
+
 interface Subscription {
   database: number;
   topic: number;
@@ -29,18 +31,18 @@ export class Subscriptions {
     const number = ++this.lastNumber;
     const subscription = { database, topic, key: new Uint8Array(key), subscriber, isActive: false };
     this.byNumber.set(number, subscription);
-    await this.send(number, subscription);
+    try {
+      await this.send(number, subscription);
+    } catch (error) {
+      this.remove(number);
+      throw error;
+    }
     return () => this.remove(number);
   }
 
   private async send(number: number, subscription: Subscription): Promise<void> {
     subscription.isActive = false;
-    try {
-      await this.calls.subscribe(subscription.database, subscription.topic, number, subscription.key);
-    } catch (error) {
-      this.remove(number);
-      throw error;
-    }
+    await this.calls.subscribe(subscription.database, subscription.topic, number, subscription.key);
     subscription.isActive = true;
   }
 
@@ -54,18 +56,33 @@ export class Subscriptions {
   }
 
   connected(): void {
-    for (const [number, subscription] of this.byNumber) {
-      const { isActive, topic, subscriber } = subscription;
-      if (!isActive) continue;
-      this.send(number, subscription).then(
-        () => topic === Topic.record && subscriber.notice(RecordNotice.unknown, undefined),
-        (error: MainzError) => subscriber.end(error),
-      );
+    for (const [number, subscription] of this.byNumber)
+      if (subscription.isActive) void this.renew(number, subscription);
+  }
+
+  disconnected(): void {
+    for (const { topic, subscriber } of this.byNumber.values())
+      if (topic === Topic.record) subscriber.notice(RecordNotice.cutOff, undefined);
+  }
+
+  private async renew(number: number, subscription: Subscription): Promise<void> {
+    const { topic, subscriber } = subscription;
+    if (!this.byNumber.has(number)) return;
+    try {
+      await this.send(number, subscription);
+      if (topic === Topic.record && this.byNumber.has(number)) subscriber.notice(RecordNotice.unknown, undefined);
+    } catch (error) {
+      if (subscriber.end === undefined) {
+        setTimeout(() => void this.renew(number, subscription), RETRY_MS).unref();
+        return;
+      }
+      this.remove(number);
+      subscriber.end(error as MainzError);
     }
   }
 
   endAll(error: MainzError): void {
-    for (const { subscriber } of this.byNumber.values()) subscriber.end(error);
+    for (const { subscriber } of this.byNumber.values()) subscriber.end?.(error);
     this.byNumber.clear();
   }
 }

@@ -1,6 +1,7 @@
 import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { checkDatabaseName } from '../../api/input.js';
+import { TURNS_DATABASE } from '../../api/turns.js';
 import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { canonicalIp } from '../host/ip.js';
@@ -104,14 +105,18 @@ export class ClientConnection implements SocketHandler {
   /** Sends the answers that are ready, so that the client need not wonder about those requests. */
   shutDown(): void {
     this.replies.flush();
-    this.closed();
+    this.end(false);
   }
 
   closed(): void {
+    this.end(true);
+  }
+
+  private end(clientKnows: boolean): void {
     if (!this.isOpen) return;
     this.isOpen = false;
     this.replies.close();
-    this.records.close();
+    this.records.close(clientKnows);
     this.subscriptions.close();
     this.pieces.clear();
     this.claims.add(-this.databases.length);
@@ -120,7 +125,7 @@ export class ClientConnection implements SocketHandler {
 
   private drop(code: number, reason: string): void {
     if (!this.isOpen) return;
-    this.closed();
+    this.end(false);
     this.socket.close(code, reason.slice(0, CLOSE_REASON_CHARACTERS_MAX));
   }
 
@@ -159,9 +164,11 @@ export class ClientConnection implements SocketHandler {
     checkDatabaseName(name);
     const claimCount = Math.max(0, number + 1 - this.databases.length);
     // No request goes with this frame, so there is none to refuse.
-    if (!this.claims.allows(claimCount)) return this.drop(POLICY_VIOLATION, 'the gateway has too many databases');
+    if (!this.claims.allows(claimCount, claimCount === 1))
+      return this.drop(POLICY_VIOLATION, 'the gateway has too many databases');
     this.claims.add(claimCount);
     this.databases[number] = this.node.database(name);
+    if (name === TURNS_DATABASE) this.records.turns = this.databases[number];
   }
 
   private databaseOf({ node: number }: Frame): RecordBackend {

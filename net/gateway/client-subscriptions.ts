@@ -36,7 +36,6 @@ export class ClientSubscriptions {
     this.claims.add(claimCount);
     const subscriber = {
       notice: (detail: number, data?: Uint8Array) => replies.published(number, detail, data),
-      end: () => {},
     };
     this.count++;
     const ending = (async () => database.subscribe(topic, key.view(), subscriber))().then(

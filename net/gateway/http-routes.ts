@@ -125,7 +125,7 @@ export class HttpRoutes {
       exchange.readBody((chunk, isLast) => {
         if (chunks === undefined) return;
         if (held.bytes + chunk.length > bytesMax) return refuse(tooLarge());
-        if (this.bodyBytesHeld + chunk.length > BODY_BYTES_HELD_MAX) {
+        if (bytesMax > COMMAND_BYTES_MAX && this.bodyBytesHeld + chunk.length > BODY_BYTES_HELD_MAX) {
           return refuse(new MainzError('FULL', 'the gateway holds too many request bodies; try again later'));
         }
         held.bytes += chunk.length;

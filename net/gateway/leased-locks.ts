@@ -20,6 +20,7 @@ const spares = new Spares<LeasedLock>();
 
 /** Unlocks for a holder who will not hear of the outcome. A lock that fails to unlock was lost already. */
 export function release(grant: Grant): void {
+  grant.takeBack?.();
   if (grant.lost !== undefined) return;
   try {
     const unlocking = grant.unlock();
@@ -32,6 +33,8 @@ export function release(grant: Grant): void {
 /** The locks that one client holds, by id. */
 export class LeasedLocks {
   private readonly held = new IdTable<LeasedLock>();
+  /** Locks that have ended here, and that the client may still trust. Nobody else gets their records meanwhile. */
+  private readonly lingering = new Map<number, LeasedLock>();
   private reportIsPlanned = false;
 
   /** The shortest lease as of the last search, or 0 if a lock has come since. */
@@ -60,6 +63,7 @@ export class LeasedLocks {
     this.claims.add(1);
     this.shortestLeaseMs = 0;
     grant.onLost = this.planReport;
+    grant.lend?.();
   }
 
   /** For a lock that its client unlocks. */
@@ -67,6 +71,7 @@ export class LeasedLocks {
     const lock = this.held.get(id);
     this.forget(id);
     if (lock === undefined) return;
+    lock.grant.takeBack?.();
     lock.grant = NO_GRANT;
     spares.keep(lock);
   }
@@ -86,14 +91,50 @@ export class LeasedLocks {
       this.shortestLeaseMs = Math.min(this.shortestLeaseMs, lock.leaseMs);
       if (lock.seenAtMs === 0) lock.seenAtMs = performance.now();
       if (nowMs < Math.max(lock.seenAtMs, heardAtMs) + lock.leaseMs) continue;
-      this.lose(lock.id, `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`);
+      this.forget(lock.id);
       release(lock.grant);
+      const reason = `the lock was lost, because the client did not renew its lease of ${lock.leaseMs} ms`;
+      this.replies.notice(Answer.lost, lock.id, reason);
     }
   }
 
+  /** For a client that has closed its end, and so knows that its locks are gone. */
   releaseAll(): void {
-    this.claims.add(-this.held.size);
-    for (const { grant } of this.held.clear()) release(grant);
+    for (const lock of [...this.held.clear(), ...this.lingering.values()]) this.letGo(lock);
+  }
+
+  /** For a connection that the gateway ends. The client may not hear of that. */
+  abandonAll(): void {
+    this.linger(this.held.clear());
+  }
+
+  /** The client unlocks a lock that was reported lost. */
+  confirmLoss(id: number): void {
+    const lock = this.lingering.get(id);
+    if (lock !== undefined) this.letGo(lock);
+  }
+
+  /** Later heartbeats prove nothing to the client, since their answers follow the notice of the loss. */
+  private linger(locks: LeasedLock[]): void {
+    const { trustedUntilMs, heardAtMs } = this.replies;
+    const longestLeaseMs = locks.reduce((longestMs, { leaseMs }) => Math.max(longestMs, leaseMs), 0);
+    const untilMs = Math.min(trustedUntilMs, heardAtMs + longestLeaseMs);
+    const letGoWhenDue = (): void => {
+      const leftMs = untilMs - performance.now();
+      if (leftMs > 0) setTimeout(letGoWhenDue, Math.ceil(leftMs)).unref();
+      else for (const lock of locks) this.letGo(lock);
+    };
+    for (const lock of locks) this.lingering.set(lock.id, lock);
+    if (locks.length > 0) letGoWhenDue();
+  }
+
+  private letGo(lock: LeasedLock): void {
+    const { id, grant } = lock;
+    if (grant === NO_GRANT) return;
+    lock.grant = NO_GRANT;
+    if (this.lingering.get(id) === lock) this.lingering.delete(id);
+    this.claims.add(-1);
+    release(grant);
   }
 
   /** One listener serves all locks, and one search all those that are lost together. */
@@ -102,12 +143,11 @@ export class LeasedLocks {
     this.reportIsPlanned = true;
     queueMicrotask(() => {
       this.reportIsPlanned = false;
-      for (const { id, grant } of this.held.values()) if (grant.lost !== undefined) this.lose(id, grant.lost.message);
+      const lost = this.held.values().filter(({ grant }) => grant.lost !== undefined);
+      const notices = lost.map(({ id, grant }) => ({ id, reason: grant.lost?.message }));
+      for (const { id } of lost) this.held.delete(id);
+      for (const { id, reason } of notices) this.replies.notice(Answer.lost, id, reason);
+      this.linger(lost);
     });
   };
-
-  private lose(id: number, reason: string): void {
-    this.forget(id);
-    this.replies.notice(Answer.lost, id, reason);
-  }
 }

@@ -1,6 +1,7 @@
 import { MainzError } from '../../api/errors.js';
 
 const MIB = 1024 * 1024;
+const RESERVE_SHARE = 0.25;
 
 /** What a small piece of input or output is taken to cost in a queue, beside its bytes. */
 export const QUEUED_OVERHEAD_BYTES = 512;
@@ -80,9 +81,11 @@ export class Share {
 
   constructor(readonly quota: Quota) {}
 
-  allows(amount: number): boolean {
+  /** What `isVital` may use a reserve that nothing else gets: deletes, and the calls of persistent databases. */
+  allows(amount: number, isVital = false): boolean {
     const { quota } = this;
-    return quota.used + amount <= quota.max || this.used + amount <= quota.allowance;
+    const max = isVital ? quota.max * (1 + RESERVE_SHARE) : quota.max;
+    return quota.used + amount <= max || this.used + amount <= quota.allowance;
   }
 
   /** A negative amount gives back. */

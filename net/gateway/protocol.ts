@@ -58,7 +58,7 @@ export const enum Answer {
   deferred = 5,
   /** The client has too much to read. The request had no effect, and is to be sent again. */
   again = 6,
-  /** `a`: a lock. The value is the reason. */
+  /** `a`: a lock. The value is the reason. The record stays locked until the client unlocks it, or can trust it no longer. */
   lost = 7,
   /** The value is a `ClusterEvent` in JSON. */
   event = 8,

@@ -1,14 +1,15 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
-import { MainzError } from '../../api/errors.js';
-import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { changesSomething } from '../../api/operations.js';
+import { droppedResult, MainzError } from '../../api/errors.js';
+import { KEPT_RESULT_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { changesSomething, type Field, Operation } from '../../api/operations.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
 import { LentBytes } from './lent-bytes.js';
 import { claimsFor, Share, type ShardLimits } from './limits.js';
 import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
 import type { Replies } from './replies.js';
-import { Waits } from './waits.js';
+import { ResultWindow } from './result-window.js';
+import { isDelete, Waits } from './waits.js';
 
 /** Held locks and unanswered requests together. Ending them all must not stall the shard for long. */
 const OPEN_MAX = 50_000;
@@ -28,6 +29,9 @@ interface ParkedPut {
 
 /** One client's calls on records. Those that the backend serves at once are answered without a promise. */
 export class RecordCalls {
+  /** The database of the transactions' turns, once the client has attached it. */
+  turns: RecordBackend | undefined = undefined;
+  private readonly window: ResultWindow;
   private readonly locks: LeasedLocks;
   private readonly waits: Waits;
   private readonly parked = new Map<number, ParkedPut>();
@@ -46,6 +50,7 @@ export class RecordCalls {
     private readonly onNeedsSweeps: () => void,
   ) {
     this.locks = new LeasedLocks(replies, claims);
+    this.window = new ResultWindow(replies);
     this.waits = new Waits(caller);
     this.parkedBytes = new Share(limits.parkedBytes);
     this.writingBytes = new Share(limits.writingBytes);
@@ -57,11 +62,14 @@ export class RecordCalls {
   }
 
   /** A lock, a fetch or a put. */
-  start(database: RecordBackend, frame: Frame): void {
+  start(database: RecordBackend, frame: Frame, hasWaited = false): void {
     const { type, a: id, c: leaseMs } = frame;
     this.check(frame);
     const claimCount = claimsFor(frame.key.length);
-    if (this.isFull(id, claimCount)) return;
+    if (this.isFull(id, claimCount, database === this.turns || isDelete(frame))) return;
+    if (type !== Ask.fetch) this.window.startOrdered();
+    else if (!hasWaited && this.window.isClosed) return this.hold(database, frame, claimCount, 0);
+    if (!this.isOpen) return;
     if (type !== Ask.put && this.replies.isCongested) return this.replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
     const key = keys.of(frame.key);
@@ -74,54 +82,106 @@ export class RecordCalls {
     if (result instanceof Promise) {
       this.waits.add(id, options);
       this.claims.add(claimCount);
-      this.finishLater(type, id, leaseMs, claimCount, result);
+      if (type === Ask.fetch) this.awaitResult(id, claimCount, 0, false, this.window.begin(), result as Promise<Field>);
+      else this.awaitLock(type, id, leaseMs, claimCount, result as Promise<Grant>);
       if (type === Ask.put) this.park(id, frame);
     } else if (type === Ask.fetch) this.replies.done(id, result as Uint8Array | undefined);
     else if (type === Ask.put) this.apply(id, result as Grant, AskFlag.store | AskFlag.unlock, valueOf(frame));
     else this.grant(id, result as Grant, leaseMs, (result as Grant).value);
   }
 
-  private isFull(id: number, claimCount: number): boolean {
-    const hasRoom = this.locks.size + this.waits.size < OPEN_MAX;
-    if (hasRoom && this.claims.allows(claimCount)) return false;
+  private isFull(id: number, claimCount: number, isVital: boolean): boolean {
+    const hasRoom = this.locks.size + this.waits.size + this.window.heldCount < OPEN_MAX;
+    if (hasRoom && this.claims.allows(claimCount, isVital)) return false;
     this.replies.failed(id, hasRoom ? this.claims.quota.refusal : TOO_MANY_OPEN);
     return true;
   }
 
-  perform(database: RecordBackend, frame: Frame): void {
+  /** It counts as it will once it has started. */
+  private hold(database: RecordBackend, lent: Frame, claimCount: number, bytes: number): void {
+    const frame = lent.clone();
+    const isOrdered = frame.type === Ask.perform && frame.flags >> OPERATION_SHIFT === Operation.call;
+    this.claims.add(claimCount);
+    this.callBytes.add(bytes);
+    const leave = (starts: boolean): void => {
+      this.claims.add(-claimCount);
+      this.callBytes.add(-bytes);
+      if (starts && frame.type === Ask.perform) this.perform(database, frame, true);
+      else if (starts) this.start(database, frame, true);
+    };
+    this.window.hold({ frame, isOrdered, leave });
+  }
+
+  perform(database: RecordBackend, frame: Frame, hasWaited = false): void {
     const { replies } = this;
     const { a: id, c: holderId } = frame;
     const operation = frame.flags >> OPERATION_SHIFT;
     const changes = changesSomething(operation);
     this.check(frame);
     const claimCount = claimsFor(frame.key.length);
-    if (this.isFull(id, claimCount)) return;
-    if (replies.isCongested) return replies.notice(Answer.again, id);
+    const isVital = operation >= Operation.persistentRead && operation <= Operation.persistentCommit;
+    if (this.isFull(id, claimCount, isVital)) return;
     const holder = holderId === NO_ID ? undefined : this.locks.get(holderId);
     if (holderId !== NO_ID && holder === undefined)
       return replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
     const bytes = WRITE_OVERHEAD_BYTES + frame.value.length;
     if (this.callBytes.used > CALL_BYTES_MAX) return replies.failed(id, TOO_MANY_CALLS);
-    if (!this.callBytes.allows(bytes)) return replies.failed(id, this.callBytes.quota.refusal);
+    if (!this.callBytes.allows(bytes, isVital)) return replies.failed(id, this.callBytes.quota.refusal);
+    // What a holder asks for has a short answer, or one that may be long in coming.
+    const isPaced = holder === undefined && (operation === Operation.call || !changes);
+    if (isPaced && !hasWaited && this.window.isClosed) return this.hold(database, frame, claimCount, bytes);
+    if (replies.isCongested) return replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
-    const fail = (error: unknown): void => (changes ? replies.failed(id, error) : replies.refused(id, error));
     let result: Eventually<Uint8Array | undefined>;
     try {
       result = database.perform(operation, frame.key.view(), frame.value.view(), options, holder);
     } catch (error) {
-      return fail(error);
+      return this.fail(id, changes, error);
     }
     // At once, or the values of all the requests in a message would be in memory before the first was counted.
     if (!(result instanceof Promise)) return replies.done(id, result);
     this.waits.add(id, options);
     this.claims.add(claimCount);
     this.callBytes.add(bytes);
-    void result
-      .finally(() => (this.endWait(id, claimCount), this.callBytes.add(-bytes)))
-      .then(
-        (value) => (!changes && replies.isCongested ? replies.notice(Answer.again, id) : replies.done(id, value)),
-        fail,
-      );
+    this.awaitResult(id, claimCount, bytes, changes, isPaced ? this.window.begin() : undefined, result);
+  }
+
+  private awaitResult(
+    id: number,
+    claimCount: number,
+    bytes: number,
+    changes: boolean,
+    round: number | undefined,
+    pending: Promise<Field>,
+  ): void {
+    const finish = (resultBytes: number): void => {
+      this.endWait(id, claimCount);
+      this.callBytes.add(-bytes);
+      if (round !== undefined) this.window.finish(round, resultBytes);
+    };
+    pending.then(
+      (value) => {
+        this.sendResult(id, changes, value);
+        finish(value?.length ?? 0);
+      },
+      (error: unknown) => {
+        this.fail(id, changes, error);
+        finish(0);
+      },
+    );
+  }
+
+  private sendResult(id: number, changes: boolean, value: Field): void {
+    const { replies } = this;
+    if ((value?.length ?? 0) <= KEPT_RESULT_BYTES_MAX) replies.done(id, value);
+    else if (changes && replies.isOverfull) replies.failed(id, droppedResult());
+    else if (!changes && replies.refusesValues) replies.notice(Answer.again, id);
+    else replies.done(id, value);
+  }
+
+  private fail(id: number, changes: boolean, error: unknown): void {
+    if (changes) this.replies.failed(id, error);
+    else this.replies.refused(id, error);
   }
 
   write(frame: Frame): void {
@@ -130,6 +190,7 @@ export class RecordCalls {
     checkValue(frame.value);
     const grant = this.locks.get(lockId);
     if (grant === undefined) {
+      if ((flags & AskFlag.unlock) !== 0) this.locks.confirmLoss(lockId);
       return this.replies.failed(id, new MainzError('LOCK_LOST', 'the lock was lost before this call arrived'));
     }
     if ((flags & AskFlag.unlock) !== 0) this.locks.remove(lockId);
@@ -138,6 +199,7 @@ export class RecordCalls {
 
   cancel(id: number): void {
     this.waits.cancel(id);
+    this.window.cancel(id);
   }
 
   sweep(nowMs: number): boolean {
@@ -154,10 +216,12 @@ export class RecordCalls {
     this.onNeedsSweeps();
   }
 
-  close(): void {
+  close(clientKnows: boolean): void {
     this.isOpen = false;
+    this.window.close();
     this.waits.cancelAll();
-    this.locks.releaseAll();
+    if (clientKnows) this.locks.releaseAll();
+    else this.locks.abandonAll();
   }
 
   private check({ type, a: id, b: timeoutMs, c: leaseMs, key, value }: Frame): void {
@@ -165,7 +229,7 @@ export class RecordCalls {
     if (key.length > KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${key.length} bytes`);
     if (timeoutMs < NO_TIMEOUT || ((type === Ask.lock || type === Ask.put) && leaseMs < 1))
       throw new MalformedFrameError('a bad duration');
-    if (id === NO_ID || this.waits.has(id) || this.locks.get(id) !== undefined) {
+    if (id === NO_ID || this.waits.has(id) || this.window.holds(id) || this.locks.get(id) !== undefined) {
       throw new MalformedFrameError('an id that is in use');
     }
   }
@@ -175,13 +239,11 @@ export class RecordCalls {
     this.claims.add(-claimCount);
   }
 
-  private finishLater(type: number, id: number, leaseMs: number, claimCount: number, pending: Promise<unknown>): void {
+  private awaitLock(type: number, id: number, leaseMs: number, claimCount: number, pending: Promise<Grant>): void {
     pending.then(
-      (result) => {
+      (grant) => {
         this.endWait(id, claimCount);
-        if (type !== Ask.fetch) this.lockArrived(type, id, leaseMs, result as Grant);
-        else if (this.replies.isCongested) this.replies.notice(Answer.again, id);
-        else this.replies.done(id, result as Uint8Array | undefined);
+        this.lockArrived(type, id, leaseMs, grant);
       },
       (error: unknown) => {
         this.endWait(id, claimCount);
@@ -205,6 +267,8 @@ export class RecordCalls {
   }
 
   private grant(id: number, grant: Grant, leaseMs: number, value: Uint8Array | undefined): void {
+    // A look at the socket may have ended the connection.
+    if (!this.isOpen) return release(grant);
     this.locks.add(id, grant, leaseMs);
     if (!this.needsSweeps) this.askForSweeps();
     this.replies.granted(id, grant, value);
@@ -235,7 +299,9 @@ export class RecordCalls {
     const stores = (flags & AskFlag.store) !== 0;
     const unlocks = (flags & AskFlag.unlock) !== 0;
     const bytes = WRITE_OVERHEAD_BYTES + (value?.length ?? 0);
-    if (stores && !this.writingBytes.allows(bytes)) {
+    // A lock ends only once, so the limit on locks bounds these.
+    const isLastDelete = unlocks && value === undefined;
+    if (stores && !isLastDelete && !this.writingBytes.allows(bytes)) {
       if (unlocks) release(grant);
       return this.replies.failed(id, this.writingBytes.quota.refusal);
     }

@@ -10,6 +10,8 @@ import type { ClientSocket } from './transport.js';
 const BATCH_WORDS_MAX = 32 * 1024;
 /** With this much unread, requests for values are handed back. The answers to heartbeats wait in the same queue. */
 const CONGESTED_BYTES = 8 * 1024 * 1024;
+/** With this much, not even the results of requests that are under way are added. The longest still fits. */
+const OVERFULL_BYTES = 44 * 1024 * 1024;
 const UNREAD_BYTES_MAX = 64 * 1024 * 1024;
 /** So much may be sent between two looks at the socket's queue. A look costs a native call. */
 const UNCOUNTED_BYTES_MAX = 16 * 1024;
@@ -23,6 +25,8 @@ const SPARE_BUFFERS_MAX = 64;
 export class Replies implements Hoarder {
   /** When the client's last heartbeat arrived. */
   heardAtMs = performance.now();
+  /** The furthest end of the node's lease that the client has been told of. It trusts no lock beyond that. */
+  trustedUntilMs = 0;
   private heartbeat = 0;
   private frames: FrameBuffer | undefined = undefined;
   /** As of the last look. */
@@ -44,6 +48,16 @@ export class Replies implements Hoarder {
     const bytesMax = this.budget.bytes > this.budget.bytesMax / 2 ? UNCOUNTED_BYTES_MAX : CONGESTED_BYTES;
     if (this.unreadBytes > bytesMax) this.recount();
     return this.unreadBytes > bytesMax || !this.isOpen;
+  }
+
+  get isOverfull(): boolean {
+    if (this.unreadBytes > OVERFULL_BYTES) this.recount();
+    return this.unreadBytes > OVERFULL_BYTES;
+  }
+
+  /** Whether the result of a read that is under way should be dropped, for the client to ask again. */
+  get refusesValues(): boolean {
+    return this.isOverfull || (this.budget.bytes > this.budget.bytesMax / 2 && this.isCongested);
   }
 
   heard(heartbeat: number): void {
@@ -96,6 +110,7 @@ export class Replies implements Hoarder {
     const frames = this.frames ?? spareBuffers.pop() ?? new FrameBuffer();
     this.frames = undefined;
     const leaseMs = Math.max(0, Math.min(this.node.leaseEndsAtMs() - this.heardAtMs, LEASE_MS_MAX));
+    if (leaseMs > 0) this.trustedUntilMs = Math.max(this.trustedUntilMs, this.heardAtMs + leaseMs);
     frames.writeBytes(Answer.alive, this.heartbeat, Math.floor(leaseMs), 0);
     const bytes = frames.wordCount * 4;
     this.socket.send(frames.view());

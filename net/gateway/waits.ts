@@ -2,11 +2,15 @@ import { setMaxListeners } from 'node:events';
 import type { CallerOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
-import type { Frame } from '../../engine/wire/frame.js';
-import { AskFlag, NO_TIMEOUT } from './protocol.js';
+import { type Frame, NO_VALUE } from '../../engine/wire/frame.js';
+import { Ask, AskFlag, NO_TIMEOUT } from './protocol.js';
 
 /** Shared, since a stack trace costs more than the rest of a request. */
 const CANCELLED = new MainzError('TIMEOUT', 'the client gave up waiting');
+
+export function isDelete({ type, value }: Frame): boolean {
+  return type === Ask.put && value.length === NO_VALUE;
+}
 
 /** The options of a request that the client may cancel. A signal is dear, so it is made only if the backend waits. */
 class CancellableOptions implements WaitOptions, CallerOptions {
@@ -15,6 +19,7 @@ class CancellableOptions implements WaitOptions, CallerOptions {
   constructor(
     readonly timeoutMs: number | undefined,
     readonly caller: string,
+    readonly deletes: boolean,
   ) {}
 
   get signal(): AbortSignal {
@@ -43,18 +48,20 @@ export class Waits {
     return this.open.has(id);
   }
 
-  optionsFor({ flags, b }: Frame): WaitOptions & CallerOptions {
+  optionsFor(frame: Frame): WaitOptions & CallerOptions {
+    const { flags, b } = frame;
+    const deletes = isDelete(frame);
     const timeoutMs = b === NO_TIMEOUT ? undefined : b;
     const { caller } = this;
-    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller);
+    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller, deletes);
     const patient = (this.patient ??= this.newPatient());
-    return timeoutMs === undefined ? patient : { timeoutMs, signal: patient.signal, caller };
+    return timeoutMs === undefined && !deletes ? patient : { timeoutMs, signal: patient.signal, caller, deletes };
   }
 
   private newPatient(): WaitOptions & CallerOptions {
     const { signal } = (this.connection = new AbortController());
     setMaxListeners(0, signal);
-    return { timeoutMs: undefined, signal, caller: this.caller };
+    return { timeoutMs: undefined, signal, caller: this.caller, deletes: false };
   }
 
   add(id: number, options: WaitOptions): void {

@@ -22,6 +22,7 @@ export class HeldLock implements Grant {
   slot = 0;
   /** Its place among the session's locks. */
   position = -1;
+  isLent = false;
   private era = 0;
   /** The last write that went to the shard. Later ones line up behind it. */
   private writing: Promise<unknown> | undefined = undefined;
@@ -50,6 +51,15 @@ export class HeldLock implements Grant {
 
   unlock(): Eventually<undefined> {
     return this.act(AskFlag.unlock, undefined, NO_VALUE);
+  }
+
+  lend(): void {
+    this.isLent = true;
+  }
+
+  takeBack(): void {
+    this.isLent = false;
+    if (this.lost !== undefined && !this.atShard) this.release();
   }
 
   recycle(): void {
@@ -115,7 +125,7 @@ export class HeldLock implements Grant {
     const answered = (): void => {
       this.atShard = false;
       if ((flags & AskFlag.unlock) !== 0) this.forget();
-      else if (this.lost !== undefined) this.release();
+      else if (this.lost !== undefined && !this.isLent) this.release();
     };
     const request = new ValueRequest(
       this.channel,
@@ -158,7 +168,7 @@ export class HeldLock implements Grant {
   lose(error: MainzError): void {
     if (this.lost !== undefined || this.slot === 0) return;
     this.lost = error;
-    if (!this.atShard) this.release();
+    if (!this.atShard && !this.isLent) this.release();
     // Later, since the listener is the application's, and this may be the middle of reading a ring.
     queueMicrotask(() => this.onLost?.(error));
   }

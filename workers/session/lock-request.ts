@@ -55,6 +55,10 @@ export class LockRequest extends Request {
     this.reject(reason);
   }
 
+  failEarly(reason: unknown): void {
+    this.reject(reason);
+  }
+
   /** The caller has not seen this grant, so asking again takes nothing behind its back. */
   private giveBack(): boolean {
     const { channel, slot, cancelled } = this;

@@ -14,6 +14,12 @@ const MESSAGES: Partial<Record<ErrorCode, string>> = {
   CLOSED: 'the connection to the node is closed',
 };
 
+/** A shard that has not answered a cancellation after so many sweeps is stuck, and the caller waits no longer. */
+const OVERDUE_SWEEPS = 5;
+/** What may wait for such a shard before further calls are refused. */
+const OVERDUE_MAX = 10_000;
+const OVERDUE_BACKLOG_BYTES_MAX = 32 * 1024 * 1024;
+
 export function errorFor(code: ErrorCode): MainzError {
   return new MainzError(code, MESSAGES[code] ?? code);
 }
@@ -24,7 +30,9 @@ export abstract class Request {
   timer: NodeJS.Timeout | undefined = undefined;
   signal: AbortSignal | undefined = undefined;
   /** Set once the caller has given up. The shard still decides whether the request took effect first. */
-  cancelled: { reason: unknown } | undefined = undefined;
+  cancelled: { reason: unknown; sweeps: number } | undefined = undefined;
+  /** A session that closes lets it finish, though it may be cancelled otherwise. */
+  outlastsClose = false;
 
   constructor(
     readonly channel: Channel,
@@ -37,6 +45,8 @@ export abstract class Request {
   /** Returns false if the request goes on, under the same id. */
   abstract succeed(frame: Frame): boolean;
   abstract fail(reason: unknown): void;
+  /** Tells the caller, while the request stays open for the shard's answer. */
+  abstract failEarly(reason: unknown): void;
 
   /** As `succeed`, for the shard's refusal. */
   refused(error: MainzError): boolean {
@@ -54,19 +64,30 @@ export abstract class Request {
 
 /** A request whose answer settles a promise with the answer's value. */
 export class ValueRequest extends Request {
+  private hasFailedEarly = false;
+
   constructor(
     channel: Channel,
     cancellable: boolean,
     private readonly resolve: (value: Uint8Array | undefined) => void,
-    readonly fail: (reason: unknown) => void,
+    private readonly reject: (reason: unknown) => void,
     changes = false,
   ) {
     super(channel, cancellable, changes);
   }
 
   succeed(frame: Frame): boolean {
-    this.resolve(frame.value.toBytes());
+    if (!this.hasFailedEarly) this.resolve(frame.value.toBytes());
     return true;
+  }
+
+  fail(reason: unknown): void {
+    if (!this.hasFailedEarly) this.reject(reason);
+  }
+
+  failEarly(reason: unknown): void {
+    this.fail(reason);
+    this.hasFailedEarly = true;
   }
 }
 
@@ -75,6 +96,10 @@ export class Requests {
   /** Why the node cannot serve, while it has been without a lease for too long. */
   unavailable: string | undefined = undefined;
   onEmpty: (() => void) | undefined = undefined;
+  /** Asks for calls of `sweep`, until one returns false. */
+  onCancel: (() => void) | undefined = undefined;
+  /** A stuck shard has yet to take too many requests that their callers have given up. */
+  isClogged = false;
   private readonly open = new Numbered<Request>();
   /** One listener for each signal, however many requests share it. */
   private readonly bySignal = new Map<AbortSignal, { count: number; listener: () => void }>();
@@ -120,9 +145,34 @@ export class Requests {
 
   private cancel(request: Request, reason: unknown): void {
     if (request.cancelled !== undefined || !request.cancellable) return;
-    request.cancelled = { reason };
+    request.cancelled = { reason, sweeps: 0 };
     request.channel.writer.write(head(Ask.cancel), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
     this.flushSoon();
+    this.onCancel?.();
+  }
+
+  /** Counting calls, not time, keeps a stall of this thread from being blamed on a shard. */
+  sweep(): boolean {
+    let cancelledCount = 0;
+    let overdueCount = 0;
+    let backlogBytes = 0;
+    for (const request of this.open.values()) {
+      const { cancelled } = request;
+      if (cancelled === undefined) continue;
+      cancelledCount++;
+      cancelled.sweeps++;
+      if (cancelled.sweeps < OVERDUE_SWEEPS) continue;
+      overdueCount++;
+      backlogBytes = Math.max(backlogBytes, request.channel.writer.backlogBytes);
+      if (cancelled.sweeps === OVERDUE_SWEEPS)
+        request.failEarly(request.changes ? inDoubtAfter(cancelled.reason) : cancelled.reason);
+    }
+    this.isClogged = overdueCount > OVERDUE_MAX || backlogBytes > OVERDUE_BACKLOG_BYTES_MAX;
+    return cancelledCount > 0;
+  }
+
+  cancelForClose(error: MainzError): void {
+    for (const request of this.open.values()) if (!request.outlastsClose) this.cancel(request, error);
   }
 
   cancelAll(error: MainzError): void {

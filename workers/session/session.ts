@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { CallerOptions, Eventually, Grant, Subscriber } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
@@ -18,6 +19,9 @@ import { Subscriptions } from './subscriptions.js';
 import { errorFor, Requests, ValueRequest } from './requests.js';
 
 const LINE_PLACES = 4096;
+/** How long a session that closes waits for a shard, which may be stuck. */
+const CLOSING_MS_MAX = 3000;
+const LENT_POLL_MS = 10;
 
 /** What a session asks of its thread. */
 export interface SessionHost {
@@ -202,6 +206,7 @@ export class Session {
     const hash = operation === Operation.call ? this.joinLine() : undefined;
     return new Promise<Uint8Array | undefined>((resolve, reject) => {
       const request = new ValueRequest(channel, true, resolve, reject, changesSomething(operation));
+      request.outlastsClose = operation === Operation.persistentCommit;
       const id = this.requests.add(request, options);
       channel.writer.writeValue(first, id, operation, tag, this.key, argument, argument.length);
     }).finally(() => hash !== undefined && this.leaveLine(hash));
@@ -227,12 +232,14 @@ export class Session {
   }
 
   get isUnavailable(): boolean {
-    return this.requests.unavailable !== undefined && !this.lease.runs();
+    return this.requests.isClogged || (this.requests.unavailable !== undefined && !this.lease.runs());
   }
 
   /** A turn later, or a caller that retries at once would keep the thread from ever hearing of a change. */
   refuse(): Promise<never> {
-    const error = new MainzError('UNAVAILABLE', this.requests.unavailable as string);
+    const error = this.requests.isClogged
+      ? new MainzError('FULL', 'too many calls that have timed out still wait for a shard; try again later')
+      : new MainzError('UNAVAILABLE', this.requests.unavailable as string);
     return new Promise((_, reject) => this.host.later(() => reject(error)));
   }
 
@@ -314,7 +321,9 @@ export class Session {
   /** While there is a reason, calls that need the shard fail at once. */
   setUnavailable(reason: string | undefined): void {
     this.requests.unavailable = reason;
-    if (reason !== undefined) this.requests.cancelAll(new MainzError('UNAVAILABLE', reason));
+    if (reason === undefined) return;
+    this.requests.cancelAll(new MainzError('UNAVAILABLE', reason));
+    this.subscriptions.tellCutOff();
   }
 
   /** Refuses new calls and ends every wait. Writes that are under way finish; then the locks are given up. */
@@ -324,15 +333,23 @@ export class Session {
 
   private async finishRequests(): Promise<void> {
     this.ended ??= errorFor('CLOSED');
-    this.requests.cancelAll(this.ended);
+    this.requests.cancelForClose(this.ended);
     this.subscriptions.endAll(this.ended);
-    while (this.requests.size > 0) {
+    let isLate = false;
+    const deadline = setTimeout(() => {
+      isLate = true;
+      this.requests.onEmpty?.();
+    }, CLOSING_MS_MAX);
+    while (this.requests.size > 0 && !isLate) {
       await new Promise<void>((resolve) => (this.requests.onEmpty = resolve));
       // A write that lined up behind the last one is sent from a promise's continuation.
       await new Promise(setImmediate);
     }
+    clearTimeout(deadline);
     for (const lock of this.heldLocks())
       lock.lose(new MainzError('LOCK_LOST', 'the connection to the node was closed'));
+    // The shards free every lock of a session that has gone.
+    while (!this.detached && this.heldLocks().some((lock) => lock.isLent)) await sleep(LENT_POLL_MS);
     this.detached = true;
   }
 

@@ -1,5 +1,6 @@
 import type { Subscriber } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
+import { RecordNotice, Topic } from '../../api/operations.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
 import { Ask } from './protocol.js';
@@ -8,7 +9,7 @@ import type { Session } from './session.js';
 
 /** A thread's watches and listeners. Their numbers are not reused, so a late notice finds nobody. */
 export class Subscriptions {
-  private readonly byNumber = new Map<number, Subscriber>();
+  private readonly byNumber = new Map<number, { topic: number; subscriber: Subscriber }>();
   private lastNumber = 0;
 
   constructor(private readonly session: Session) {}
@@ -22,7 +23,7 @@ export class Subscriptions {
       channel.writer.write(head(Ask.unsubscribe), 0, 0, number, EMPTY_SLICE, NO_SLICE);
       channel.writer.flush();
     };
-    this.byNumber.set(number, subscriber);
+    this.byNumber.set(number, { topic, subscriber });
     return new Promise((resolve, reject) => {
       const id = session.requests.add(
         new ValueRequest(
@@ -38,12 +39,17 @@ export class Subscriptions {
   }
 
   deliver(frame: Frame): void {
-    this.byNumber.get(frame.a)?.notice(frame.b, frame.value.toBytes());
+    this.byNumber.get(frame.a)?.subscriber.notice(frame.b, frame.value.toBytes());
+  }
+
+  tellCutOff(): void {
+    for (const { topic, subscriber } of this.byNumber.values())
+      if (topic === Topic.record) subscriber.notice(RecordNotice.cutOff, undefined);
   }
 
   endAll(error: MainzError): void {
     const subscribers = [...this.byNumber.values()];
     this.byNumber.clear();
-    for (const subscriber of subscribers) subscriber.end(error);
+    for (const { subscriber } of subscribers) subscriber.end?.(error);
   }
 }

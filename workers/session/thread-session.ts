@@ -17,6 +17,7 @@ import { Session } from './session.js';
 
 /** How often a blocked thread checks that the node is still there. */
 const BLOCK_MS = 100;
+const SWEEP_MS = 250;
 /** Of databases, and of callers. Later ones are shown by a number. */
 const NAMES_MAX = 16_384;
 
@@ -50,6 +51,7 @@ export class ThreadSession implements NodeBackend {
   private flushIsPlanned = false;
   private idleIsPlanned = false;
   private pumpAfterBlocking: NodeJS.Immediate | undefined = undefined;
+  private sweeper: NodeJS.Timeout | undefined = undefined;
   private ended: MainzError | undefined = undefined;
 
   static open(port: MessagePort, ownShard?: OwnShard): Promise<ThreadSession> {
@@ -77,10 +79,20 @@ export class ThreadSession implements NodeBackend {
     this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease, fastClock), shardBells, host);
     this.standBy = ownShard === undefined ? new StandBy(this.bell) : undefined;
     this.expectMore = ownShard?.expectMore ?? (() => {});
+    this.session.requests.onCancel = this.planSweep;
     port.on('message', (message: ToSession) => this.receive(message));
     port.once('close', () => this.end(new MainzError('UNAVAILABLE', 'the node has stopped')));
     this.pump();
   }
+
+  private readonly planSweep = (): void => {
+    this.sweeper ??= setTimeout(this.sweep, SWEEP_MS).unref();
+  };
+
+  private readonly sweep = (): void => {
+    this.sweeper = undefined;
+    if (this.session.requests.sweep()) this.planSweep();
+  };
 
   private flushSoon(): void {
     if (this.flushIsPlanned) return;

@@ -1,0 +1,148 @@
+import { MainzError } from '../../api/errors.js';
+import type { Frame } from '../../engine/wire/frame.js';
+import { AskFlag } from './protocol.js';
+import type { Replies } from './replies.js';
+
+/** What the results that are due should come to, judged by the last ones. */
+const DUE_BYTES = 8 * 1024 * 1024;
+const SIZE_MIN = 2;
+const SIZE_AT_FIRST = 8;
+/** How much of a long result's weight is left after each later one. */
+const FADING = 0.9;
+/** After such a pause the next results may be of quite another size. */
+const IDLE_MS = 100;
+/** Requests that bring no result for this long wait for something else, such as a lock, and must not hold up the rest. */
+const STALL_MS = 20;
+const BYTES_PER_MS_MIN = 20_000;
+const POLL_MS_MIN = 2;
+const POLL_MS_MAX = 250;
+const TIMED_OUT = new MainzError('TIMEOUT', "timed out behind the connection's earlier reads and calls");
+
+export interface HeldRequest {
+  /** A copy. */
+  frame: Frame;
+  /** It is a function's call, which no later lock or store may overtake. */
+  isOrdered: boolean;
+  /** Called once, as it leaves the line: to be started, or not. */
+  leave(starts: boolean): void;
+}
+
+interface Entry extends HeldRequest {
+  endsAtMs: number;
+  timer: NodeJS.Timeout | undefined;
+}
+
+/**
+ * Starts one client's reads and calls no faster than it takes their results. A result's size is not known beforehand,
+ * so the window starts small, grows while results are short, and shrinks with each long one.
+ */
+export class ResultWindow {
+  private readonly line = new Map<number, Entry>();
+  private orderedCount = 0;
+  private size = SIZE_AT_FIRST;
+  private dueCount = 0;
+  /** Requests of an earlier round no longer count. */
+  private round = 0;
+  private expectedBytes = 0;
+  private idleSinceMs = 0;
+  private movedAtMs = 0;
+  private poller: NodeJS.Timeout | undefined = undefined;
+
+  constructor(private readonly replies: Replies) {}
+
+  get heldCount(): number {
+    return this.line.size;
+  }
+
+  get isClosed(): boolean {
+    return this.line.size > 0 || (this.dueCount > 0 && (this.dueCount >= this.size || this.replies.isCongested));
+  }
+
+  holds(id: number): boolean {
+    return this.line.size > 0 && this.line.has(id);
+  }
+
+  /** For a request whose result will come later. Returns what to give to `finish`. */
+  begin(): number {
+    if (this.dueCount === 0 && this.size > SIZE_AT_FIRST && this.line.size === 0) {
+      if (performance.now() - this.idleSinceMs > IDLE_MS) this.size = SIZE_AT_FIRST;
+    }
+    this.dueCount++;
+    return this.round;
+  }
+
+  /** Once the result has been added to the replies. */
+  finish(round: number, resultBytes: number): void {
+    if (round === this.round) this.dueCount--;
+    this.expectedBytes = Math.max(resultBytes, this.expectedBytes * FADING, 1);
+    const sizeMax = Math.max(SIZE_MIN, Math.floor(DUE_BYTES / this.expectedBytes));
+    this.size = Math.min(sizeMax, this.size + (this.line.size > 0 ? 1 : 0));
+    if (this.line.size > 0) {
+      this.movedAtMs = performance.now();
+      this.admit();
+    }
+    if (this.dueCount === 0 && this.size > SIZE_AT_FIRST) this.idleSinceMs = performance.now();
+  }
+
+  hold(request: HeldRequest): void {
+    const { a: id, b: timeoutMs } = request.frame;
+    const nowMs = performance.now();
+    const timer = timeoutMs > 0 ? setTimeout(() => this.refuse(id), timeoutMs) : undefined;
+    if (this.line.size === 0) this.movedAtMs = nowMs;
+    this.line.set(id, { ...request, endsAtMs: nowMs + timeoutMs, timer });
+    if (request.isOrdered) this.orderedCount++;
+    this.poller ??= setTimeout(this.poll, POLL_MS_MIN);
+  }
+
+  /** For a lock or a store that is about to start. */
+  startOrdered(): void {
+    if (this.orderedCount === 0) return;
+    for (const entry of this.line.values()) if (entry.isOrdered) this.remove(entry, true);
+  }
+
+  cancel(id: number): void {
+    if (((this.line.get(id)?.frame.flags ?? 0) & AskFlag.cancellable) !== 0) this.refuse(id);
+  }
+
+  close(): void {
+    clearTimeout(this.poller);
+    for (const entry of this.line.values()) this.remove(entry, false);
+  }
+
+  private refuse(id: number): void {
+    this.remove(this.line.get(id) as Entry, false);
+    this.replies.refused(id, TIMED_OUT);
+  }
+
+  private remove(entry: Entry, starts: boolean): void {
+    const { frame, timer } = entry;
+    this.line.delete(frame.a);
+    if (entry.isOrdered) this.orderedCount--;
+    clearTimeout(timer);
+    if (timer !== undefined) frame.b = Math.max(1, Math.ceil(entry.endsAtMs - performance.now()));
+    entry.leave(starts);
+  }
+
+  private admit(): void {
+    for (const entry of this.line.values()) {
+      // The look at the socket may end the connection, which empties the line.
+      if (this.dueCount >= this.size || this.replies.isCongested || this.line.size === 0) return;
+      this.remove(entry, true);
+      this.movedAtMs = performance.now();
+    }
+  }
+
+  /** A socket does not say when it has room again. */
+  private readonly poll = (): void => {
+    const quietMs = performance.now() - this.movedAtMs;
+    const isStalled = this.dueCount >= this.size && quietMs > STALL_MS + this.expectedBytes / BYTES_PER_MS_MIN;
+    if (isStalled && !this.replies.isCongested) {
+      this.round++;
+      this.dueCount = 0;
+      this.size *= 2;
+    }
+    this.admit();
+    const pauseMs = Math.max(POLL_MS_MIN, Math.min((performance.now() - this.movedAtMs) / 4, POLL_MS_MAX));
+    this.poller = this.line.size > 0 ? setTimeout(this.poll, pauseMs) : undefined;
+  };
+}
