@@ -1,4 +1,4 @@
-import { readdirSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from '../../dist/index.js';
 import { launch, MAIN } from '../cli/command.js';
@@ -78,6 +78,14 @@ export class Daemon {
 
   signal(name) {
     this.#launched.child.kill(name);
+  }
+
+  /** SIGSTOP, and a wait until every thread has stopped, which on a busy machine takes a while. */
+  freeze() {
+    this.signal('SIGSTOP');
+    const tasks = `/proc/${this.pid}/task`;
+    const hasStopped = (task) => /^State:\s+T/m.test(readFileSync(join(tasks, task, 'status'), 'utf8'));
+    return waitFor('the node to freeze', () => readdirSync(tasks).every(hasStopped));
   }
 
   /** Waits for it to end, and gives the exit code or the signal's name. */
