@@ -1,4 +1,5 @@
-# Three nodes. It needs an image of yours and a secret named mainz; see docs/deployment.md.
+# Three nodes. It needs an image of yours, a secret named mainz, and for the first start a ConfigMap named
+# mainz-founding; see docs/deployment.md.
 apiVersion: v1
 kind: Service
 metadata:
@@ -45,11 +46,14 @@ spec:
       labels: { app: mainz }
     spec:
       terminationGracePeriodSeconds: 120
+      automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000
+        runAsGroup: 1000
         fsGroup: 1000
         fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: { type: RuntimeDefault }
       affinity:
         podAntiAffinity:
           requiredDuringSchedulingIgnoredDuringExecution:
@@ -59,8 +63,19 @@ spec:
       containers:
         - name: mainz
           image: mainz:0.1.0
-          args: [serve]
+          # A pod whose volume is new must wait for its cluster, and not found a second one. Founding is allowed only
+          # until the time in the ConfigMap, so a ConfigMap that is left behind does no harm.
+          command:
+            - sh
+            - -c
+            - 'if [ "`date +%s`" -lt "${FOUNDING_UNTIL:-0}" ]; then export MAINZ_FOUNDING=true; fi; exec mainz serve'
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
           env:
+            - { name: MAINZ_FOUNDING, value: 'false' }
+            - name: FOUNDING_UNTIL
+              valueFrom: { configMapKeyRef: { name: mainz-founding, key: until, optional: true } }
             - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
             - { name: MAINZ_LISTEN, value: '0.0.0.0:4379' }
             - { name: MAINZ_ADVERTISE, value: '$(POD_NAME).mainz-peers' }
@@ -73,13 +88,17 @@ spec:
           ports:
             - { name: peers, containerPort: 4379 }
             - { name: gateway, containerPort: 4380 }
+          # Only readiness asks /readyz: a node that waits for a majority or catches up must not be killed for it.
+          # /healthz answers once the node has checked its persistent databases, which takes a while if they are large.
           startupProbe:
             httpGet: { path: /healthz, port: gateway }
             periodSeconds: 2
-            failureThreshold: 60
+            timeoutSeconds: 5
+            failureThreshold: 900
           livenessProbe:
             httpGet: { path: /healthz, port: gateway }
             timeoutSeconds: 5
+            failureThreshold: 6
           readinessProbe:
             httpGet: { path: /readyz, port: gateway }
             periodSeconds: 2

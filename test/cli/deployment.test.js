@@ -112,7 +112,7 @@ test('systemd accepts the units', { skip: needs({ programs: ['systemd-analyze'] 
   assert.equal(code, 0, stderr);
 });
 
-test("the sample file and the StatefulSet's variables pass --check", async () => {
+test("the sample file and the StatefulSet's variables pass --check, and forbid founding", async () => {
   const [conf, secret] = [join(folder, 'mainz.conf'), join(folder, 'secret')];
   writeFileSync(conf, deployed('mainz.conf'));
   writeFileSync(secret, 'sesame\n', { mode: 0o600 });
@@ -123,5 +123,6 @@ test("the sample file and the StatefulSet's variables pass --check", async () =>
     mainz(['serve', '--check'], { env: { ...env, MAINZ_SECRET_FILE: secret } }),
   ]);
   assert.deepEqual([file.code, file.stderr, pod.code, pod.stderr], [0, '', 0, '']);
+  for (const { stdout } of [file, pod]) assert.match(stdout, /^founding = false /m);
   assert.match(pod.stdout, /^advertise = (mainz-1\S+) [^]*^peers = .*\1/m);
 });

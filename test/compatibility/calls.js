@@ -108,9 +108,15 @@ const CALLS = {
 
   async groups([a, b], name) {
     const changes = [];
-    const first = await a.joinGroup(name, { data: 'a', onChange: ({ kind, member }) => changes.push(`${text(member.data)} ${kind}`) });
+    const first = await a.joinGroup(name, {
+      data: 'a',
+      onChange: ({ kind, member }) => changes.push(`${text(member.data)} ${kind}`),
+    });
     const second = await b.joinGroup(name, { data: 'b' });
-    assert.deepEqual((await b.groupMembers(name)).map(({ data }) => text(data)), ['a', 'b']);
+    assert.deepEqual(
+      (await b.groupMembers(name)).map(({ data }) => text(data)),
+      ['a', 'b'],
+    );
     await second.leave();
     await first.leave();
     await waitFor('four changes', () => changes.length === 4);
@@ -177,7 +183,9 @@ export async function runEveryCommand(build, node) {
     await mainz(['status', '--secret', 'wrong'], 77);
   };
   const backups = async () => {
-    const [saved, restored] = await Promise.all(['saved', 'restored'].map((name) => node.attach(name, { persistent: true })));
+    const [saved, restored] = await Promise.all(
+      ['saved', 'restored'].map((name) => node.attach(name, { persistent: true })),
+    );
     await Promise.all([saved.store('kept', 'yes'), restored.store('dropped', 'yes')]);
     const path = join(temporaryDirectory(), 'backup');
     await mainz(['backup', 'saved', path]);

@@ -36,7 +36,9 @@ class Worker {
   async addOne() {
     const { database, key } = this;
     if ('transaction' in database) {
-      await database.transaction(async (transaction) => transaction.store(key, this.added(await transaction.fetch(key))));
+      await database.transaction(async (transaction) =>
+        transaction.store(key, this.added(await transaction.fetch(key))),
+      );
       return;
     }
     const record = await database.fetchLocked(key);
@@ -78,7 +80,10 @@ export async function startLoad(t, builds, nodes) {
     /** Waits until every worker has got on, and throws if one has found a fault. */
     async advances() {
       const before = workers.map(({ acknowledged }) => acknowledged);
-      await waitFor('the load to go on', () => isOver || workers.every(({ acknowledged }, i) => acknowledged > before[i] + 2));
+      await waitFor(
+        'the load to go on',
+        () => isOver || workers.every(({ acknowledged }, i) => acknowledged > before[i] + 2),
+      );
       if (isOver) await running;
     },
     async stop() {
@@ -88,10 +93,15 @@ export async function startLoad(t, builds, nodes) {
     async expectSums(node) {
       const [volatile, persistent] = [await node.attach('load'), await node.attach('load', { persistent: true })];
       for (const key of [...COUNTERS, 'ledger']) {
-        const shares = workers.filter((worker) => worker.key === key).map(({ name, acknowledged }) => [name, acknowledged]);
+        const shares = workers
+          .filter((worker) => worker.key === key)
+          .map(({ name, acknowledged }) => [name, acknowledged]);
         const counter = parse(await (key === 'ledger' ? persistent : volatile).fetch(key));
         assert.deepEqual(counter.shares, Object.fromEntries(shares));
-        assert.equal(counter.sum, shares.reduce((sum, [, share]) => sum + share, 0));
+        assert.equal(
+          counter.sum,
+          shares.reduce((sum, [, share]) => sum + share, 0),
+        );
       }
     },
   };

@@ -11,7 +11,8 @@ import { build, needsHistory, RELEASES, today } from './releases.js';
 /** Long enough that a node can be frozen during a call, and not be excluded. */
 const LONG_LEASE = ['--lease-ms', '3000'];
 
-const clusterOf = (t, { main }, flags = []) => daemonCluster(t, { main, secret: SECRET, flags: [...FUNCTIONS, ...flags] });
+const clusterOf = (t, { main }, flags = []) =>
+  daemonCluster(t, { main, secret: SECRET, flags: [...FUNCTIONS, ...flags] });
 
 /** Programs of the first release go by the message, and later ones by the property. */
 function unknownOutcome({ library }) {
@@ -126,7 +127,9 @@ for (const entry of RELEASES) {
       assert.deepEqual(await protocols(), Array(3).fill(release.protocol));
 
       await replace(nodes[2], today);
-      await untilOrLogs(nodes, 'the new protocol', async () => (await protocols()).every((each) => each === today.protocol));
+      await untilOrLogs(nodes, 'the new protocol', async () =>
+        (await protocols()).every((each) => each === today.protocol),
+      );
       await load.advances();
       await commandOf(release, nodes[2])(['status']);
       await load.stop();
@@ -143,7 +146,8 @@ for (const entry of RELEASES) {
     });
 
     describe("today's code opens its data directories and backups", { concurrency: true }, () => {
-      test('of a cluster that was killed', async (t) => expectFilesOpen(t, release, await clusterOf(t, release), 'SIGKILL'));
+      test('of a cluster that was killed', async (t) =>
+        expectFilesOpen(t, release, await clusterOf(t, release), 'SIGKILL'));
 
       test('of a lone node that was stopped', async (t) => {
         const node = await daemon(t, { main: release.main, listen: undefined, secret: SECRET });
