@@ -23,6 +23,8 @@ export interface NodeOptions {
   shards?: number;
   /** Authenticates and encrypts the peer links, and guards the gateway. */
   secret?: string;
+  /** Is accepted beside `secret`, from peers and clients, while the cluster changes from this secret to that. */
+  previousSecret?: string;
   /** Lets clients use the gateway, but not administer. It needs a `secret`. */
   clientToken?: string;
   /** The paths of the gateway's certificate chain and key, in PEM. With them it speaks TLS alone. */

@@ -76,10 +76,22 @@ export function accessOf(flags: GatewayFlags): { gateways: string[]; secret?: st
   return { gateways, secret, ca };
 }
 
-export async function withConnection<T>(flags: GatewayFlags, body: (connection: Connection) => Promise<T>): Promise<T> {
+type Body<T> = (connection: Connection) => Promise<T>;
+
+/** For administration, which gets in even if a gateway has no room for more clients. */
+export function withConnection<T>(flags: GatewayFlags, body: Body<T>): Promise<T> {
+  return withConnectionFor('administration', flags, body);
+}
+
+/** For work on records, which must leave that room alone. */
+export function withClient<T>(flags: GatewayFlags, body: Body<T>): Promise<T> {
+  return withConnectionFor('records', flags, body);
+}
+
+async function withConnectionFor<T>(purpose: 'records' | 'administration', flags: GatewayFlags, body: Body<T>): Promise<T> {
   const { gateways, secret, ca } = accessOf(flags);
-  const { connect } = await import('../net/client/connect.js');
-  const connection = await connect(gateways, { secret, ca });
+  const { connectFor } = await import('../net/client/connect.js');
+  const connection = await connectFor(purpose, gateways, { secret, ca });
   try {
     return await body(connection);
   } finally {

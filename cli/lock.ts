@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { MainzError, messageOf } from '../api/errors.js';
 import type { LockedRecord } from '../api/types.js';
 import { EXIT } from './exit-codes.js';
-import { clientCommand, databaseOption, type GatewayFlags, timeoutOption, withConnection } from './gateway.js';
+import { clientCommand, databaseOption, type GatewayFlags, timeoutOption, withClient } from './gateway.js';
 import { runGuarded } from './guarded-command.js';
 import { parseExitCode, parseText } from './parse.js';
 import { complain } from './terminal.js';
@@ -33,7 +33,7 @@ export function addLockCommand(program: Command): void {
 }
 
 function lock(key: string, command: string[], flags: LockFlags): Promise<number> {
-  return withConnection(flags, async (connection) => {
+  return withClient(flags, async (connection) => {
     const database = await connection.attach(flags.db);
     let record: LockedRecord;
     try {

@@ -3,7 +3,7 @@ import type { NodeOptions } from '../api/embedded-types.js';
 import { DEFAULT_GATEWAY } from './gateway.js';
 import { parseInteger, parseList, parseSizeBytes } from './parse.js';
 
-type Settings = Required<Omit<NodeOptions, 'signal'>> & { secretFile: string; clientTokenFile: string };
+type Settings = Required<Omit<NodeOptions, 'signal'>> & { secretFile: string; previousSecretFile: string; clientTokenFile: string };
 export type SettingName = keyof Settings;
 export type FlagValues = Map<SettingName, unknown>;
 
@@ -18,6 +18,8 @@ interface Setting<T> {
   isSecret?: true;
   /** The secret that this file holds. */
   fileOf?: SettingName;
+  /** The file may be missing or empty, so that it can be named before it is needed. */
+  mayBeAbsent?: true;
 }
 
 /** Every option of a node. This table only reads the text; `startNode` judges the values. */
@@ -38,6 +40,19 @@ export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
     isSecret: true,
   },
   secretFile: { flag: '--secret-file', value: 'file', help: 'a file that holds the secret', fileOf: 'secret' },
+  previousSecret: {
+    flag: '--previous-secret',
+    value: 'secret',
+    help: 'is accepted too, while the cluster changes its secret',
+    isSecret: true,
+  },
+  previousSecretFile: {
+    flag: '--previous-secret-file',
+    value: 'file',
+    help: 'a file that holds it; if it is missing or empty, there is none',
+    fileOf: 'previousSecret',
+    mayBeAbsent: true,
+  },
   clientToken: {
     flag: '--client-token',
     value: 'token',

@@ -3,7 +3,7 @@ import { MainzError } from '../api/errors.js';
 import { VALUE_BYTES_MAX } from '../api/limits.js';
 import type { Database, WaitOptions } from '../api/types.js';
 import { EXIT } from './exit-codes.js';
-import { clientCommand, databaseOption, type TimedFlags, timeoutOption, withConnection, within } from './gateway.js';
+import { clientCommand, databaseOption, type TimedFlags, timeoutOption, withClient, within } from './gateway.js';
 import { parseText } from './parse.js';
 import { complain } from './terminal.js';
 
@@ -31,7 +31,7 @@ export function addRecordCommands(program: Command): void {
 }
 
 function withDatabase<T>(flags: RecordFlags, body: (database: Database, wait: WaitOptions) => Promise<T>): Promise<T> {
-  return withConnection(flags, async (connection) =>
+  return withClient(flags, async (connection) =>
     body(await within(flags.timeout, connection.attach(flags.db)), { timeoutMs: flags.timeout }),
   );
 }

@@ -2,14 +2,16 @@ import { existsSync, realpathSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Command } from 'commander';
-import type { MainzNode, NodeOptions } from '../api/embedded-types.js';
+import type { MainzNode } from '../api/embedded-types.js';
 import { MainzError, messageOf } from '../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
 import { exitWithoutThreads } from '../net/libc.js';
 import { ServiceManager } from '../net/service-manager.js';
+import type { NodeSettings } from '../workers/node-options.js';
 import type { Configuration } from './config/configuration.js';
 import { exitCodeOfSignal } from './exit-codes.js';
 import { addNodeOptions, type FlagValues, readNodeFlags } from './node-options.js';
+import type { Reloader } from './reloader.js';
 import { complain, shellWord } from './terminal.js';
 
 // Under npm one Ctrl-C arrives twice, from the terminal and from npm.
@@ -34,19 +36,35 @@ export function addServeCommand(program: Command): void {
     .option('--check', 'print the configuration as it is understood, and exit')
     .option('--refound', 'make this node and its data the whole cluster, when the others are lost for good')
     .addHelpText('after', HELP_ON_SOURCES);
-  addNodeOptions(command).action(async ({ config, check, refound }: ServeFlags) => {
-    const { inTermsOfSources, readNodeConfiguration } = await import('./config/configuration.js');
-    const flags = readNodeFlags(command);
-    const configuration = readNodeConfiguration(flags, config, process.env);
+  addNodeOptions(command).action((own: ServeFlags) => run(own, readNodeFlags(command)));
+}
+
+async function run({ config, check, refound }: ServeFlags, flags: FlagValues): Promise<void> {
+  const [{ inTermsOfSources, readNodeConfiguration }, { checkNodeOptions }, { Reloader }] = await Promise.all([
+    import('./config/configuration.js'),
+    import('../workers/node-options.js'),
+    import('./reloader.js'),
+  ]);
+  const read = (warn: (message: string) => void, first?: Configuration): Configuration => {
+    const configuration = readNodeConfiguration(flags, config, process.env, first);
     if (refound) prepareRefounding(configuration, flags);
-    configuration.warnings.forEach(complain);
-    const explain = (error: unknown): never => {
+    for (const warning of configuration.warnings) warn(warning);
+    return configuration;
+  };
+  const settingsOf = (configuration: Configuration): NodeSettings => {
+    try {
+      return { ...checkNodeOptions(configuration.options), refound };
+    } catch (error) {
       throw inTermsOfSources(error, configuration);
-    };
-    if (!check) return serve(configuration.options, refound === true, explain);
-    const { describeConfiguration } = await import('./config/check.js');
-    console.log(await describeConfiguration(configuration).catch(explain));
-  });
+    }
+  };
+  const first = read(complain);
+  const explain = (error: unknown): never => {
+    throw inTermsOfSources(error, first);
+  };
+  if (!check) return serve(settingsOf(first), new Reloader((warn) => settingsOf(read(warn, first))), explain);
+  const { describeConfiguration } = await import('./config/check.js');
+  console.log(await describeConfiguration(first).catch(explain));
 }
 
 /** A variable or the file is for every start, and this flag for one, so it outweighs them. */
@@ -62,15 +80,15 @@ function prepareRefounding({ options, sources }: Configuration, flags: FlagValue
   sources.delete('founding');
 }
 
-async function serve(options: NodeOptions, refound: boolean, explain: (error: unknown) => never): Promise<void> {
+async function serve(settings: NodeSettings, reloader: Reloader, explain: (error: unknown) => never): Promise<void> {
   const leave = signalToLeave();
   const manager = new ServiceManager(process.env, complain);
   leave.addEventListener('abort', () => manager.stopping());
-  const node = await start(options, refound, leave).catch(explain);
+  const node = await start(settings, reloader, leave).catch(explain);
   if (node === undefined) return;
   manager.ready(() => node.status());
   if (!leave.aborted) {
-    console.log(greeting(node.gatewayAddress, options));
+    console.log(greeting(node.gatewayAddress, settings));
     await Promise.race([node.closed, new Promise((resolve) => leave.addEventListener('abort', resolve))]);
   }
   if (leave.aborted) await node.close();
@@ -99,15 +117,12 @@ function signalToLeave(): AbortSignal {
 }
 
 /** Gives nothing if the signal ended the wait for the cluster. */
-async function start(options: NodeOptions, refound: boolean, signal: AbortSignal): Promise<MainzNode | undefined> {
-  const [{ checkNodeOptions }, { launchNode }] = await Promise.all([
-    import('../workers/node-options.js'),
-    import('../workers/start-node.js'),
-  ]);
-  const others = (options.join ?? options.peers)?.join(', ');
+async function start(settings: NodeSettings, reloader: Reloader, signal: AbortSignal): Promise<MainzNode | undefined> {
+  const { launchNode } = await import('../workers/start-node.js');
+  const others = (settings.join ?? settings.peers)?.join(', ');
   const notice = setTimeout(() => console.log(`Waiting for the cluster${others ? `: ${others}` : ''}`), WAIT_NOTICE_MS);
   try {
-    return await launchNode({ ...checkNodeOptions(options), refound }, signal);
+    return await launchNode(settings, signal, reloader.attach);
   } catch (error) {
     if (signal.aborted && error === signal.reason) return undefined;
     // To start a node that was removed is a mistake, which a restart does not mend.
@@ -117,7 +132,7 @@ async function start(options: NodeOptions, refound: boolean, signal: AbortSignal
   }
 }
 
-function greeting(gatewayAddress: string | undefined, { secret }: NodeOptions): string {
+function greeting(gatewayAddress: string | undefined, { secret }: NodeSettings): string {
   if (gatewayAddress === undefined) return 'Serving, without a gateway';
   const { host, port } = parseAddress(gatewayAddress, GATEWAY_PORT, 'serve');
   const reachable = formatAddress({ host: host === '0.0.0.0' ? '127.0.0.1' : host === '::' ? '::1' : host, port });

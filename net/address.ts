@@ -43,8 +43,8 @@ export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
 }
 
-/** One line for a failed `listen`, such as a busy port. */
-export function listenError(what: string, address: Address, error: NodeJS.ErrnoException): MainzError {
+/** One line for a failed `listen`, such as a busy port. It starts with the option that gave the address. */
+export function listenError(what: 'gateway' | 'peer port', address: Address, error: NodeJS.ErrnoException): MainzError {
   const causes: Record<string, string> = {
     EADDRINUSE: 'the port is in use',
     EADDRNOTAVAIL: 'this host has no such address',
@@ -52,5 +52,6 @@ export function listenError(what: string, address: Address, error: NodeJS.ErrnoE
     ENOTFOUND: 'the host name is unknown',
   };
   const cause = causes[error.code ?? ''] ?? error.message;
-  return new MainzError('UNAVAILABLE', `cannot open the ${what} at ${formatAddress(address)}: ${cause}`);
+  const option = what === 'gateway' ? 'serve' : 'listen';
+  return new MainzError('UNAVAILABLE', `${option}: cannot open the ${what} at ${formatAddress(address)}: ${cause}`);
 }

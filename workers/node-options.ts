@@ -36,6 +36,7 @@ const optionsSchema = z.strictObject({
   dataDir: text.optional(),
   shards: whole(1, SHARDS_MAX).default(() => Math.min(SHARDS_MAX, Math.max(1, availableParallelism() - 1))),
   secret: text.optional(),
+  previousSecret: text.optional(),
   clientToken: text.optional(),
   tlsCert: text.optional(),
   tlsKey: text.optional(),
@@ -119,6 +120,8 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
     throw invalid('`founding`: a node that founds no cluster needs listen, or it would wait for ever');
   if (settings.clientToken !== undefined && (settings.secret ?? settings.clientToken) === settings.clientToken)
     throw invalid('clientToken needs secret, and must differ from it');
+  if (settings.previousSecret !== undefined && (settings.secret === undefined || settings.previousSecret === settings.clientToken))
+    throw invalid('previousSecret needs secret, and must differ from clientToken');
   if ((settings.tlsCert === undefined) !== (settings.tlsKey === undefined))
     throw invalid('tlsCert and tlsKey go together');
   if (settings.peers !== undefined && settings.join !== undefined) throw invalid('give peers or join, not both');

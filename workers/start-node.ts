@@ -41,12 +41,13 @@ export async function startNode(options: NodeOptions = {}): Promise<MainzNode> {
   return launchNode(checkNodeOptions(options), options.signal);
 }
 
-export async function launchNode(settings: NodeSettings, signal: AbortSignal | undefined): Promise<MainzNode> {
+export async function launchNode(settings: NodeSettings, signal: AbortSignal | undefined, onSpawn?: (coordinator: CoordinatorThread, settings: NodeSettings) => void): Promise<MainzNode> {
   signal?.throwIfAborted();
   if (settings.serve !== undefined) closeGatewaysOnExit();
   const { port1, port2 } = new MessageChannel();
   // Even a daemon's coordinator has its own thread: nothing that the main thread does can then cost the node its lease.
   const coordinator = new CoordinatorThread({ settings, sessionPort: port2 });
+  onSpawn?.(coordinator, settings);
   // Ends this thread's calls, if a coordinator that hangs has not.
   const ended = coordinator.closed.then(() => {
     setImmediate(() => port1.close());

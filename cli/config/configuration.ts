@@ -12,6 +12,8 @@ export interface Configuration {
   options: NodeOptions;
   /** Of the options that were given, by their names in `options`. */
   sources: Map<string, Source>;
+  /** The settings in the configuration file. */
+  file: Entry[];
   warnings: string[];
 }
 
@@ -27,6 +29,12 @@ function warnIfOpen(path: string, warnings: string[]): void {
   const stats = statSync(path);
   if (stats.isFile() && (stats.mode & 0o004) !== 0)
     warnings.push(`${path} holds a secret and every user can read it; run chmod o-r on it`);
+}
+
+/** A pipe or a terminal gives its text once. To read it again would give nothing, or wait for ever. */
+function isStream(path: string): boolean {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  return stats !== undefined && (stats.isFIFO() || stats.isSocket() || stats.isCharacterDevice());
 }
 
 function fileEntries(path: string, given: string, warnings: string[]): Entry[] {
@@ -55,17 +63,22 @@ function byOption(entries: Entry[]): Map<SettingName, Entry> {
   return chosen;
 }
 
-/** Flags outweigh variables, and those the file. A mistake counts even where it is outweighed. */
+/**
+ * Flags outweigh variables, and those the file. A mistake counts even where it is outweighed.
+ * For a reload, `first` has what came through pipes.
+ */
 export function readNodeConfiguration(
   flags: FlagValues,
   configFlag: string | undefined,
   environment: NodeJS.ProcessEnv,
+  first?: Configuration,
 ): Configuration {
   const warnings: string[] = [];
   const variables = readVariables(environment, warnings);
   const path = configFlag ?? environment.MAINZ_CONFIG;
   const given = configFlag === undefined ? 'MAINZ_CONFIG' : '--config';
-  const file = path === undefined ? [] : fileEntries(path, given, warnings);
+  let file: Entry[] = [];
+  if (path !== undefined) file = first !== undefined && isStream(path) ? first.file : fileEntries(path, given, warnings);
   const chosen = new Map([file, variables, flagEntries(flags)].flatMap((entries) => [...byOption(entries)]));
 
   const options: Record<string, unknown> = {};
@@ -73,13 +86,15 @@ export function readNodeConfiguration(
   for (const [name, setting] of SETTING_LIST) if (setting.default !== undefined) options[name] = setting.default;
   for (const [option, { name, value, source }] of chosen) {
     sources.set(option, source);
-    options[option] = option === name ? value : readSecretFile(value as string, labelOf(source));
-    if (option !== name) warnIfOpen(value as string, warnings);
+    if (option === name) options[option] = value;
+    else if (first !== undefined && isStream(value as string)) options[option] = Reflect.get(first.options, option);
+    else options[option] = readSecretFile(value as string, labelOf(source), SETTINGS[name].mayBeAbsent);
+    if (option !== name && options[option] !== undefined) warnIfOpen(value as string, warnings);
     if (option === 'force' && value === true && source.kind !== 'flag')
       warnings.push(`${labelOf(source)} holds for every start, and can lose commits; remove it after this one`);
   }
   if (options.serve === false) delete options.serve;
-  return { options, sources, warnings };
+  return { options, sources, file, warnings };
 }
 
 // Quoted text is the user's. A name that is also an English word counts only where it cannot be that word.
@@ -88,10 +103,8 @@ const OPTION_NAME = /"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*|(?<=\b(?:
 /** Rewrites an error of `startNode`, which names options, so that it names the flags, variables or lines that gave them. */
 export function inTermsOfSources(error: unknown, { sources }: Configuration): unknown {
   if (!(error instanceof MainzError)) return error;
-  const port = /^cannot open the (gateway|peer)/.exec(error.message);
-  const original = port === null ? error.message : `${port[1] === 'gateway' ? 'serve' : 'listen'}: ${error.message}`;
   const named: Source[] = [];
-  const message = original.replace(OPTION_NAME, (text) => {
+  const message = error.message.replace(OPTION_NAME, (text) => {
     const name = text.replaceAll('`', '') as SettingName;
     if (!Object.hasOwn(SETTINGS, name)) return text;
     const source = sources.get(name);

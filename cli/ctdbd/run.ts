@@ -3,14 +3,15 @@ import { createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
 import { formatAddress, PEER_PORT } from '../../net/address.js';
-import { type CtdbConfiguration, readConfiguration } from '../../net/samba/configuration.js';
+import { type CtdbConfiguration, readConfiguration, readSecrets } from '../../net/samba/configuration.js';
 import { ServiceManager } from '../../net/service-manager.js';
 import { checkExposure } from '../../workers/coordinator/own-address.js';
 import { createLog } from '../../workers/coordinator/log.js';
-import { checkNodeOptions } from '../../workers/node-options.js';
+import { checkNodeOptions, type NodeSettings } from '../../workers/node-options.js';
 import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
 import { logLevelOf } from '../../workers/samba/settings.js';
 import { launchNode } from '../../workers/start-node.js';
+import { Reloader } from '../reloader.js';
 import type { CtdbdFlags } from './command.js';
 
 function isOwnAddress(host: string): Promise<boolean> {
@@ -46,9 +47,17 @@ function remarksOn({ nodes, clusterLock, secret, base, warnings }: CtdbConfigura
 
 export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   const configuration = readConfiguration(process.env);
-  if (flags.check)
-    return console.log(JSON.stringify({ ...configuration, secret: configuration.secret && '(set)' }, undefined, 2));
-  const { nodes, directories, pidPath, clusterLock, leaseMs, secret } = configuration;
+  const { base, nodes, directories, pidPath, clusterLock, leaseMs, secret, previousSecret } = configuration;
+  if (flags.check) {
+    const hidden = { secret: secret && '(set)', previousSecret: previousSecret && '(set)' };
+    return console.log(JSON.stringify({ ...configuration, ...hidden }, undefined, 2));
+  }
+  const reloader = new Reloader((warn): NodeSettings => {
+    const warnings: string[] = [];
+    const secrets = readSecrets(base, process.env, warnings);
+    for (const warning of warnings) warn(warning);
+    return checkNodeOptions({ ...settings, ...secrets });
+  });
   const usesMutexes = hasRobustMutexes() && configuration.usesMutexes;
   const pnn = await findPnn(configuration);
   const listen = formatAddress({ host: nodes[pnn] as string, port: PEER_PORT });
@@ -64,6 +73,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
     clusterLock,
     leaseMs,
     secret,
+    previousSecret,
     logLevel,
     insecure: true,
     shards: 1,
@@ -87,7 +97,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stopping.abort());
   const manager = new ServiceManager(process.env, (message) => log.warn(message));
   stopping.signal.addEventListener('abort', () => manager.stopping());
-  const node = await launchNode({ ...settings, samba }, stopping.signal).catch((error) =>
+  const node = await launchNode({ ...settings, samba }, stopping.signal, reloader.attach).catch((error) =>
     error === stopping.signal.reason ? undefined : Promise.reject(error),
   );
   if (node === undefined) return;

@@ -6,7 +6,8 @@ import { encodeSecret } from './protocol.js';
 import type { HttpHead, HttpReply } from './transport.js';
 
 export interface AccessOptions {
-  secret: string | undefined;
+  secret?: string;
+  previousSecret?: string;
   clientToken?: string;
   /** Further names that a gateway without a secret answers to. */
   allowedHosts?: readonly string[];
@@ -68,8 +69,8 @@ export class Access {
   private readonly clientTokens: Buffer[];
   private readonly hosts: Set<string>;
 
-  constructor({ secret, clientToken, allowedHosts = [] }: AccessOptions) {
-    this.secrets = digestsOf(secret);
+  constructor({ secret, previousSecret, clientToken, allowedHosts = [] }: AccessOptions) {
+    this.secrets = [...digestsOf(secret), ...digestsOf(previousSecret)];
     this.clientTokens = digestsOf(clientToken);
     this.hosts = new Set(['localhost', ...allowedHosts.map((host) => hostName(host.trim()))]);
   }

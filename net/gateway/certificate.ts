@@ -4,6 +4,8 @@ import { createSecureContext } from 'node:tls';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { decodeText } from '../samba/text-file.js';
 
+const NOTICE_MS = 14 * 24 * 3600 * 1000;
+
 export interface Certificate {
   certPath: string;
   keyPath: string;
@@ -11,6 +13,9 @@ export interface Certificate {
   key: string;
   /** Whether a library can read the files as they are: they have no byte order mark, and are not UTF-16. */
   isPlain: boolean;
+  /** When the first certificate in the file is valid. */
+  validFromMs: number;
+  expiresAtMs: number;
 }
 
 function attempt<T>(problem: string, action: () => T): T {
@@ -38,5 +43,15 @@ export function readCertificate(certPath: string, keyPath: string): Certificate 
   }
   attempt(`tlsCert: ${certPath} cannot be used`, () => createSecureContext({ cert, key }));
   const isPlain = certBytes.equals(Buffer.from(cert)) && keyBytes.equals(Buffer.from(key));
-  return { certPath, keyPath, cert, key, isPlain };
+  const [validFromMs, expiresAtMs] = [Date.parse(leaf.validFrom), Date.parse(leaf.validTo)];
+  return { certPath, keyPath, cert, key, isPlain, validFromMs, expiresAtMs };
+}
+
+/** The text stays the same from call to call, so that it is logged once. */
+export function certificateWarning({ certPath, validFromMs, expiresAtMs }: Certificate, nowMs: number): string | undefined {
+  const at = (timeMs: number): string => new Date(timeMs).toISOString().replace('.000', '');
+  if (nowMs < validFromMs) return `the certificate ${certPath} is not valid before ${at(validFromMs)}; check the clock`;
+  if (!(expiresAtMs - nowMs < NOTICE_MS)) return undefined;
+  const verb = nowMs > expiresAtMs ? 'expired' : 'expires';
+  return `the certificate ${certPath} ${verb} at ${at(expiresAtMs)}; renew it, and send SIGHUP or restart the node`;
 }

@@ -75,6 +75,11 @@ export function guardExit(open: () => void, close: () => void): () => void {
     if (wait.async) void wait.value.then(closeOnce);
     else closeOnce();
   }
-  if (isOpen) open();
+  try {
+    if (isOpen) open();
+  } catch (error) {
+    closeOnce();
+    throw error;
+  }
   return closeOnce;
 }

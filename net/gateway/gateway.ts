@@ -1,20 +1,23 @@
 import type { NodeBackend } from '../../api/backend.js';
+import { messageOf } from '../../api/errors.js';
 import type { Address } from '../address.js';
 import { Access, type AccessOptions } from './access.js';
-import { readCertificate } from './certificate.js';
+import type { Certificate } from './certificate.js';
 import { isExitGuarded } from './exit-guard.js';
 import { claimAddress } from './port.js';
+import { Room } from './room.js';
 import { GatewayService, HTTP_REQUESTS_MAX } from './service.js';
 import type { Listener, Service } from './transport.js';
 import { listenWithUws, loadUws } from './uws-transport.js';
 
-export interface GatewayOptions extends AccessOptions {
+export interface GatewayCredentials extends Omit<AccessOptions, 'allowedHosts'> {
+  certificate: Certificate | undefined;
+}
+
+export interface GatewayOptions extends AccessOptions, GatewayCredentials {
   /** From `reserveGatewayAddress`. */
   address: Address;
   shardIndex: number;
-  /** Paths of PEM files. */
-  tlsCert?: string;
-  tlsKey?: string;
   /** For all shards together. */
   clientsMax: number;
   /** One word of memory that the shards share, to count their clients. */
@@ -22,36 +25,62 @@ export interface GatewayOptions extends AccessOptions {
 }
 
 export interface Gateway {
+  /** Clients that are connected stay so. */
+  reload(credentials: GatewayCredentials): void;
   /** Drops every client and frees its locks. The thread must not be terminated before this. */
   close(): Promise<void>;
 }
 
 /** Serves this shard's share of the clients. */
-export async function startGateway(options: GatewayOptions, node: NodeBackend): Promise<Gateway> {
-  const service = new GatewayService(new Access(options), node, options.clientsMax, options.clientCount);
-  const listeners = await listen(options, service);
+export async function startGateway(
+  options: GatewayOptions,
+  node: NodeBackend,
+  warn: (message: string) => void,
+): Promise<Gateway> {
+  let listener: Listener | undefined = undefined;
+  const room: Room = new Room({
+    closeIdle: (pressure) => listener?.closeIdle(pressure) ?? false,
+    shed: (count) => service.shed(count),
+    warn,
+  });
+  const service = new GatewayService(new Access(options), node, options.clientsMax, options.clientCount, room);
+  listener = await listen(options, service);
+  // With `node:http`, the first shard has all the clients.
+  if (listener === undefined) room.close();
   node.onEvent = (event) => service.clients.forEach((client) => client.announce(event));
+  let served = options.certificate?.cert;
   return {
+    reload({ certificate, ...secrets }) {
+      service.access = new Access({ ...secrets, allowedHosts: options.allowedHosts });
+      if (certificate === undefined || certificate.cert === served) return;
+      try {
+        listener?.setCertificate(certificate);
+        served = certificate.cert;
+      } catch (error) {
+        warn(`shard ${options.shardIndex} keeps the last certificate: ${messageOf(error)}`);
+      }
+    },
     async close() {
       node.onEvent = undefined;
+      room.close();
       service.close();
-      await Promise.all(listeners.map((listener) => listener?.close()));
+      await listener?.close();
     },
   };
 }
 
-async function listen(options: GatewayOptions, service: Service): Promise<(Listener | undefined)[]> {
-  const { address, shardIndex, tlsCert, tlsKey, clientsMax } = options;
-  const certificate = tlsCert === undefined || tlsKey === undefined ? undefined : readCertificate(tlsCert, tlsKey);
+async function listen(options: GatewayOptions, service: Service): Promise<Listener | undefined> {
+  const { address, shardIndex, certificate, clientsMax } = options;
   const uws = isExitGuarded() && certificate?.isPlain !== false ? loadUws() : undefined;
   if (uws === undefined) {
-    if (shardIndex > 0) return [];
+    if (shardIndex > 0) return undefined;
     const { listenWithNode } = await import('./node-transport.js');
-    return [await listenWithNode(address, certificate, clientsMax + 2 * HTTP_REQUESTS_MAX, service)];
+    return listenWithNode(address, certificate, clientsMax + 2 * HTTP_REQUESTS_MAX, service);
   }
   const claim = shardIndex === 0 ? await claimAddress(address) : undefined;
   try {
-    return [listenWithUws(uws, address, certificate, service), claim];
+    const listener = listenWithUws(uws, address, certificate, service);
+    return { ...listener, close: () => listener.close().then(() => claim?.close()) };
   } catch (error) {
     await claim?.close();
     throw error;

@@ -37,6 +37,7 @@ export async function formatMetrics(status: ClusterStatus, totals: Totals): Prom
     new Counter({ name: `mainz_${name}_total`, help, registers }).inc(value);
   const { local, self } = status;
   gauge('serving', 'Whether this node holds a lease, and so grants locks.', status.serving);
+  gauge('ready', 'Whether this node serves and has caught up.', status.ready);
   gauge('leader', 'Whether this node leads.', self === status.leader);
   gauge('recovering', 'Whether a recovery is under way.', status.recovering);
   gauge('generation', 'The last generation that this node knows.', status.generation);
@@ -54,6 +55,16 @@ export async function formatMetrics(status: ClusterStatus, totals: Totals): Prom
     'Public addresses that no node serves.',
     status.addresses.filter(({ state }) => state !== 'held').length,
   );
+  if (status.certificateExpiresAtMs !== null) {
+    const help = "When the gateway's certificate expires.";
+    gauge('certificate_expiry_timestamp_seconds', help, status.certificateExpiresAtMs / 1000);
+  }
+  if (status.storage !== null) {
+    gauge('disk_free_bytes', "The room that is left on the data directory's file system.", status.storage.freeBytes);
+    const help = "The size of each persistent database's file.";
+    const sizes = new Gauge({ name: 'mainz_database_size_bytes', help, labelNames: ['database'], registers });
+    for (const { name, sizeBytes } of status.storage.databases) sizes.set({ database: name }, sizeBytes);
+  }
   const nodes = new Gauge({ name: 'mainz_nodes', help: 'Nodes in each state.', labelNames: ['state'], registers });
   for (const state of STATES) nodes.set({ state }, status.nodes.filter((node) => node.state === state).length);
   counter('locks', 'Locks granted.', totals.locks);

@@ -1,11 +1,12 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import { createServer as createSecureServer } from 'node:https';
+import { createServer as createSecureServer, Server as SecureServer } from 'node:https';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { type Address, listenError } from '../address.js';
 import type { Certificate } from './certificate.js';
+import { IdleConnections } from './idle-connections.js';
 import { QUEUED_OVERHEAD_BYTES } from './limits.js';
 import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
@@ -44,16 +45,21 @@ export async function listenWithNode(
           key: certificate.key,
           handshakeTimeout: GREETING_MS_MAX,
         });
-  server.maxConnections = connectionsMax;
-  const streams = new Set<Socket>();
-  function forget(this: Socket): void {
-    streams.delete(this);
-  }
-  server.on('connection', (stream: Socket) => streams.add(stream.on('close', forget)));
+  const connections = new IdleConnections(connectionsMax, (stream, reply) => {
+    if (certificate === undefined) stream.write(rawReply(reply));
+  });
+  server.on('connection', (stream: Socket) => connections.accept(stream));
   server.on('request', (request, response) =>
-    inTurn(request, response, () => service.request(headOf(request), connectionOf(request, response))),
+    inTurn(request, response, () => {
+      const { socket } = request;
+      connections.setIdle(socket, false);
+      // Before a pipelined request starts.
+      response.prependOnceListener('finish', () => connections.setIdle(socket, true));
+      service.request(headOf(request), connectionOf(request, response));
+    }),
   );
   server.on('upgrade', (request, stream, firstBytes) => {
+    connections.setIdle(request.socket, false);
     const verdict = service.admit(headOf(request));
     if (typeof verdict !== 'function') return refuse(stream, verdict);
     const { remoteAddress = '' } = request.socket;
@@ -67,10 +73,17 @@ export async function listenWithNode(
   // A failed accept, as when descriptors run out, costs only that client.
   server.on('error', () => undefined);
   return {
+    setCertificate({ cert, key }) {
+      if (server instanceof SecureServer) server.setSecureContext({ cert, key });
+    },
+    closeIdle() {
+      connections.makeRoom();
+      return false;
+    },
     close: () =>
       new Promise((resolve) => {
         server.close(() => resolve());
-        for (const stream of streams) stream.destroy();
+        connections.close();
       }),
   };
 }
@@ -142,10 +155,13 @@ function connectionOf(request: IncomingMessage, response: ServerResponse): HttpC
   return connection;
 }
 
-function refuse(stream: Duplex, { status, headers, body }: HttpReply): void {
+function rawReply({ status, headers, body }: HttpReply): Buffer {
   const fields = Object.entries({ ...headers, connection: 'close', 'content-length': Buffer.byteLength(body) });
   const lines = fields.map(([name, value]) => `${name}: ${value}\r\n`).join('');
+  return Buffer.concat([Buffer.from(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines}\r\n`), Buffer.from(body)]);
+}
+
+function refuse(stream: Duplex, reply: HttpReply): void {
   stream.on('error', () => stream.destroy());
-  stream.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${lines}\r\n`);
-  stream.end(body, () => stream.destroy());
+  stream.end(rawReply(reply), () => stream.destroy());
 }

@@ -34,7 +34,7 @@ export async function reserveGatewayAddress(address: Address): Promise<Address> 
  * Two nodes that start together may both find the port free. Only one of them gets this name, which, like a port,
  * belongs to the network namespace and ends with its process.
  */
-export async function claimAddress(address: Address): Promise<Listener | undefined> {
+export async function claimAddress(address: Address): Promise<Pick<Listener, 'close'> | undefined> {
   if (process.platform !== 'linux') return undefined;
   const server = await listen({ path: `\0mainz-gateway-${formatAddress(address)}`, exclusive: true }, address);
   return { close: () => close(server) };

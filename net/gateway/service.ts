@@ -1,5 +1,6 @@
 import type { NodeBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
+import { Pressure } from '../descriptors.js';
 import type { Access } from './access.js';
 import { ClientConnection, type ClientHost } from './client-connection.js';
 import { errorReply } from './http-replies.js';
@@ -7,11 +8,24 @@ import { HttpRoutes } from './http-routes.js';
 import { LimitedExchange } from './limited-exchange.js';
 import { ShardLimits } from './limits.js';
 import { SUBPROTOCOL } from './protocol.js';
+import type { Room } from './room.js';
 import type { Admission, ClientSocket, HttpConnection, HttpHead, HttpReply, Service } from './transport.js';
 
 const LEASE_SWEEP_MS = 25;
 const STALL_SWEEP_MS = 1000;
 export const HTTP_REQUESTS_MAX = 4096;
+/** Requests that wait must not block deletes, and neither may block administration. Each gets so many more. */
+const EXTRA_REQUESTS = 256;
+/** Connections for administration, on a gateway that has no room for clients. */
+const EXTRA_CLIENTS_MAX = 16;
+const TRY_AGAIN_LATER = 1013;
+
+/** A refusal after which the connection gives its descriptor back. */
+function lastReply(error: MainzError): HttpReply {
+  const reply = errorReply(error);
+  reply.headers.connection = 'close';
+  return reply;
+}
 
 /** A sweep follows a round of reading, so that a stall of this thread does not pass for the clients' silence. */
 function sweepEvery(intervalMs: number, sweep: (nowMs: number) => void): NodeJS.Timeout {
@@ -22,6 +36,8 @@ function sweepEvery(intervalMs: number, sweep: (nowMs: number) => void): NodeJS.
 export class GatewayService implements Service, ClientHost {
   readonly clients = new Set<ClientConnection>();
   readonly limits = new ShardLimits();
+  private readonly sockets = new Map<ClientConnection, ClientSocket>();
+  private readonly extras = new Set<ClientConnection>();
   private readonly routes: HttpRoutes;
   private readonly exchanges = new Set<LimitedExchange>();
   /** The clients with locks or parked puts. No other needs the quick sweep. */
@@ -30,10 +46,11 @@ export class GatewayService implements Service, ClientHost {
   private readonly stallSweeper = sweepEvery(STALL_SWEEP_MS, (nowMs) => this.sweepStalls(nowMs));
 
   constructor(
-    private readonly access: Access,
+    public access: Access,
     readonly node: NodeBackend,
     private readonly clientsMax: number,
     private readonly clientCount: Int32Array,
+    private readonly room: Room,
   ) {
     this.routes = new HttpRoutes(node);
   }
@@ -42,9 +59,19 @@ export class GatewayService implements Service, ClientHost {
     const exchange = new LimitedExchange(connection, this.limits, this.exchanges);
     const role = this.access.check(head);
     if (typeof role !== 'string') return exchange.reply(role);
-    if (this.exchanges.size <= HTTP_REQUESTS_MAX || role === 'probe') return void this.routes.serve(head, exchange);
+    const refusal = role === 'probe' ? undefined : this.vetRequest(head);
+    if (refusal === undefined) void this.routes.serve(head, exchange);
+    else exchange.reply(refusal);
+  }
+
+  private vetRequest({ method, path }: HttpHead): HttpReply | undefined {
+    const isForRecord = path.startsWith('/v1/db/');
+    const noRoom = isForRecord ? this.room.quickRefusalAt(Pressure.high) : undefined;
+    if (noRoom !== undefined) return lastReply(noRoom);
+    const extraCount = isForRecord ? Number(method === 'DELETE') * EXTRA_REQUESTS : 2 * EXTRA_REQUESTS;
+    if (this.exchanges.size <= HTTP_REQUESTS_MAX + extraCount) return undefined;
     const message = `the gateway has ${HTTP_REQUESTS_MAX} HTTP requests under way; try again later`;
-    exchange.reply(errorReply(new MainzError('FULL', message)));
+    return errorReply(new MainzError('FULL', message));
   }
 
   admit(head: HttpHead): Admission | HttpReply {
@@ -56,15 +83,48 @@ export class GatewayService implements Service, ClientHost {
         new MainzError('INVALID', `this gateway speaks the WebSocket subprotocol ${SUBPROTOCOL}, at /`),
       );
     }
-    if (Atomics.load(this.clientCount, 0) >= this.clientsMax) {
-      return errorReply(new MainzError('FULL', `the node has its ${this.clientsMax} clients; see clientsMax`));
-    }
+    const refusal = this.vetClient();
+    const isExtra = refusal !== undefined;
+    const isAdministration = head.headers['mainz-purpose'] === 'administration';
+    if (isExtra && !(isAdministration && this.extras.size < EXTRA_CLIENTS_MAX)) return lastReply(refusal);
     return (socket: ClientSocket) => {
       const client = new ClientConnection(socket, this, role === 'administrator');
       Atomics.add(this.clientCount, 0, 1);
       this.clients.add(client);
+      this.sockets.set(client, socket);
+      if (isExtra) this.extras.add(client);
       return client;
     };
+  }
+
+  private vetClient(): MainzError | undefined {
+    if (Atomics.load(this.clientCount, 0) < this.clientsMax) return this.room.refusalAt(Pressure.full);
+    return new MainzError('FULL', `the node has its ${this.clientsMax} clients; see clientsMax`);
+  }
+
+  /**
+   * Drops this shard's part of so many clients, and those with locks last. The oldest go first: after the limit has
+   * been lowered, theirs are the descriptors below it.
+   */
+  shed(totalCount: number): number {
+    const { clients, exchanges, leaseholders } = this;
+    const part = clients.size === 0 ? 1 : clients.size / Atomics.load(this.clientCount, 0);
+    const ordinary = [...clients].filter((client) => !this.extras.has(client));
+    const victims = [
+      ...ordinary.filter((client) => !leaseholders.has(client)),
+      ...exchanges,
+      ...ordinary.filter((client) => leaseholders.has(client)),
+    ].slice(0, Math.ceil(totalCount * part));
+    for (const victim of victims) {
+      if (victim instanceof LimitedExchange) {
+        victim.evict();
+        continue;
+      }
+      const socket = this.sockets.get(victim);
+      victim.closed();
+      socket?.close(TRY_AGAIN_LATER, 'the node is short of descriptors');
+    }
+    return victims.length;
   }
 
   watchLeases(client: ClientConnection): void {
@@ -75,6 +135,8 @@ export class GatewayService implements Service, ClientHost {
   forget(client: ClientConnection): void {
     Atomics.sub(this.clientCount, 0, 1);
     this.clients.delete(client);
+    this.sockets.delete(client);
+    this.extras.delete(client);
     this.leaseholders.delete(client);
   }
 

@@ -1,3 +1,5 @@
+import type { Certificate } from './certificate.js';
+
 /** What the gateway needs of a web server. uWebSockets.js provides it, or else `node:http` with `ws`. */
 
 export interface HttpHead {
@@ -58,6 +60,10 @@ export interface Service {
 }
 
 export interface Listener {
+  /** For the connections from now on. Throws if the last one stays in use. */
+  setCertificate(certificate: Certificate): void;
+  /** Closes connections without a request, as descriptors are short. Returns whether more of them will go soon. */
+  closeIdle(pressure: number): boolean;
   /** Stops listening and drops every connection. */
   close(): Promise<void>;
 }

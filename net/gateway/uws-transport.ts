@@ -1,10 +1,13 @@
+import { closeSync, writeFileSync } from 'node:fs';
 import { STATUS_CODES } from 'node:http';
 import { createRequire } from 'node:module';
 import type * as Uws from '@trufflesuite/uws-js-unofficial';
 import { type Address, listenError } from '../address.js';
+import { libc } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { guardExit } from './exit-guard.js';
 import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
+import { SilentSockets } from './silent-sockets.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service, SocketHandler } from './transport.js';
 import { UwsSocket } from './uws-socket.js';
 
@@ -15,6 +18,7 @@ type UwsModule = typeof Uws;
  * ends its connection, which is long before the kernel's buffers are full.
  */
 const EMPTY_REPLIES_PER_CONNECTION = 1000;
+const MFD_CLOEXEC = 1;
 
 /** The native module, if there is one for this Node.js. */
 export function loadUws(): UwsModule | undefined {
@@ -31,6 +35,8 @@ export function loadUws(): UwsModule | undefined {
   return undefined;
 }
 
+type App = Uws.TemplatedApp & { close(): void };
+
 /** Shares the port with the other threads that listen on it. */
 export function listenWithUws(
   uws: UwsModule,
@@ -38,15 +44,52 @@ export function listenWithUws(
   certificate: Certificate | undefined,
   service: Service,
 ): Listener {
+  // An app cannot change its certificate. A new one takes the port over, and the old one keeps its connections.
+  const apps: App[] = [];
+  let listening: Uws.us_listen_socket | undefined;
+  const listen = (files: CertificateFiles | undefined): void => {
+    const app = createApp(uws, files, service);
+    const last = listening;
+    apps.push(app);
+    app.listen(address.host, address.port, (socket) => {
+ if (socket) listening = socket;
+});
+    if (listening === last) throw listenError('gateway', address, Object.assign(new Error(), { code: 'EADDRINUSE' }));
+    if (last !== undefined) uws.us_listen_socket_close(last);
+  };
+  const close = guardExit(
+    () => listen(certificate),
+    () => apps.forEach((app) => app.close()),
+  );
+  const silentSockets = new SilentSockets(address.port, certificate !== undefined);
+  return {
+    setCertificate: (next) => withFilesOf(next, listen),
+    closeIdle: (pressure) => silentSockets.sweep(pressure),
+    close: async () => close(),
+  };
+}
+
+type CertificateFiles = Pick<Certificate, 'certPath' | 'keyPath'>;
+
+/** The library reads only files, and the user's may have changed since they were checked, or be in another encoding. */
+function withFilesOf(certificate: Certificate, use: (files: CertificateFiles) => void): void {
+  const descriptor = process.platform === 'linux' ? libc('int memfd_create(str, int)')('mainz', MFD_CLOEXEC) : -1;
+  if (descriptor < 0) return use(certificate);
+  try {
+    writeFileSync(descriptor, `${certificate.cert}\n${certificate.key}`);
+    const path = `/proc/self/fd/${descriptor}`;
+    use({ certPath: path, keyPath: path });
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+function createApp(uws: UwsModule, files: CertificateFiles | undefined, service: Service): App {
   const app = (
-    certificate === undefined
+    files === undefined
       ? uws.App()
-      : uws.SSLApp({
-          cert_file_name: certificate.certPath,
-          key_file_name: certificate.keyPath,
-          ssl_prefer_low_memory_usage: true,
-        })
-  ) as Uws.TemplatedApp & { close(): void };
+      : uws.SSLApp({ cert_file_name: files.certPath, key_file_name: files.keyPath, ssl_prefer_low_memory_usage: true })
+  ) as App;
   app.ws<{ admission: Admission; socket?: UwsSocket; handler?: SocketHandler }>('/*', {
     maxPayloadLength: PIECE_BYTES,
     // The gateway has its own rules for silence and for unread output. These limits would drop messages.
@@ -69,15 +112,7 @@ export function listenWithUws(
     close: (socket) => socket.getUserData().handler?.closed(),
   });
   app.any('/*', (response, request) => service.request(headOf(request), connectionOf(response)));
-
-  let listens = false;
-  const close = guardExit(
-    () => app.listen(address.host, address.port, (socket) => void (listens = Boolean(socket))),
-    () => app.close(),
-  );
-  if (listens) return { close: async () => close() };
-  close();
-  throw listenError('gateway', address, Object.assign(new Error(), { code: 'EADDRINUSE' }));
+  return app;
 }
 
 function headOf(request: Uws.HttpRequest): HttpHead {

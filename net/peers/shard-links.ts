@@ -3,6 +3,7 @@ import type { Routes } from '../../engine/records/routes.js';
 import type { LinkSettings } from './hello.js';
 import { decodePreamble, encodePreamble, type ShardAddress } from './preamble.js';
 import { ShardLink, type ShardLinkHandlers } from './shard-link.js';
+import { areTooMany } from './strangers.js';
 
 const EARLY_CONNECTIONS_MAX = 4096;
 
@@ -50,7 +51,8 @@ export class ShardLinks {
     const address = decodePreamble(preamble)?.shard as ShardAddress;
     const { current } = this;
     if (address.generation > (current?.routes.generation ?? 0)) {
-      if (this.early.push({ descriptor, preamble, checks: 0 }) > EARLY_CONNECTIONS_MAX) this.dropEarly(1);
+      if (this.early.length >= EARLY_CONNECTIONS_MAX || areTooMany(this.early.length)) this.dropEarly(1);
+      this.early.push({ descriptor, preamble, checks: 0 });
       return;
     }
     const isCurrent =

@@ -1,6 +1,14 @@
 import type { Socket } from 'node:net';
+import { descriptorLimit, descriptorPressure, Pressure } from '../descriptors.js';
 
 const PATIENCE_MS = 5000;
+/** So many may always wait, since the peers are among them. */
+const COUNT_MIN = 16;
+
+/** Whether so many connections that may be anybody's take descriptors that others need. */
+export function areTooMany(count: number): boolean {
+  return count >= COUNT_MIN && (count >= descriptorLimit() / 4 || descriptorPressure() >= Pressure.high);
+}
 
 /** Connections that have not shown who they are. Each gets a few seconds, and past the limit the oldest is closed. */
 export class Strangers {
@@ -9,7 +17,8 @@ export class Strangers {
   constructor(private readonly countMax: number) {}
 
   add(socket: Socket): void {
-    if (this.timers.size >= this.countMax) this.drop(this.timers.keys().next().value as Socket);
+    const { size } = this.timers;
+    if (size >= this.countMax || areTooMany(size)) this.drop(this.timers.keys().next().value as Socket);
     this.timers.set(
       socket,
       setTimeout(() => this.drop(socket), PATIENCE_MS),

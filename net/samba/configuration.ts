@@ -36,6 +36,7 @@ export interface CtdbConfiguration {
   tunables: Tunables;
   leaseMs: number;
   secret: string | undefined;
+  previousSecret: string | undefined;
   warnings: string[];
 }
 
@@ -58,11 +59,22 @@ function leaseMsOf({ KeepaliveInterval: interval, KeepaliveLimit: limit }: Parti
   );
 }
 
-function readSecret(path: string, warnings: string[]): string | undefined {
-  const secret = secretIn(path);
+function readSecret(path: string, warnings: string[], mayBeEmpty = false): string | undefined {
+  const secret = secretIn(path, mayBeEmpty);
   const isOpen = secret !== undefined && (statSync(path).mode & 0o007) !== 0;
   if (isOpen) warnings.push(`${path} is open to every user; run chmod 600 on it`);
   return secret;
+}
+
+export function readSecrets(
+  base: string,
+  environment: NodeJS.ProcessEnv,
+  warnings: string[],
+): Pick<CtdbConfiguration, 'secret' | 'previousSecret'> {
+  return {
+    secret: environment.MAINZ_SECRET || readSecret(join(base, 'mainz.secret'), warnings),
+    previousSecret: environment.MAINZ_PREVIOUS_SECRET || readSecret(join(base, 'mainz.previous-secret'), warnings, true),
+  };
 }
 
 export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfiguration {
@@ -118,6 +130,6 @@ export function readConfiguration(environment: NodeJS.ProcessEnv): CtdbConfigura
     logLevel: LOG_LEVELS[level.toLowerCase()] ?? Number(level),
     tunables: { ...TUNABLE_DEFAULTS, ...tunables },
     leaseMs: leaseMsOf(tunables, tunablesPath),
-    secret: environment.MAINZ_SECRET || readSecret(join(base, 'mainz.secret'), warnings),
+    ...readSecrets(base, environment, warnings),
   };
 }

@@ -2,9 +2,10 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { MainzError, messageOf, toPlainError } from '../../api/errors.js';
+import type { Credentials } from '../credentials.js';
 import { Coordinator } from './coordinator.js';
-import { type CoordinatorData, type FromCoordinator, PULSE_MS } from './protocol.js';
-import { acquireResources, type CleanUps } from './resources.js';
+import { type CoordinatorData, type FromCoordinator, PULSE_MS, type ToCoordinatorThread } from './protocol.js';
+import { acquireResources, type CleanUps, type Resources } from './resources.js';
 
 // A leave takes up to 8 s on a sick node. With these two and the starter's wait, it has ended within 12 s.
 const STOP_TIMEOUT_MS = 1500;
@@ -71,15 +72,29 @@ function leave(): void {
   else coordinator.leave();
 }
 
+async function start(): Promise<Resources> {
+  const resources = await acquireResources(settings, cleanUps);
+  if (hasEnded) return resources;
+  coordinator = new Coordinator(settings, resources, {
+    onServing: (gatewayAddress) => tell({ kind: 'serving', gatewayAddress }),
+    onEnd: (failure) => void end(failure),
+  });
+  coordinator.sessions.open(sessionPort);
+  return resources;
+}
+
+function useCredentials(credentials: Credentials, { links }: Resources): void {
+  links.peerKeys = credentials.peerKeys;
+  coordinator?.shards.tellAll({ kind: 'credentials', credentials });
+  coordinator?.gateways.noteCredentials(credentials);
+}
+
 process.on('uncaughtException', fail);
-starter.on('message', leave);
-acquireResources(settings, cleanUps)
-  .then((resources) => {
-    if (hasEnded) return;
-    coordinator = new Coordinator(settings, resources, {
-      onServing: (gatewayAddress) => tell({ kind: 'serving', gatewayAddress }),
-      onEnd: (failure) => void end(failure),
-    });
-    coordinator.sessions.open(sessionPort);
-  })
-  .catch(fail);
+const started = start().catch(fail);
+starter.on('message', async (message: ToCoordinatorThread) => {
+  if (message.kind === 'leave') return leave();
+  const resources = await started;
+  if (resources === undefined) return;
+  if (message.kind === 'credentials') useCredentials(message.credentials, resources);
+  else if (message.kind === 'log') resources.log[message.level](message.message);
+});

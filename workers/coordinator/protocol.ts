@@ -1,5 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { PlainError } from '../../api/errors.js';
+import type { Credentials } from '../credentials.js';
 import type { NodeSettings } from '../node-options.js';
 
 export interface CoordinatorData {
@@ -8,9 +9,10 @@ export interface CoordinatorData {
   sessionPort: MessagePort;
 }
 
-export interface ToCoordinatorThread {
-  kind: 'leave';
-}
+export type ToCoordinatorThread =
+  | { kind: 'leave' }
+  | { kind: 'credentials'; credentials: Credentials }
+  | { kind: 'log'; level: 'info' | 'warn'; message: string };
 
 /** From a leave or a failure on, the coordinator shows at this interval that its thread still runs. */
 export const PULSE_MS = 250;

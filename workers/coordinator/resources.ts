@@ -5,12 +5,12 @@ import type { LoggedEvent } from '../../api/observations.js';
 import { type Address, GATEWAY_PORT, isWildcard, parseAddress, PEER_PORT } from '../../net/address.js';
 import { openClusterLock } from '../../net/cluster-lock/open-cluster-lock.js';
 import type { OpenClusterLock } from '../../net/cluster-lock/polled-lock.js';
-import { derivePeerKey } from '../../net/peers/encryption.js';
 import { Names } from '../../net/peers/names.js';
 import { PeerPort } from '../../net/peers/peer-port.js';
 import { findServingMember } from '../../net/peers/probe.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { monotonicMs } from '../clock.js';
+import { type Credentials, readCredentials } from '../credentials.js';
 import type { NodeSettings } from '../node-options.js';
 import { DataDirectory, type StoredState } from './data-directory.js';
 import { type PreparedHost, prepareHost } from './host-setup.js';
@@ -27,6 +27,8 @@ export interface Resources {
   peerPort: PeerPort | undefined;
   gateway: Address | undefined;
   identity: Identity;
+  /** As they were at the start. */
+  credentials: Credentials;
   links: LinkSettings;
   names: Names;
   log: Log;
@@ -79,8 +81,9 @@ export async function acquireResources(
   if (settings.samba !== undefined) peerPort?.admitOnly(settings.samba.nodes);
   const bound = listen && peerPort && { ...listen, port: peerPort.port };
   const address = await findAddress(settings, bound, stored !== undefined, names);
+  const credentials = readCredentials(settings);
   const links = {
-    peerKeys: settings.secret === undefined ? [] : [derivePeerKey(settings.secret)],
+    peerKeys: credentials.peerKeys,
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
   if (settings.refound === true && stored !== undefined) await checkNoMemberServes(stored, address, links, names);
@@ -105,5 +108,5 @@ export async function acquireResources(
       ? undefined
       : await openClusterLock(clusterLock, clusterLockDelayMs, identity.name, context);
   cleanUps.push(() => lock?.close());
-  return { directory, stored, peerPort, gateway, identity, links, names, log, events, lock, host };
+  return { directory, stored, peerPort, gateway, identity, credentials, links, names, log, events, lock, host };
 }

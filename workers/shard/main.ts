@@ -1,6 +1,6 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { toPlainError } from '../../api/errors.js';
-import type { GatewayOptions } from '../../net/gateway/gateway.js';
+import type { Gateway, GatewayOptions } from '../../net/gateway/gateway.js';
 import { Doorbell } from '../doorbell.js';
 import type { FromShard, ShardData, ToShard } from './protocol.js';
 import { waitedKeys } from '../observation/waiters.js';
@@ -31,7 +31,7 @@ askForShortSlices();
 let daemon: SambaDaemon | undefined;
 const shard = new ShardThread(data, { settings: { ...settings, functions }, store }, tell);
 tell({ kind: 'functions', digest });
-let gateway: Promise<(() => Promise<void>) | undefined> = Promise.resolve(undefined);
+let gateway: Promise<Gateway | undefined> = Promise.resolve(undefined);
 
 async function openSession(port: MessagePort): Promise<ThreadSession> {
   const { ThreadSession } = await import('../session/thread-session.js');
@@ -49,19 +49,17 @@ async function openSamba(port: MessagePort): Promise<void> {
   tell({ kind: 'gatewayOpened', number: 0 });
 }
 
-/** The gateway is a session like an application's, and so can serve the keys of every shard. Resolves with its `close`. */
-async function openGateway(options: GatewayOptions, port: MessagePort): Promise<() => Promise<void>> {
+/** The gateway is a session like an application's, and so can serve the keys of every shard. */
+async function openGateway(options: GatewayOptions, port: MessagePort): Promise<Gateway> {
   const [{ startGateway }, session] = await Promise.all([import('../../net/gateway/gateway.js'), openSession(port)]);
-  const server = await startGateway(options, session);
+  const server = await startGateway(options, session, (message) => tell({ kind: 'log', level: 'warn', message }));
   tell({ kind: 'gatewayOpened', number: 0 });
-  return async () => {
-    await server.close();
-    await session.close();
-  };
+  return { ...server, close: () => server.close().then(() => session.close()) };
 }
 
 function closeGateway(): Promise<unknown> {
-  return (gateway = gateway.then(async (close) => void (await close?.())));
+  gateway = gateway.then((open) => open?.close()).then(() => undefined);
+  return gateway;
 }
 
 function handle(message: ToShard): void {
@@ -92,6 +90,10 @@ function handle(message: ToShard): void {
       return;
     case 'closeGateway':
       return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
+    case 'credentials':
+      data.links.peerKeys = message.credentials.peerKeys;
+      void gateway.then((open) => open?.reload(message.credentials));
+      return;
     case 'listWaiters':
       return message.port.postMessage(waitedKeys(shard.core.records.context));
     case 'stop':

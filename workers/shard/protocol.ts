@@ -8,6 +8,7 @@ import type { TableMemory } from '../../engine/store/layout.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
 import type { AddressChange } from '../coordinator/host-services.js';
+import type { Credentials } from '../credentials.js';
 import type { NodeSettings } from '../node-options.js';
 import type { ChannelMemory } from '../session/protocol.js';
 
@@ -46,6 +47,7 @@ export type ToShard =
   | { kind: 'connection'; descriptor: number; preamble: Uint8Array }
   | { kind: 'openGateway'; options: GatewayOptions; port: MessagePort }
   | { kind: 'closeGateway' }
+  | { kind: 'credentials'; credentials: Credentials }
   /** Answered with `gatewayOpened`. */
   | { kind: 'openSamba'; port: MessagePort }
   | { kind: 'note'; from: number; data: Uint8Array }
