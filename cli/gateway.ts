@@ -88,7 +88,11 @@ export function withClient<T>(flags: GatewayFlags, body: Body<T>): Promise<T> {
   return withConnectionFor('records', flags, body);
 }
 
-async function withConnectionFor<T>(purpose: 'records' | 'administration', flags: GatewayFlags, body: Body<T>): Promise<T> {
+async function withConnectionFor<T>(
+  purpose: 'records' | 'administration',
+  flags: GatewayFlags,
+  body: Body<T>,
+): Promise<T> {
   const { gateways, secret, ca } = accessOf(flags);
   const { connectFor } = await import('../net/client/connect.js');
   const connection = await connectFor(purpose, gateways, { secret, ca });

@@ -3,7 +3,11 @@ import type { NodeOptions } from '../api/embedded-types.js';
 import { DEFAULT_GATEWAY } from './gateway.js';
 import { parseInteger, parseList, parseSizeBytes } from './parse.js';
 
-type Settings = Required<Omit<NodeOptions, 'signal'>> & { secretFile: string; previousSecretFile: string; clientTokenFile: string };
+type Settings = Required<Omit<NodeOptions, 'signal'>> & {
+  secretFile: string;
+  previousSecretFile: string;
+  clientTokenFile: string;
+};
 export type SettingName = keyof Settings;
 export type FlagValues = Map<SettingName, unknown>;
 

@@ -120,7 +120,10 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
     throw invalid('`founding`: a node that founds no cluster needs listen, or it would wait for ever');
   if (settings.clientToken !== undefined && (settings.secret ?? settings.clientToken) === settings.clientToken)
     throw invalid('clientToken needs secret, and must differ from it');
-  if (settings.previousSecret !== undefined && (settings.secret === undefined || settings.previousSecret === settings.clientToken))
+  if (
+    settings.previousSecret !== undefined &&
+    (settings.secret === undefined || settings.previousSecret === settings.clientToken)
+  )
     throw invalid('previousSecret needs secret, and must differ from clientToken');
   if ((settings.tlsCert === undefined) !== (settings.tlsKey === undefined))
     throw invalid('tlsCert and tlsKey go together');

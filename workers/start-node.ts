@@ -41,7 +41,11 @@ export async function startNode(options: NodeOptions = {}): Promise<MainzNode> {
   return launchNode(checkNodeOptions(options), options.signal);
 }
 
-export async function launchNode(settings: NodeSettings, signal: AbortSignal | undefined, onSpawn?: (coordinator: CoordinatorThread, settings: NodeSettings) => void): Promise<MainzNode> {
+export async function launchNode(
+  settings: NodeSettings,
+  signal: AbortSignal | undefined,
+  onSpawn?: (coordinator: CoordinatorThread, settings: NodeSettings) => void,
+): Promise<MainzNode> {
   signal?.throwIfAborted();
   if (settings.serve !== undefined) closeGatewaysOnExit();
   const { port1, port2 } = new MessageChannel();

@@ -78,7 +78,8 @@ export function readNodeConfiguration(
   const path = configFlag ?? environment.MAINZ_CONFIG;
   const given = configFlag === undefined ? 'MAINZ_CONFIG' : '--config';
   let file: Entry[] = [];
-  if (path !== undefined) file = first !== undefined && isStream(path) ? first.file : fileEntries(path, given, warnings);
+  if (path !== undefined)
+    file = first !== undefined && isStream(path) ? first.file : fileEntries(path, given, warnings);
   const chosen = new Map([file, variables, flagEntries(flags)].flatMap((entries) => [...byOption(entries)]));
 
   const options: Record<string, unknown> = {};

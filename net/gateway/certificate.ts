@@ -48,7 +48,10 @@ export function readCertificate(certPath: string, keyPath: string): Certificate 
 }
 
 /** The text stays the same from call to call, so that it is logged once. */
-export function certificateWarning({ certPath, validFromMs, expiresAtMs }: Certificate, nowMs: number): string | undefined {
+export function certificateWarning(
+  { certPath, validFromMs, expiresAtMs }: Certificate,
+  nowMs: number,
+): string | undefined {
   const at = (timeMs: number): string => new Date(timeMs).toISOString().replace('.000', '');
   if (nowMs < validFromMs) return `the certificate ${certPath} is not valid before ${at(validFromMs)}; check the clock`;
   if (!(expiresAtMs - nowMs < NOTICE_MS)) return undefined;

@@ -55,7 +55,9 @@ export class Room {
     this.shortSweeps = -SWEEPS_AFTER_SHEDDING;
     const count = this.handlers.shed(descriptorShortfall());
     if (count > 0)
-      this.handlers.warn(`dropped ${count} clients, to keep a reserve within the limit of ${descriptorLimit()} descriptors`);
+      this.handlers.warn(
+        `dropped ${count} clients, to keep a reserve within the limit of ${descriptorLimit()} descriptors`,
+      );
   }
 
   close(): void {

@@ -52,8 +52,8 @@ export function listenWithUws(
     const last = listening;
     apps.push(app);
     app.listen(address.host, address.port, (socket) => {
- if (socket) listening = socket;
-});
+      if (socket) listening = socket;
+    });
     if (listening === last) throw listenError('gateway', address, Object.assign(new Error(), { code: 'EADDRINUSE' }));
     if (last !== undefined) uws.us_listen_socket_close(last);
   };

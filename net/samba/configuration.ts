@@ -73,7 +73,8 @@ export function readSecrets(
 ): Pick<CtdbConfiguration, 'secret' | 'previousSecret'> {
   return {
     secret: environment.MAINZ_SECRET || readSecret(join(base, 'mainz.secret'), warnings),
-    previousSecret: environment.MAINZ_PREVIOUS_SECRET || readSecret(join(base, 'mainz.previous-secret'), warnings, true),
+    previousSecret:
+      environment.MAINZ_PREVIOUS_SECRET || readSecret(join(base, 'mainz.previous-secret'), warnings, true),
   };
 }
 

@@ -114,7 +114,7 @@ describe('SIGHUP', { skip: needs({ programs: ['openssl'] }), concurrency: 2 }, (
     }
     await held.storeUnlock('kept');
     for (const key of ['k0', 'k1', 'k2', 'held']) assert.equal(text(await dbs[2].fetch(key)), 'kept');
-    assert.doesNotMatch(nodes.map(({ log }) => log).join(), /broke|another secret/);
+    assert.doesNotMatch(nodes.map(({ log }) => log).join(), /another secret|SSL/);
   });
 
   test('neither it nor SIGUSR1 harms a node that starts, or its helper', async (t) => {

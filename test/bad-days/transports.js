@@ -17,7 +17,8 @@ export function writeCertificate(certPath, keyPath, days) {
   const folder = temporaryDirectory();
   const openssl = (words) => execFileSync('openssl', words.split(' '), { cwd: folder, stdio: 'pipe' });
   const dateOf = (day) => new Date(Date.now() + day * 86_400_000).toISOString().replace(/[-:T]|\.\d+/g, '');
-  const authority = 'database=index\nrand_serial=yes\nnew_certs_dir=.\ndefault_md=sha256\npolicy=p\ncopy_extensions=copy';
+  const authority =
+    'database=index\nrand_serial=yes\nnew_certs_dir=.\ndefault_md=sha256\npolicy=p\ncopy_extensions=copy';
   writeFileSync(join(folder, 'conf'), `[ca]\ndefault_ca=c\n[c]\n${authority}\n[p]\ncommonName=supplied\n`);
   writeFileSync(join(folder, 'index'), '');
   const subject = '-subj /CN=db -addext subjectAltName=IP:127.0.0.1';

@@ -26,6 +26,8 @@ export class Peers {
   private readonly addresses = new Map<string, string>();
   /** The last trouble with each address, so that it is logged once. */
   private readonly troubles = new Map<string, string>();
+  /** The directory has been moved or copied, and these may be the members of the original's cluster. */
+  private readonly avoided: Set<string>;
   private seedIndex = 0;
   private seededAtMs = -Infinity;
 
@@ -45,6 +47,7 @@ export class Peers {
     this.seeds = (join ?? peers ?? (samba ? identity.founders : [])).filter(
       (seed) => seed !== identity.address && seed !== null,
     ) as string[];
+    this.avoided = new Set(identity.avoided.filter((address) => !this.seeds.includes(address)));
     if (peerPort !== undefined) {
       peerPort.handlers = {
         encrypted: links.peerKeys.length > 0,
@@ -55,7 +58,7 @@ export class Peers {
     }
     this.listener = new ControlListener(settings, {
       onHello: ({ name, address, incarnation }) => {
-        remember(this.addresses, name, address);
+        this.locate(name, address);
         this.dialler.dropUnless(address, incarnation);
         membership.greet();
       },
@@ -64,7 +67,7 @@ export class Peers {
     this.dialler = new ControlDialler(settings, names, {
       onLinked: ({ name, address, cluster }) => {
         settings.hello.cluster ??= cluster;
-        remember(this.addresses, name, address);
+        this.locate(name, address);
         this.troubles.delete(address);
         membership.greet();
       },
@@ -79,9 +82,16 @@ export class Peers {
     });
   }
 
+  /** A node has said where it is. */
+  private locate(name: string, address: string): void {
+    remember(this.addresses, name, address);
+    this.avoided.delete(address);
+  }
+
   addressOf(name: string): string | undefined {
     const { contacts, newest } = this.membership.node;
-    const listed = findNode(newest, name)?.address;
+    const inView = findNode(newest, name)?.address;
+    const listed = inView !== undefined && this.avoided.has(inView) ? undefined : inView;
     const isHeard = this.listener.hears(name) || contacts.reachable(name) !== undefined;
     return isHeard || listed === undefined ? (this.addresses.get(name) ?? listed) : listed;
   }
