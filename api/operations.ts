@@ -12,9 +12,12 @@ export const Operation = {
   send: 4,
   /** The value is the sequence that a transaction expects, or empty. The answer is the fields [sequence, value]. */
   persistentRead: 5,
-  /** The key is a cursor, and the value as above. The answer is the fields [sequence, next cursor or none, entries]. */
+  /**
+   * The key is a cursor, and the value as above. The answer is the fields [sequence, next cursor or none, entries,
+   * the sequence of the last restore].
+   */
   persistentPage: 6,
-  /** The value is the fields [expected sequence, changes]. */
+  /** The value is the fields [expected sequence, changes], and for a step of a restore its JSON. */
   persistentCommit: 7,
   /** The key is a group's name. This and the next two need a holder. The value is the member's data. */
   groupJoin: 8,

@@ -41,7 +41,7 @@ export class NodeServices {
   receive(frame: Frame, from: Link): void {
     expect(this.context.shardIndex === 0 && from.shard === 0, 'a frame for the first shard');
     if (frame.type === Peer.parcel || frame.type === Peer.parcelsConfirmed) this.courier.receive(frame, from);
-    else if (frame.type >= Peer.groupReport) this.groups.log.receive(frame, from);
+    else if (frame.type >= Peer.groupReport && frame.type < Peer.behind) this.groups.log.receive(frame, from);
     else this.replica.receive(frame, from);
   }
 

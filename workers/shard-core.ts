@@ -57,13 +57,19 @@ export class ShardCore {
     this.records = new RecordShard(identity, settings, new Table(table), lease, {
       wakeAt: (timeMs) => host.wakeAt(timeMs),
       wantGeneration: (generation, reason) => host.wantGeneration(generation, reason),
-      handedOver: (generation) => (this.partsDue === 0 ? host.handedOver(generation) : (this.hasHandedOver = true)),
+      handedOver: () => {
+        this.hasHandedOver = true;
+        this.finishHandover();
+      },
       recovered: (generation) => this.finishPart(generation),
     });
     this.services = new NodeServices(this.records.context, store, {
       wake: () => host.turnSoon(),
       diskFailed: (error) => host.diskFailed(error),
       setDiskBusy: (isBusy) => host.setDiskBusy(isBusy),
+      reportCopies: (report) => host.reportCopies(report),
+      log: (level, message) => host.log(level, message),
+      sourcesChanged: () => this.finishHandover(),
       settled: (generation, areCopiesInDoubt) => {
         if (areCopiesInDoubt) host.copiesInDoubt(generation);
         this.finishPart(generation);
@@ -75,7 +81,13 @@ export class ShardCore {
   private finishPart(generation: number): void {
     if (--this.partsDue > 0) return;
     this.host.recovered(generation);
-    if (this.hasHandedOver) this.host.handedOver(generation);
+    this.finishHandover();
+  }
+
+  private finishHandover(): void {
+    if (!this.hasHandedOver || this.partsDue > 0 || this.services.replica.isOnlySource) return;
+    this.hasHandedOver = false;
+    this.host.handedOver(this.records.context.routes.generation);
   }
 
   openSession(id: number, channel: ChannelMemory, bell: Pick<Doorbell, 'ring'>): void {

@@ -1,99 +1,81 @@
-import type { z } from 'zod';
-import { MainzError, unknownOutcome } from '../../api/errors.js';
-import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
+import { MainzError } from '../../api/errors.js';
+import { type Field, textOf } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
 import { expect, Peer } from '../records/messages.js';
-import type { Link, Routes } from '../records/routes.js';
-import { type Frame, head, MalformedFrameError } from '../wire/frame.js';
+import type { Link } from '../records/routes.js';
+import { type Frame, MalformedFrameError } from '../wire/frame.js';
+import { Calls, type Settle } from './calls.js';
+import { allHaveLogs, inventoryOf, judgeCopies, newestCopies } from './catch-up.js';
+import { type DiskHost, DiskQueue } from './disk-queue.js';
+import { Follower } from './follower.js';
+import { type ReportHost, Standing } from './report.js';
 import {
-  coversMajority,
-  diskRoster,
+  copyAnswerSchema,
+  copyRequestSchema,
   type Inventory,
   inventorySchema,
-  isSameStamp,
-  newestCopies,
+  jsonField,
+  parseFields,
+  parseJson,
+  type RestoreStep,
+  restoreStepSchema,
+  roomRequestSchema,
   stampSchema,
-  whyNoCopyCounts,
-} from './catch-up.js';
-import { Sequencer, type SequencerHost } from './sequencer.js';
-import { NO_STAMP, type Page, type PersistentStore, type Stamp } from './store.js';
+  stampsSchema,
+} from './schemas.js';
+import { Sequencer } from './sequencer.js';
+import { isLogged, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
+import { Term } from './term.js';
+import { answerCopyRequest } from './transfer.js';
+import { Writer } from './writer.js';
 
-export interface ReplicaHost {
-  /** Work has finished outside a turn, and there are frames to send. */
-  wake(): void;
-  /** The copies are as good as they can get in this generation. */
+const REASON_CHARACTERS_MAX = 800;
+
+export interface ReplicaHost extends DiskHost, ReportHost {
+  /** This node's part of the recovery is done, though it may be behind. */
   settled(generation: number, areCopiesInDoubt: boolean): void;
-  /** The disk has failed. The node must stop, so that the others go on without its copy. */
-  diskFailed(error: unknown): void;
-  setDiskBusy(isBusy: boolean): void;
-}
-
-interface OwnCommit {
-  name: string;
-  baseSequence: number;
-  changes: Uint8Array;
-  stage: 'unsent' | 'sent' | 'doubtful' | 'survived';
-  /** Some disk may have it, even while it is `unsent` again. */
-  wasSent: boolean;
-  settle(error?: MainzError): void;
-}
-
-const UNCONFIRMED = 'the last commit is not known to be on a majority of the voters, and too few of them are active';
-
-class Superseded extends Error {}
-
-/** One generation's state. */
-class Term implements SequencerHost {
-  readonly generation: number;
-  readonly members: number[];
-  readonly sequencer = new Sequencer(this);
-  readonly inventories = new Map<number, Inventory>();
-  readonly synced = new Set<number>();
-  /** Databases with a commit that is not yet on every disk, and so must not be read. */
-  readonly inFlight = new Map<string, string>();
-  refusal: string | undefined = undefined;
-  isReady = false;
-  isOver = false;
-  onPage: ((fields: Field[] | undefined) => void) | undefined = undefined;
-
-  constructor(
-    private readonly routes: Routes,
-    readonly stampOf: (name: string) => Stamp,
-    readonly databaseCount: () => number,
-  ) {
-    this.generation = routes.generation;
-    this.members = diskRoster(routes.roster)
-      .members.map(({ id }) => id)
-      .sort((a, b) => a - b);
-  }
-
-  tell(node: number, type: number, name: string, fields: Field[]): void {
-    if (!this.isOver) this.routes.to(node, 0).writeBytes(head(type), 0, 0, 0, textField(name), packFields(fields));
-  }
-
-  tellAll(type: number, fields: Field[]): void {
-    for (const member of this.members) this.tell(member, type, '', fields);
-  }
+  /** `isOnlySource` may have ended. */
+  sourcesChanged(): void;
 }
 
 /**
- * This node's part in the persistent databases, in its first shard. Each generation begins with every member taking
- * the newest copy of each database, whole. After that, a commit is acknowledged when every member has it on disk.
+ * This node's part in the persistent databases, in its first shard. As a generation begins, the members find the newest
+ * copy of each database. Those that have them are the write set, which the rest join once they have caught up. A commit
+ * is acknowledged when the whole write set has it on disk, and that must be a majority of the voters.
  */
 export class Replica {
   private term: Term | undefined = undefined;
-  private disk: Promise<unknown> = Promise.resolve();
-  private readonly own = new Map<string, OwnCommit>();
-  private readonly readers = new Set<{ name: string; run(error?: MainzError): void }>();
-  /** For each database, the last commit that this node has seen reach a majority of the voters. */
-  private readonly onMajority = new Map<string, Stamp>();
-  private commitCount = 0;
+  private sequencer: Sequencer | undefined = undefined;
+  private writer: Writer | undefined = undefined;
+  private settledIn = 0;
+  private readonly disk: DiskQueue;
+  private readonly calls: Calls;
+  private readonly standing: Standing;
+  private readonly follower: Follower | undefined;
 
   constructor(
     private readonly context: ShardContext,
     readonly store: PersistentStore | undefined,
     private readonly host: ReplicaHost,
-  ) {}
+  ) {
+    this.disk = new DiskQueue(host);
+    this.calls = new Calls(context, store);
+    this.standing = new Standing(host);
+    this.follower =
+      store &&
+      new Follower(context, store, this.disk, this.standing, {
+        ...host,
+        onSynced: (term) => {
+          if (term.isOver) return;
+          this.calls.reviewDoubtful();
+          term.tellAll(Peer.synced, []);
+        },
+        onBehind: (term) => {
+          this.calls.giveUpSent('this node fell behind during the commit');
+          this.settle(term, !term.isMajority(() => true));
+        },
+      });
+  }
 
   readonly stampOf = (name: string): Stamp => this.store?.stamps.get(name) ?? NO_STAMP;
 
@@ -102,267 +84,250 @@ export class Replica {
     return this.term?.isReady === true;
   }
 
+  /** Some promise may be about to go on. */
+  get isWorking(): boolean {
+    return this.disk.length > 0 || this.term?.isReady === false;
+  }
+
+  /** A member that stays is catching up, and would have nobody to take the copies from if this node left. */
+  get isOnlySource(): boolean {
+    const { term } = this;
+    if (term === undefined || term.refusal !== undefined) return false;
+    if (!term.isOpen) return true;
+    if ([...term.writers].some((id) => term.isStaying(id))) return false;
+    if (term.writers.size > 0 && !term.writers.has(term.self)) return false;
+    return [...term.behind].some(([id, whyStuck]) => term.isStaying(id) && whyStuck === undefined);
+  }
+
   startGeneration(): void {
     this.endTerm();
-    const term = (this.term = new Term(this.context.routes, this.stampOf, () => this.store?.stamps.size ?? 0));
-    const { store } = this;
-    if (!term.members.includes(this.context.routes.self)) {
-      term.refusal = "this node's disk hangs";
-      this.host.settled(term.generation, false);
-      return this.resume();
-    }
-    const report = (): void =>
-      term.tellAll(Peer.inventory, [
-        textField(
-          JSON.stringify(
-            store
-              ? {
-                  isForced: this.context.routes.roster.isForced,
-                  ranksByStamp: store.ranksByStamp === true,
-                  syncedIn: store.syncedIn,
-                  missing: store.missing,
-                  stamps: [...store.stamps],
-                }
-              : null,
-          ),
-        ),
-      ]);
+    const { store, context } = this;
+    const term = new Term(context.routes, () => this.host.wake());
+    this.term = this.calls.term = term;
+    this.sequencer = new Sequencer(context, term, store);
+    this.writer = store && new Writer(term, store, this.disk);
+    if (!term.members.includes(term.self)) return this.refuse(term, "this node's disk hangs", false);
+    if (store === undefined) return term.tellAll(Peer.inventory, [jsonField(null)]);
     // After the writes of the last generation, which decide what this node has.
-    if (store === undefined) report();
-    else this.onDisk(term, async () => report());
+    this.disk.start(term, async () => term.tellAll(Peer.inventory, [jsonField(inventoryOf(store, term.roster))]));
+    this.calls.resume();
   }
 
   private endTerm(): void {
-    for (const commit of this.own.values()) if (commit.wasSent) commit.stage = 'doubtful';
-    if (this.term !== undefined) this.term.isOver = true;
-    this.term?.onPage?.(undefined);
-    this.term = undefined;
+    this.calls.endTerm();
+    this.term?.end();
+    this.writer?.end();
+    this.term = this.sequencer = this.writer = undefined;
   }
 
   discard(): void {
     this.endTerm();
-    const error = unknownOutcome('UNAVAILABLE', 'this node was excluded during the commit');
-    for (const [id, { stage }] of this.own) if (stage === 'doubtful') this.settle(id, error);
-  }
-
-  private onDisk(term: Term, step: () => Promise<void>): void {
-    this.disk = this.disk
-      .then(() => {
-        if (term.isOver) return undefined;
-        this.host.setDiskBusy(true);
-        return step().finally(() => this.host.setDiskBusy(false));
-      })
-      .catch((error) => error instanceof Superseded || this.host.diskFailed(error))
-      .then(() => this.host.wake());
+    this.calls.giveUpSent('this node was excluded during the commit');
   }
 
   /** Calls `run` when the local copy has exactly the acknowledged commits. Returns a function that withdraws it. */
-  whenReadable(name: string, run: (error?: MainzError) => void): () => boolean {
-    const reader = { name, run };
-    this.readers.add(reader);
-    this.resume();
-    return () => this.readers.delete(reader);
+  whenReadable(name: string, run: Settle): () => boolean {
+    return this.calls.read(name, run);
   }
 
-  /** Returns a function that withdraws the commit, if it has not been sent. */
-  commit(name: string, baseSequence: number, changes: Uint8Array, settle: OwnCommit['settle']): () => boolean {
-    const id = `#${++this.commitCount}`;
-    this.own.set(id, { name, baseSequence, changes, stage: 'unsent', wasSent: false, settle });
-    this.resume();
-    return () => this.own.get(id)?.wasSent === false && this.own.delete(id);
+  /** Returns a function that gives the commit up, and tells whether it is sure to have no effect. */
+  commit(name: string, baseSequence: number, changes: Uint8Array, settle: Settle, restore?: RestoreStep): () => boolean {
+    return this.calls.commit(name, baseSequence, changes, settle, restore);
   }
 
-  /** A seat's generation and node are never repeated, so neither are these ids. */
-  private get idPrefix(): string {
-    return `${this.context.routes.since}.${this.context.routes.self}`;
-  }
-
-  private settle(id: string, error?: MainzError): void {
-    const commit = this.own.get(id);
-    this.own.delete(id);
-    commit?.settle(error);
-  }
-
-  private settleNamed(fullId: string | undefined, error?: MainzError): void {
-    if (fullId?.startsWith(`${this.idPrefix}#`)) this.settle(fullId.slice(this.idPrefix.length), error);
-  }
-
-  /** Gets on with whatever has waited for the catch-up, a commit or the lease. */
+  /** For when time has passed, or the store's room has changed. */
   resume(): void {
+    this.term?.poll();
+    this.sequencer?.tick();
+    this.writer?.tellTight();
+    this.calls.resume();
+  }
+
+  receive(frame: Frame, { node: from }: Link): void {
     const { term } = this;
-    if (this.readers.size + this.own.size === 0) return;
-    const refusal =
-      this.store === undefined ? new MainzError('INVALID', 'persistent databases need dataDir') : term?.refusal;
-    const error = typeof refusal === 'string' ? new MainzError('UNAVAILABLE', refusal) : refusal;
-    if (error === undefined && !(term?.isReady === true && this.context.leaseRunsOrRetry())) return;
-    const roster = diskRoster(this.context.routes.roster);
-    for (const reader of this.readers) {
-      if (error === undefined && term?.inFlight.has(reader.name)) continue;
-      this.readers.delete(reader);
-      reader.run(error ?? (this.mayBeUndone(reader.name) ? new MainzError('UNAVAILABLE', UNCONFIRMED) : undefined));
-    }
-    const diskless = term?.members.find((id) => term.inventories.get(id) === null);
-    // While the voters change, a commit waits for the next generation.
-    const isCovered = roster.electorates.every((voters) => coversMajority(roster, voters));
-    let obstacle =
-      diskless === undefined ? undefined : `node ${diskless} has no dataDir, and a commit needs every active node`;
-    if (error === undefined && !coversMajority(roster, roster.electorates[0]))
-      obstacle ??= 'a commit needs a majority of the voters to be active';
-    for (const [id, commit] of this.own) {
-      if (error !== undefined && commit.wasSent) this.settle(id, unknownOutcome('UNAVAILABLE', error.message));
-      else if (error !== undefined) this.settle(id, error);
-      else if (commit.stage === 'survived' && !this.mayBeUndone(commit.name)) this.settle(id);
-      else if (commit.wasSent && !coversMajority(roster, roster.electorates[0]))
-        this.settle(id, unknownOutcome('UNAVAILABLE', `${obstacle}`));
-      else if (obstacle !== undefined) this.settle(id, new MainzError('UNAVAILABLE', obstacle));
-      else if (!isCovered) continue;
-      else if (commit.stage === 'unsent') {
-        commit.stage = 'sent';
-        commit.wasSent = true;
-        term?.tell(term.members[0], Peer.propose, commit.name, [
-          textField(this.idPrefix + id),
-          textField(commit.baseSequence),
-          commit.changes,
-        ]);
-      }
-    }
-  }
-
-  /** A commit that was cut short may be on this minority alone, and a later majority would go on without it. */
-  private mayBeUndone(name: string): boolean {
-    const roster = diskRoster(this.context.routes.roster);
-    if (coversMajority(roster, roster.electorates[0])) return false;
-    return !isSameStamp(this.stampOf(name), this.onMajority.get(name) ?? NO_STAMP);
-  }
-
-  receive(frame: Frame, from: Link): void {
-    const { term, store } = this;
     expect(term !== undefined, 'a frame outside a generation');
+    expect(term.members.includes(from) && term.members.includes(term.self), 'a frame for or from a hung disk');
     const name = textOf(frame.key.view());
-    const fields = parse(() => unpackFields(frame.value.toBytes()));
-    if (frame.type === Peer.inventory) return this.onInventory(term, from.node, parseJson(inventorySchema, fields[0]));
-    if (frame.type === Peer.synced) return this.onSynced(term, from.node);
-    expect(store !== undefined, 'a frame for a node without a disk');
+    const fields = parseFields(frame.value.toBytes());
     switch (frame.type) {
+      case Peer.inventory:
+        return this.onInventory(term, from, parseJson(inventorySchema, fields[0]));
+      case Peer.synced:
+        term.synced.add(from);
+        return this.onHeard(term, from);
+      case Peer.behind:
+        // The sequencer's word that it has joined may have come first.
+        if (!term.writers.has(from)) term.behind.set(from, reasonIn(fields[0]));
+        return this.onHeard(term, from);
+      case Peer.joined:
+        return this.onJoined(term, Number(textOf(fields[0])));
+      default:
+        return this.receiveWithDisk(term, frame.type, from, name, fields);
+    }
+  }
+
+  private receiveWithDisk(term: Term, type: number, from: number, name: string, fields: Field[]): void {
+    const { store, writer, calls } = this;
+    expect(store !== undefined && writer !== undefined, 'a frame for a node without a disk');
+    switch (type) {
       case Peer.wantPage: {
         // Not behind this node's own catch-up, which may be waiting for a page from the asker.
-        const answer = ({ entries, next }: Page): void => (
-          term.tell(from.node, Peer.page, name, [next, entries]),
-          this.host.wake()
-        );
-        return void store
-          .pageForPeer(name, fields[0] ?? new Uint8Array())
-          .then(answer, (error) => this.host.diskFailed(error));
+        const reading = store.pageForPeer(name, fields[0] ?? new Uint8Array());
+        return this.disk.watch(reading.then(({ entries, next }) => term.tell(from, Peer.page, name, [next, entries])));
       }
+      case Peer.wantCopy:
+        return this.serveCopy(term, from, name, fields);
       case Peer.page:
-        checkChanges(fields[1]);
-        return term.onPage?.(fields);
-      case Peer.propose:
-        expect(fields[2] !== undefined, 'a commit without changes');
-        checkChanges(fields[2]);
-        return term.sequencer.propose(name, {
-          id: textOf(fields[0]),
-          from: from.node,
-          baseSequence: Number(textOf(fields[1])),
-          changes: fields[2],
-        });
-      case Peer.apply: {
-        const [stamp, changes] = [parseJson(stampSchema, fields[0]), fields[1] ?? new Uint8Array()];
-        checkChanges(changes);
-        term.inFlight.set(name, stamp.commits[0]);
-        // The sequencer commits only once every member has caught up.
-        for (const [id, { stage }] of this.own) if (stage === 'survived') this.settle(id);
-        return this.onDisk(term, async () => {
-          await store.apply(name, stamp, changes);
-          term.tell(from.node, Peer.applied, name, []);
-        });
+      case Peer.copy:
+      case Peer.stamps:
+        if (type === Peer.copy) parseJson(copyAnswerSchema, fields[0]);
+        if (type === Peer.stamps) parseJson(stampsSchema, fields[0]);
+        parseFields(fields[1]);
+        return term.onAnswer(from, type, fields);
+      case Peer.wantRoom: {
+        const { bytes, isForDraft } = parseJson(roomRequestSchema, fields[0]);
+        return writer.checkRoom(from, name, bytes, isForDraft);
       }
-      case Peer.applied:
-        return term.sequencer.onApplied(name, from.node);
+      case Peer.apply: {
+        const stamp = parseJson(stampSchema, fields[0]);
+        parseFields(fields[1]);
+        writer.apply(from, name, stamp, fields[1]);
+        term.inFlight.set(name, stamp.commits[0]);
+        return calls.confirmSurvivors();
+      }
       case Peer.committed:
-        this.onMajority.set(name, this.stampOf(name));
-        this.settleNamed(term.inFlight.get(name));
+        calls.onCommitted(name, term.inFlight.get(name));
         term.inFlight.delete(name);
-        return this.resume();
+        return calls.resume();
+      case Peer.aborted:
+        term.inFlight.delete(name);
+        return calls.resume();
       case Peer.conflict:
-        return this.settleNamed(
+        return calls.settleNamed(
           textOf(fields[0]),
           fields[1] === undefined
             ? new MainzError('CONDITION_FAILED', 'another commit came first')
             : new MainzError('FULL', textOf(fields[1])),
         );
+      case Peer.stage:
+        parseFields(fields[0]);
+        return writer.stage(from, name, fields[0] ?? new Uint8Array());
+      case Peer.staged:
+        return calls.settleNamed(textOf(fields[0]));
+      case Peer.unstage:
+        return writer.unstage(name);
       default:
-        throw new MalformedFrameError(`a frame of unknown type ${frame.type}`);
+        return this.receiveAsSequencer(type, from, name, fields);
+    }
+  }
+
+  private receiveAsSequencer(type: number, from: number, name: string, fields: Field[]): void {
+    const sequencer = this.sequencer as Sequencer;
+    switch (type) {
+      case Peer.propose: {
+        const [id, baseSequence, changes, restore] = fields;
+        expect(changes !== undefined, 'a commit without changes');
+        parseFields(changes);
+        return sequencer.propose(name, {
+          id: textOf(id),
+          from,
+          baseSequence: Number(textOf(baseSequence)),
+          changes,
+          restore: restore && parseJson(restoreStepSchema, restore),
+        });
+      }
+      case Peer.applied:
+        return sequencer.onApplied(name, from, reasonIn(fields[0]));
+      case Peer.tight:
+        return sequencer.setTight(from, textOf(fields[0]) === '1');
+      case Peer.wantStamps:
+        return sequencer.tellStamps(from);
+      case Peer.hold:
+        return sequencer.hold(from);
+      case Peer.release:
+      case Peer.join:
+        return sequencer.release(from, type === Peer.join);
+      default:
+        throw new MalformedFrameError(`a frame of unknown type ${type}`);
+    }
+  }
+
+  private serveCopy(term: Term, from: number, name: string, [json, argument]: Field[]): void {
+    const { store } = this;
+    expect(isLogged(store), 'a frame for a node with a log');
+    const request = parseJson(copyRequestSchema, json);
+    if (request.want === 'values') parseFields(argument);
+    try {
+      term.tell(from, Peer.copy, name, answerCopyRequest(store, name, request, argument));
+    } catch (error) {
+      this.host.diskFailed(error);
     }
   }
 
   private onInventory(term: Term, node: number, inventory: Inventory): void {
-    const { store } = this;
     expect(!term.inventories.has(node), 'a second inventory');
     if (term.inventories.set(node, inventory).size < term.members.length) return;
-    term.refusal = whyNoCopyCounts(diskRoster(this.context.routes.roster), term.inventories);
-    if (term.refusal !== undefined) {
-      this.host.settled(term.generation, [...term.inventories.values()].every(Boolean));
-      return this.resume();
-    }
-    if (store === undefined) return term.tellAll(Peer.synced, []);
-    this.onDisk(term, async () => {
-      for (const [name, { node: source, stamp }] of newestCopies(term.inventories)) {
-        if (!isSameStamp(stamp, this.stampOf(name)))
-          await store.replace(name, stamp, this.pagesFrom(term, source, name));
-      }
-      await store.markSynced(term.generation);
-      if (term.isOver) return;
-      // No commit gets past a member, so at most one can have followed this node's own.
-      for (const [id, commit] of this.own) {
-        if (commit.stage === 'doubtful')
-          commit.stage = this.stampOf(commit.name).commits.includes(this.idPrefix + id) ? 'survived' : 'unsent';
-      }
-      term.tellAll(Peer.synced, []);
-    });
+    const { refusal, warning } = judgeCopies(term.roster, term.inventories);
+    if (refusal !== undefined) return this.refuse(term, refusal, [...term.inventories.values()].every(Boolean));
+    this.standing.setRefusal(undefined);
+    if (warning !== undefined) this.standing.warn(warning);
+    term.hasLogs = term.roster.protocolMinor >= 1 && allHaveLogs(term.inventories);
+    term.newest = newestCopies(term.inventories);
+    if (this.follower === undefined) term.tellAll(Peer.synced, []);
+    else this.disk.watch(this.follower.start(term));
   }
 
-  private async *pagesFrom(term: Term, source: number, name: string): AsyncGenerator<Uint8Array> {
-    for (let cursor: Field = new Uint8Array(); cursor !== undefined;) {
-      term.tell(source, Peer.wantPage, name, [cursor]);
-      this.host.wake();
-      this.host.setDiskBusy(false);
-      const page: Field[] | undefined = term.isOver
-        ? undefined
-        : await new Promise((resolve) => (term.onPage = resolve));
-      if (page?.[1] === undefined) throw new Superseded();
-      this.host.setDiskBusy(true);
-      cursor = page[0];
-      yield page[1];
-    }
+  private refuse(term: Term, refusal: string, areCopiesInDoubt: boolean): void {
+    term.refusal = refusal;
+    this.standing.setRefusal(areCopiesInDoubt ? refusal : undefined);
+    this.settle(term, areCopiesInDoubt);
+    this.calls.resume();
   }
 
-  private onSynced(term: Term, node: number): void {
-    if (term.synced.add(node).size < term.members.length) return;
-    term.isReady = true;
-    term.sequencer.open();
-    const roster = diskRoster(this.context.routes.roster);
-    const isMajority = coversMajority(roster, roster.electorates[0]);
-    for (const [name, stamp] of this.store?.stamps ?? [])
-      if (isMajority && !term.inFlight.has(name)) this.onMajority.set(name, stamp);
-    this.host.settled(term.generation, !isMajority);
+  private settle(term: Term, areCopiesInDoubt: boolean): void {
+    if (this.settledIn === term.generation) return;
+    this.settledIn = term.generation;
+    this.host.settled(term.generation, areCopiesInDoubt);
+  }
+
+  private onHeard(term: Term, node: number): void {
+    term.heard.add(node);
+    if (!term.isOpen && term.heard.size === term.members.length) {
+      expect(term.inventories.size === term.members.length, 'a member has synced without an inventory');
+      const first = term.members.filter((id) => term.synced.has(id) && term.inventories.get(id) !== null);
+      for (const id of first) term.writers.add(id);
+      term.sequencer = first.at(0);
+      term.isOpen = true;
+      this.sequencer?.advance();
+    }
+    this.onWriteSetChanged(term);
+  }
+
+  private onJoined(term: Term, node: number): void {
+    expect(term.members.includes(node), 'a stranger has joined');
+    term.writers.add(node);
+    term.behind.delete(node);
+    this.onWriteSetChanged(term);
+  }
+
+  private onWriteSetChanged(term: Term): void {
+    const { store } = this;
+    if (!term.isOpen) return;
+    if (isLogged(store)) {
+      for (const id of term.writers) store.notes.syncedIn.set(id, term.generation);
+      store.notes.save();
+    }
+    if (term.isReady) {
+      for (const name of term.isMajority(term.isWriter) ? (store?.stamps.keys() ?? []) : [])
+        if (!term.inFlight.has(name)) this.calls.noteOnMajority(name);
+      this.standing.setBehind(null);
+      this.settle(term, !term.isMajority(() => true));
+    }
+    this.host.sourcesChanged();
     this.resume();
   }
 }
 
-function parse<T>(read: () => T): T {
-  try {
-    return read();
-  } catch {
-    throw new MalformedFrameError('a malformed frame about a persistent database');
-  }
-}
-
-/** A store that cannot read them would take that for a failed disk, on every node. */
-function checkChanges(changes: Field): void {
-  parse(() => unpackFields(changes));
-}
-
-function parseJson<T>(schema: z.ZodType<T>, field: Field): T {
-  return parse(() => schema.parse(JSON.parse(textOf(field))));
+function reasonIn(field: Field): string | undefined {
+  return field && textOf(field).slice(0, REASON_CHARACTERS_MAX);
 }

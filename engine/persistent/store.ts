@@ -6,17 +6,20 @@ export interface Stamp {
   sequence: number;
   /** The ids of the last two commits, newest first, by which a caller learns what became of its own. */
   commits: string[];
+  /** The sequence of the last restore, by which a traversal sees that one has overtaken it. */
+  restoredAt?: number;
+}
+
+/** A copy's last commit, and the way to it. */
+export interface Head {
+  stamp: Stamp;
+  /** The latest generations that had commits, oldest first, each with the first sequence known to be of it. */
+  epochs: [generation: number, sequence: number][];
 }
 
 export interface Page {
   entries: Uint8Array;
   next: Field;
-}
-
-/** What the library's callers read through. Samba's clients read their files by themselves. */
-export interface ReadableStore extends PersistentStore {
-  read(name: string, key: Uint8Array): Field;
-  page(name: string, cursor: Uint8Array): Page;
 }
 
 export const NO_STAMP: Stamp = { generation: 0, sequence: 0, commits: [] };
@@ -36,7 +39,71 @@ export interface PersistentStore {
   /** The first cursor is empty, and the last page has no next. */
   pageForPeer(name: string, cursor: Uint8Array): Promise<Page>;
   apply(name: string, stamp: Stamp, changes: Uint8Array): Promise<void>;
+  markSynced(generation: number): Promise<void>;
+}
+
+/** A store without a log, as Samba's is. */
+export interface PlainStore extends PersistentStore {
   /** Takes the database whole from `pages`. If they fail, the old copy stays. */
   replace(name: string, stamp: Stamp, pages: AsyncIterable<Uint8Array>): Promise<void>;
-  markSynced(generation: number): Promise<void>;
+}
+
+/** A new copy that is written beside the old one. A crash leaves nothing of it. */
+export interface Draft {
+  write(changes: Uint8Array): Promise<void>;
+  /** Takes the old copy's place. With `keepsOld`, it resolves with where that has been put. */
+  finish(head: Head, keepsOld: boolean): Promise<string | undefined>;
+  discard(): Promise<void>;
+}
+
+export interface Room {
+  freeBytes: number;
+  /** How much of that is kept for the node's own files and for deletes. */
+  reserveBytes: number;
+  /** Inside one database's file. */
+  reusableBytes: number;
+}
+
+/** What a node has seen of the others. It only adds to what the members can tell, so it is saved without a sync. */
+export interface Notes {
+  /** For each database, the last commit that reached a majority of the voters. */
+  readonly acknowledged: Map<string, Stamp>;
+  /** The highest `syncedIn` of each node. */
+  readonly syncedIn: Map<number, number>;
+  save(): void;
+}
+
+/**
+ * The library's store, which also logs the keys of its recent commits. Samba's clients read their files by themselves.
+ * The synchronous reads of one turn see one state of a copy. A write that rejects with `FULL` has changed nothing.
+ */
+export interface LoggedStore extends PersistentStore {
+  /** Commits may have gone past this node since `syncedIn`. `markSynced` ends that. */
+  readonly isBehind: boolean;
+  /** So little room is left that even a small commit should ask first. */
+  readonly isTight: boolean;
+  readonly notes: Notes;
+  /** How much one answer to a peer carries, and how much missed data is gathered in memory. */
+  readonly bounds: { pageBytes: number; patchBytes: number };
+  read(name: string, key: Uint8Array): Field;
+  page(name: string, cursor: Uint8Array): Page;
+  headOf(name: string): Head;
+  /** What a new copy would take. */
+  usedBytes(name: string): number;
+  /** At least the keys that changed after `sequence` and up to `through`, or nothing if the log starts later. */
+  keysAfter(name: string, sequence: number): { keys: Uint8Array[]; through: number } | undefined;
+  /** Takes a copy to `head` in one write. With `isRewind`, that undoes commits of its own. */
+  patch(name: string, head: Head, changes: Uint8Array, isRewind: boolean): Promise<void>;
+  startDraft(name: string): Promise<Draft>;
+  /** Needs no room. */
+  markBehind(): Promise<void>;
+  room(name: string): Promise<Room>;
+}
+
+export function isLogged(store: PersistentStore | undefined): store is LoggedStore {
+  return store !== undefined && 'keysAfter' in store;
+}
+
+export function isSameStamp(a: Stamp, b: Stamp): boolean {
+  return a.generation === b.generation && a.sequence === b.sequence;
 }

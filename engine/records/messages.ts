@@ -77,12 +77,13 @@ export const enum Peer {
   /** [next cursor, entries] */
   page = 68,
   synced = 69,
-  /** To the sequencer: [id, the sequence that it follows, changes] */
+  /** To the sequencer: [id, the sequence that it follows, changes, JSON if it is a step of a restore] */
   propose = 70,
   /** From the sequencer: [id], or [id, why there is no room] */
   conflict = 71,
-  /** [stamp, changes] */
+  /** [stamp, changes], or [stamp, none] for the end of a restore. */
   apply = 72,
+  /** [], or [why there was no room] */
   applied = 73,
   committed = 74,
   // For groups, without a key. a: a count of entries. The value, if any, is JSON.
@@ -96,6 +97,34 @@ export const enum Peer {
   groupPropose = 85,
   groupConfirm = 86,
   groupStable = 87,
+  // For persistent databases again, from protocol 1.1 on.
+  /** To all, in the place of `synced`: go on without me. [], or [why I cannot catch up] */
+  behind = 96,
+  /** To a source: [JSON, keys or cursor] */
+  wantCopy = 97,
+  /** [JSON, keys or entries, next cursor] */
+  copy = 98,
+  /** To the sequencer. Both are answered with `stamps`; `hold` once commits have paused, until `release` or `join`. */
+  wantStamps = 99,
+  hold = 100,
+  /** [JSON] */
+  stamps = 101,
+  release = 102,
+  join = 103,
+  /** From the sequencer to all: [node] */
+  joined = 104,
+  /** From the sequencer: [JSON]. Answered with `applied`. */
+  wantRoom = 105,
+  /** To the sequencer: [1] if even small commits should ask for room, or [0]. */
+  tight = 106,
+  /** From the sequencer: no disk had room for the last `apply`. */
+  aborted = 107,
+  /** From the sequencer: [entries] for a restore's draft. Answered with `applied`. */
+  stage = 108,
+  /** From the sequencer to the proposer: [id] */
+  staged = 109,
+  /** From the sequencer: drop the draft. */
+  unstage = 110,
 }
 
 export const enum Flag {

@@ -102,7 +102,7 @@ test("a persistent database's file bears any list of fields from a peer", async 
   const copy = new CopyFile(join(temporaryDirectory(), 'copy.mdb'), 'users');
   const [key, value] = [Buffer.from('key'), Buffer.from('value')];
   const changes = packFields([undefined, value, Buffer.alloc(70_000), value, key, value, Buffer.from('odd')]);
-  await copy.apply({ generation: 1, sequence: 1, commits: [] }, changes);
+  await copy.patch({ stamp: { generation: 1, sequence: 1, commits: [] }, epochs: [] }, changes, false);
   copy.verify();
   assert.deepEqual(copy.read(key), value);
   await copy.close();

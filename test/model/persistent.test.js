@@ -131,7 +131,7 @@ test('a commit that the disk refuses fails with its cause, and leaves no stray r
     import { CopyFile } from ${JSON.stringify(import.meta.resolve('../../dist/workers/persistent/copy-file.js'))};
     const copy = new CopyFile(process.argv[1], 'big');
     const changes = packFields([Buffer.from('key'), Buffer.alloc(2 ** 21)]);
-    await copy.apply(copy.header.stamp, changes).catch((error) => console.log(error.message));`;
+    await copy.fill(changes).catch((error) => console.log(error.message));`;
   const node = [process.execPath, '--input-type=module', '-e', program, join(temporaryDirectory(), 'copy')];
   const { stdout } = await promisify(execFile)('sh', ['-c', 'ulimit -f 1024 && exec "$@"', 'sh', ...node]);
   assert.match(stdout, /too large|Input\/output error/);

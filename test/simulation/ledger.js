@@ -44,7 +44,7 @@ export class Ledger {
     try {
       await this.#perform(client, Operation.persistentCommit, NOTHING, packFields([sequence, changes]));
     } catch (error) {
-      if (!/outcome is unknown/.test(error.message)) this.#refused.add(entry);
+      if (!error.outcomeUnknown) this.#refused.add(entry);
       this.#settle(this.#settled);
       throw error;
     }

@@ -2,15 +2,19 @@ import { createHash } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as Lmdb from 'lmdb';
+import { z } from 'zod';
 import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { type Field, packFields, unpackFields } from '../../api/operations.js';
-import { stampSchema } from '../../engine/persistent/catch-up.js';
-import { NO_STAMP, type Page, type Stamp } from '../../engine/persistent/store.js';
+import { bareHead } from '../../engine/persistent/history.js';
+import { epochsSchema, stampSchema } from '../../engine/persistent/schemas.js';
+import { type Head, NO_STAMP, type Page, type Stamp } from '../../engine/persistent/store.js';
+import { type Database, KeyLog, type LogState, type Write } from './key-log.js';
 
 /**
  * One persistent database is one LMDB file, in format 1:
  *
- *   key 0x01            JSON: format, name, stamp, and the XOR of all entries' checksums
+ *   key 0x01            JSON: format, name, stamp, the XOR of all entries' checksums, and optionally a history
+ *   key 0x01 SEQUENCE   the log, by a big-endian double: CRC-32 of the rest (4 bytes), the sequence before (a double), keys
  *   key 0x02 KEY        an entry: CRC-32 of the rest (4 bytes), the key's length (2), the key, the value
  *   key 0x03 SHA-256    the same, for a key that is too long for LMDB
  */
@@ -22,11 +26,38 @@ const ENTRY_HEADER_BYTES = 6;
 /** A page is one entry, or several up to this size. */
 const PAGE_BYTES = 256 * 1024;
 
+const historySchema = z.object({
+  /** The sequence at which it was written. A writer that keeps no history leaves it behind. */
+  at: z.number(),
+  epochs: epochsSchema,
+  log: z.object({ start: z.number(), bytes: z.number() }),
+});
+
 export interface CopyHeader {
   format: number;
   name: string;
   stamp: Stamp;
   checksum: number;
+  history?: z.infer<typeof historySchema>;
+}
+
+interface Statistics {
+  pageSize: number;
+  treeBranchPageCount: number;
+  treeLeafPageCount: number;
+  overflowPages: number;
+}
+
+function bytesIn({ pageSize, treeBranchPageCount, treeLeafPageCount, overflowPages }: Statistics): number {
+  return pageSize * (treeBranchPageCount + treeLeafPageCount + overflowPages);
+}
+
+function headIn({ stamp, history }: CopyHeader): Head {
+  return history?.at === stamp.sequence ? { stamp, epochs: history.epochs } : bareHead(stamp);
+}
+
+function logIn({ stamp, history }: CopyHeader): LogState {
+  return history?.at === stamp.sequence ? history.log : { start: stamp.sequence, bytes: history?.log.bytes ?? 0 };
 }
 
 function storedKey(key: Uint8Array): Buffer {
@@ -44,12 +75,14 @@ function encodeEntry(key: Uint8Array, value: Uint8Array): Buffer {
 
 export class CopyFile {
   header: CopyHeader;
-  private readonly db: Lmdb.RootDatabase<Buffer, Buffer>;
+  private readonly db: Database;
+  private readonly log: KeyLog;
 
   constructor(
     readonly path: string,
     name: string,
-    readOnly = false,
+    /** A draft's writes are not synced. */
+    mode?: 'readOnly' | 'draft',
   ) {
     const { open } = createRequire(import.meta.url)('lmdb') as typeof Lmdb;
     const options = {
@@ -62,12 +95,42 @@ export class CopyFile {
       noSubdir: true,
       permissionsMode: 0o600,
     } as const;
-    this.db = open<Buffer, Buffer>({ path, readOnly, ...options });
+    this.db = open<Buffer, Buffer>({ path, readOnly: mode === 'readOnly', noSync: mode === 'draft', ...options });
+    this.log = new KeyLog(this.db, () => this.usedBytes());
+    this.header = this.readHeader() ?? { format: FORMAT, name, stamp: NO_STAMP, checksum: 0 };
+  }
+
+  private readHeader(): CopyHeader | undefined {
     const stored = this.db.get(HEADER_KEY);
-    this.header =
-      stored === undefined
-        ? { format: FORMAT, name, stamp: NO_STAMP, checksum: 0 }
-        : (JSON.parse(stored.toString()) as CopyHeader);
+    if (stored === undefined) return undefined;
+    const header = JSON.parse(stored.toString()) as CopyHeader;
+    return { ...header, history: historySchema.safeParse(header.history).data };
+  }
+
+  /** As of the last write that has resolved. */
+  get head(): Head {
+    return headIn(this.header);
+  }
+
+  /** As of what this turn reads, which a write may have changed before it resolves. */
+  visibleHead(): Head {
+    return headIn(this.readHeader() ?? this.header);
+  }
+
+  keysAfter(sequence: number): ReturnType<KeyLog['keysAfter']> {
+    const header = this.readHeader() ?? this.header;
+    return this.log.keysAfter(logIn(header), sequence, header.stamp.sequence);
+  }
+
+  usedBytes(): number {
+    return bytesIn(this.db.getStats() as Statistics);
+  }
+
+  /** LMDB never shrinks a file, but uses its free pages again. */
+  reusableBytes(fileBytes: number): number {
+    const statistics = this.db.getStats() as Statistics & { free: Statistics };
+    const metaBytes = 2 * statistics.pageSize;
+    return Math.max(0, fileBytes - bytesIn(statistics) - bytesIn(statistics.free) - metaBytes);
   }
 
   private decode(entry: Buffer): [Uint8Array, Uint8Array] {
@@ -94,26 +157,45 @@ export class CopyFile {
     return { entries: packFields(fields), next: undefined };
   }
 
-  /** LMDB's own thread writes the batch, all or nothing. Keys must not repeat across calls that overlap. */
-  async apply(stamp: Stamp, changes: Uint8Array): Promise<void> {
+  /** One commit, or several that were missed. With `isRewind`, `head` does not follow from this copy's. */
+  patch(head: Head, changes: Uint8Array, isRewind: boolean): Promise<void> {
+    const [before, from, to] = [logIn(this.header), this.header.stamp.sequence, head.stamp.sequence];
+    return this.write(head, changes, (keys, writes) =>
+      isRewind ? this.log.restart(before, to, writes) : this.log.append(before, from, to, keys, writes),
+    );
+  }
+
+  /** For a draft, whose log starts where it ends. */
+  fill(changes: Uint8Array, head = this.head): Promise<void> {
+    return this.write(head, changes, () => ({ start: head.stamp.sequence, bytes: 0 }));
+  }
+
+  /** LMDB's own thread writes the batch, all or nothing. Calls must not overlap. */
+  private async write(
+    { stamp, epochs }: Head,
+    changes: Uint8Array,
+    log: (keys: Uint8Array[], writes: Write[]) => LogState,
+  ): Promise<void> {
     const { db } = this;
     const fields = unpackFields(changes);
-    const writes = new Map<string, [Buffer, Buffer | undefined]>();
+    const entries = new Map<string, Write>();
+    const keys: Uint8Array[] = [];
     for (let i = 0; i < fields.length; i += 2) {
       const [key, value] = [fields[i], fields[i + 1]];
       // Only a faulty peer sends such a key. Every node skips it alike, where a throw would stop them all.
       if (key === undefined || key.length > KEY_BYTES_MAX) continue;
       const stored = storedKey(key);
-      writes.set(stored.toString('latin1'), [stored, value && encodeEntry(key, value)]);
+      entries.set(stored.toString('latin1'), [stored, value && encodeEntry(key, value)]);
+      keys.push(key);
     }
-    const header = { ...this.header, stamp };
-    for (const [key, entry] of writes.values())
-      header.checksum ^= (db.get(key)?.readInt32LE() ?? 0) ^ (entry?.readInt32LE() ?? 0);
+    const writes = [...entries.values()];
+    let { checksum } = this.header;
+    for (const [key, entry] of writes) checksum ^= (db.get(key)?.readInt32LE() ?? 0) ^ (entry?.readInt32LE() ?? 0);
+    const header = { ...this.header, stamp, checksum, history: { at: stamp.sequence, epochs, log: log(keys, writes) } };
+    writes.push([HEADER_KEY, Buffer.from(JSON.stringify(header))]);
     const committing = db.batch(() => {
       const ignore = (): void => {};
-      for (const [key, entry] of writes.values())
-        (entry === undefined ? db.remove(key) : db.put(key, entry)).catch(ignore);
-      db.put(HEADER_KEY, Buffer.from(JSON.stringify(header))).catch(ignore);
+      for (const [key, entry] of writes) (entry === undefined ? db.remove(key) : db.put(key, entry)).catch(ignore);
     });
     // The cause of a failed commit comes as a promise of its own.
     await committing.catch(async (error: { commitError?: Promise<never> }) =>

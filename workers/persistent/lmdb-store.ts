@@ -1,74 +1,84 @@
-import { execFile } from 'node:child_process';
-import { createHash } from 'node:crypto';
-import { mkdir, readdir, rm } from 'node:fs/promises';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { existsSync } from 'node:fs';
+import { mkdir, readdir, rename, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Field } from '../../api/operations.js';
-import type { Page, ReadableStore, Stamp } from '../../engine/persistent/store.js';
+import type { StorageStatus } from '../../api/storage-types.js';
+import { bareHead, nextHead } from '../../engine/persistent/history.js';
+import { isFull } from '../../engine/persistent/room.js';
+import {
+  type Draft,
+  type Head,
+  type LoggedStore,
+  NO_STAMP,
+  type Page,
+  type Room,
+  type Stamp,
+} from '../../engine/persistent/store.js';
 import { CopyFile } from './copy-file.js';
-import { damaged, readManifest, renameDurably, writeManifest } from './manifest.js';
+import { DiskSpace } from './disk-space.js';
+import { DRAFT_FILE, DraftFile } from './draft-file.js';
+import { BEHIND_MANIFEST, COPIES_FOLDER, fileNameOf, verify } from './files.js';
+import { damaged, overwriteManifest, readManifest, renameDurably, syncPath, writeManifestDraft } from './manifest.js';
+import { NotesFile } from './notes-file.js';
 
-const VERIFIER = fileURLToPath(new URL('./verify-main.js', import.meta.url));
 const NOTHING = new Uint8Array();
-
-/** A digest, so that no name can leave the directory or depend on how a file system spells it. */
-function fileNameOf(name: string): string {
-  return `${createHash('sha256').update(name).digest('hex').slice(0, 32)}.mdb`;
-}
-
-/** Resolves with the names of the databases in these files, or rejects with the first that is damaged. */
-function verify(paths: string[]): Promise<string[]> {
-  if (paths.length === 0) return Promise.resolve([]);
-  return new Promise((resolve, reject) => {
-    execFile(
-      process.execPath,
-      [VERIFIER, ...paths],
-      { env: { ...process.env, NODE_OPTIONS: '' } },
-      (error, output, complaint) => {
-        const names = output
-          .split('\n')
-          .slice(0, -1)
-          .map((line) => JSON.parse(line) as string);
-        if (names.length === paths.length) resolve(names);
-        else
-          reject(
-            damaged(
-              paths[names.length],
-              error?.signal ? `reading it ended in ${error.signal}` : complaint.trim().slice(0, 200),
-            ),
-          );
-      },
-    );
-  });
-}
+const MANIFEST_BYTES = 4096;
+const WATCH_EVERY_MS = 100;
+const WATCH_IDLE_EVERY_MS = 1000;
+/** Every commit is on disk already, so a disk that hangs need not hold up a stop. */
+const CLOSE_TIMEOUT_MS = 2000;
 
 /** The copies under `dataDir/persistent`. */
-export class LmdbStore implements ReadableStore {
+export class LmdbStore implements LoggedStore {
   syncedIn = 0;
+  isBehind = false;
   missing: string[] = [];
   readonly stamps = new Map<string, Stamp>();
+  readonly bounds = { pageBytes: 256 * 1024, patchBytes: 64 * 1024 * 1024 };
+  readonly notes: NotesFile;
   private readonly copies = new Map<string, CopyFile>();
-  private readonly manifestPath: string;
+  private readonly space: DiskSpace;
+  private readonly sizes = new Map<string, number>();
+  /** The databases whose sizes may have changed. */
+  private readonly written = new Set<string>();
+  private draftCount = 0;
+  private isClosed = false;
+  private onWritten: (() => void) | undefined = undefined;
 
   private constructor(readonly directory: string) {
-    this.manifestPath = join(directory, 'manifest.json');
+    this.space = new DiskSpace(directory);
+    this.notes = new NotesFile(join(directory, 'notes.json'));
   }
 
   static async open(dataDir: string): Promise<LmdbStore> {
-    const store = new LmdbStore(join(dataDir, 'persistent'));
-    await mkdir(store.directory, { recursive: true, mode: 0o700 });
-    const manifest = await readManifest(store.manifestPath);
-    const paths = (await readdir(store.directory))
-      .filter((file) => file.endsWith('.mdb'))
-      .map((file) => join(store.directory, file));
-    for (const [i, name] of (await verify(paths)).entries()) {
+    const store = new LmdbStore(join(dataDir, COPIES_FOLDER));
+    const { directory, space } = store;
+    await mkdir(directory, { recursive: true, mode: 0o700 });
+    const files = await readdir(directory);
+    for (const file of files) if (DRAFT_FILE.test(file)) await rm(join(directory, file), { force: true });
+    await space.measure();
+    // LMDB may have lock files to make.
+    if (files.some((file) => file.endsWith('.mdb') && !files.includes(`${file}-lock`))) await space.dropBallast();
+    store.isBehind = files.includes(BEHIND_MANIFEST) && !files.includes('manifest.json');
+    const manifest = await readManifest(store.manifestPath(store.isBehind));
+    const paths = files.filter((file) => file.endsWith('.mdb')).map((file) => join(directory, file));
+    const { names, damage } = await verify(paths);
+    if (damage !== undefined) throw damaged(paths[names.length], damage);
+    for (const [i, name] of names.entries()) {
       if (paths[i] !== store.pathOf(name))
         throw damaged(paths[i], `it holds ${JSON.stringify(name)}, which belongs in another file`);
       store.adopt(name);
     }
     store.syncedIn = manifest.syncedIn;
     store.missing = manifest.copies.filter((name) => !store.stamps.has(name));
+    await store.notes.load();
+    await space.keepBallast();
     return store;
+  }
+
+  private manifestPath(isBehind: boolean): string {
+    return join(this.directory, isBehind ? BEHIND_MANIFEST : 'manifest.json');
   }
 
   private pathOf(name: string): string {
@@ -78,7 +88,17 @@ export class LmdbStore implements ReadableStore {
   private adopt(name: string): void {
     const copy = new CopyFile(this.pathOf(name), name);
     this.copies.set(name, copy);
-    this.stamps.set(name, copy.header.stamp);
+    this.noteWritten(name, copy.header.stamp);
+  }
+
+  private noteWritten(name: string, stamp: Stamp): void {
+    this.stamps.set(name, stamp);
+    this.written.add(name);
+    this.onWritten?.();
+  }
+
+  get isTight(): boolean {
+    return this.space.isTight;
   }
 
   read(name: string, key: Uint8Array): Field {
@@ -93,43 +113,148 @@ export class LmdbStore implements ReadableStore {
     return this.page(name, cursor);
   }
 
-  async apply(name: string, stamp: Stamp, changes: Uint8Array): Promise<void> {
-    const copy = this.copies.get(name);
-    if (copy === undefined) {
-      await this.replace(name, stamp, [changes]);
-      return this.markSynced(this.syncedIn);
-    }
-    await copy.apply(stamp, changes);
-    this.stamps.set(name, stamp);
+  headOf(name: string): Head {
+    return this.copies.get(name)?.visibleHead() ?? bareHead(NO_STAMP);
   }
 
-  /** The new copy is written beside the old one, and takes its place only when it is whole. */
-  async replace(name: string, stamp: Stamp, pages: AsyncIterable<Uint8Array> | Uint8Array[]): Promise<void> {
-    const path = this.pathOf(name);
-    const removeDraft = (): Promise<unknown> =>
-      Promise.all(['.new', '.new-lock'].map((end) => rm(path + end, { force: true })));
-    await removeDraft();
-    const draft = new CopyFile(`${path}.new`, name);
+  usedBytes(name: string): number {
+    return this.copies.get(name)?.usedBytes() ?? 0;
+  }
+
+  keysAfter(name: string, sequence: number): ReturnType<LoggedStore['keysAfter']> {
+    const copy = this.copies.get(name);
+    if (copy !== undefined) return copy.keysAfter(sequence);
+    return sequence === 0 ? { keys: [], through: 0 } : undefined;
+  }
+
+  apply(name: string, stamp: Stamp, changes: Uint8Array): Promise<void> {
+    return this.patch(name, nextHead(this.copies.get(name)?.head ?? bareHead(NO_STAMP), stamp), changes, false);
+  }
+
+  async patch(name: string, head: Head, changes: Uint8Array, isRewind: boolean): Promise<void> {
+    const copy = this.copies.get(name);
+    if (copy === undefined) return this.create(name, head, changes);
+    await this.space.attempt(changes.length, () => copy.patch(head, changes, isRewind));
+    this.noteWritten(name, head.stamp);
+  }
+
+  private async create(name: string, head: Head, changes: Uint8Array): Promise<void> {
+    const draft = await this.startDraft(name);
     try {
-      for await (const entries of pages) await draft.apply(stamp, entries);
-      await draft.close();
-      await this.copies.get(name)?.close();
-      await rm(`${path}-lock`, { force: true });
-      await renameDurably(draft.path, path);
+      await draft.write(changes);
+      await draft.finish(head, false);
     } finally {
-      await Promise.allSettled([draft.close()]);
-      await removeDraft();
+      await draft.discard();
     }
+  }
+
+  startDraft(name: string): Promise<Draft> {
+    const path = `${this.pathOf(name)}.${++this.draftCount}.new`;
+    return DraftFile.create(path, name, this.space, (from, keepsOld) => this.install(name, from, keepsOld));
+  }
+
+  /** The old copy serves reads until the new one is open. */
+  private async install(name: string, from: string, keepsOld: boolean): Promise<string | undefined> {
+    const path = this.pathOf(name);
+    const old = this.copies.get(name);
+    const aside = old !== undefined && keepsOld ? await this.setAside(name, old.header.stamp) : undefined;
+    // The draft's lock file has its room already.
+    await rename(`${from}-lock`, `${path}-lock`);
+    await renameDurably(from, path);
     this.adopt(name);
+    await old?.close();
+    if (old !== undefined) return aside;
+    // The manifest lists it so that its loss is noticed. Without room, that waits for the next generation.
+    await this.saveManifest(this.syncedIn, this.isBehind, this.missing).catch((error) => {
+      if (!isFull(error)) throw error;
+    });
+    return undefined;
+  }
+
+  /** Into a folder that `mainz backup --data-dir` can read. */
+  private async setAside(name: string, { generation, sequence }: Stamp): Promise<string> {
+    const aside = join(dirname(this.directory), 'set-aside', `${generation}-${sequence}`);
+    const folder = join(aside, COPIES_FOLDER);
+    await this.space.attempt(MANIFEST_BYTES, () => mkdir(folder, { recursive: true, mode: 0o700 }));
+    for (const path of [aside, dirname(aside), dirname(this.directory)]) await syncPath(path);
+    await renameDurably(this.pathOf(name), join(folder, fileNameOf(name)));
+    return aside;
   }
 
   async markSynced(generation: number): Promise<void> {
-    await writeManifest(this.manifestPath, { syncedIn: generation, copies: [...this.copies.keys()] });
+    await this.saveManifest(generation, false, []);
     this.syncedIn = generation;
+    this.isBehind = false;
     this.missing = [];
   }
 
+  /** Rejects with `FULL` only before the manifest has its new name. */
+  private async saveManifest(syncedIn: number, isBehind: boolean, missing: string[]): Promise<void> {
+    const manifest = { syncedIn, copies: [...new Set([...this.copies.keys(), ...missing])] };
+    const [present, path] = [this.manifestPath(this.isBehind), this.manifestPath(isBehind)];
+    const from = await this.space.attempt(MANIFEST_BYTES, async () => {
+      try {
+        return await writeManifestDraft(path, manifest);
+      } catch (error) {
+        if ((error as NodeJS.ErrnoException).code === 'ENOSPC' && (await overwriteManifest(present, manifest)))
+          return present;
+        throw error;
+      }
+    });
+    if (from !== path) await renameDurably(from, path);
+    if (present !== path) await rm(present, { force: true });
+  }
+
+  async markBehind(): Promise<void> {
+    const path = this.manifestPath(false);
+    // Without a manifest, a later run vouches for nothing anyway.
+    if (!this.isBehind && (this.syncedIn > 0 || existsSync(path))) await renameDurably(path, this.manifestPath(true));
+    this.isBehind = true;
+  }
+
+  async room(name: string): Promise<Room> {
+    const [fileBytes] = await Promise.all([this.measureFile(name), this.space.measure()]);
+    const { freeBytes, reserveBytes } = this.space;
+    return { freeBytes, reserveBytes, reusableBytes: this.copies.get(name)?.reusableBytes(fileBytes) ?? 0 };
+  }
+
+  private async measureFile(name: string): Promise<number> {
+    const found = this.copies.has(name) ? await stat(this.pathOf(name)).catch(() => undefined) : undefined;
+    if (found !== undefined) this.sizes.set(name, found.size);
+    return found?.size ?? 0;
+  }
+
+  /** Reports until the store closes. It asks one thing at a time, so a hung file system ties up one thread. */
+  async watch(report: (status: StorageStatus) => void): Promise<void> {
+    while (!this.isClosed) {
+      const names = [...this.written];
+      this.written.clear();
+      for (const name of names) await this.measureFile(name);
+      // A directory that has gone shows at the next write.
+      await this.space.measure().catch(() => {});
+      if (this.isClosed) return;
+      const databases = [...this.sizes].map(([name, sizeBytes]) => ({ name, sizeBytes }));
+      report({ freeBytes: this.space.freeBytes, databases });
+      if (names.length === 0) await this.space.keepBallast();
+      await sleep(WATCH_EVERY_MS);
+      if (this.written.size === 0) await this.untilWritten();
+    }
+  }
+
+  private untilWritten(): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, WATCH_IDLE_EVERY_MS);
+      this.onWritten = () => {
+        this.onWritten = undefined;
+        clearTimeout(timer);
+        resolve();
+      };
+    });
+  }
+
   async close(): Promise<void> {
-    await Promise.allSettled([...this.copies.values()].map((copy) => copy.close()));
+    this.isClosed = true;
+    const closing = [this.notes, ...this.copies.values()].map((file) => file.close());
+    await Promise.race([Promise.allSettled(closing), sleep(CLOSE_TIMEOUT_MS)]);
   }
 }

@@ -1,9 +1,10 @@
-import { open, readFile, rename } from 'node:fs/promises';
+import { open, readFile, rename, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { z } from 'zod';
 import { MainzError, messageOf } from '../../api/errors.js';
 
 const FORMAT = 1;
+const SECTOR_BYTES = 512;
 
 /** Says when the copies beside it were last brought up to date, and which there were. */
 const manifestSchema = z.object({ format: z.literal(FORMAT), syncedIn: z.int().min(0), copies: z.array(z.string()) });
@@ -18,17 +19,42 @@ export async function readManifest(path: string): Promise<Manifest> {
   }
 }
 
+function encode(manifest: Manifest): Buffer {
+  return Buffer.from(`${JSON.stringify({ format: FORMAT, ...manifest })}\n`);
+}
+
 export async function writeManifest(path: string, manifest: Manifest): Promise<void> {
+  await renameDurably(await writeManifestDraft(path, manifest), path);
+}
+
+/** Resolves with the draft's path. */
+export async function writeManifestDraft(path: string, manifest: Manifest): Promise<string> {
   await using(await open(`${path}.new`, 'w', 0o600), async (file) => {
-    await file.writeFile(`${JSON.stringify({ format: FORMAT, ...manifest })}\n`);
+    await file.writeFile(encode(manifest));
     await file.sync();
   });
-  await renameDurably(`${path}.new`, path);
+  return `${path}.new`;
+}
+
+/** For a full disk. Only one sector is sure to be written whole, so this returns false for a longer manifest. */
+export async function overwriteManifest(path: string, manifest: Manifest): Promise<boolean> {
+  const content = encode(manifest);
+  const fileBytes = (await stat(path).catch(() => undefined))?.size ?? Infinity;
+  if (fileBytes > SECTOR_BYTES || content.length > fileBytes) return false;
+  await using(await open(path, 'r+'), async (file) => {
+    await file.writeFile(Buffer.concat([content, Buffer.alloc(fileBytes - content.length, ' ')]));
+    await file.sync();
+  });
+  return true;
 }
 
 export async function renameDurably(from: string, to: string): Promise<void> {
   await rename(from, to);
-  await using(await open(dirname(to), 'r'), (directory) => directory.sync());
+  await syncPath(dirname(to));
+}
+
+export async function syncPath(path: string): Promise<void> {
+  await using(await open(path, 'r'), (file) => file.sync());
 }
 
 async function using<File extends { close(): Promise<void> }>(
@@ -41,6 +67,6 @@ async function using<File extends { close(): Promise<void> }>(
 export function damaged(path: string, why: string): MainzError {
   return new MainzError(
     'INVALID',
-    `${path} is damaged (${why}); move it away, and the node takes a copy from the others`,
+    `${path} is damaged (${why}); keep it, since it may be the last copy. If another node has its data intact, move it away, and this node takes a copy from there`,
   );
 }

@@ -5,7 +5,7 @@ import { CopyFile } from './copy-file.js';
 
 for (const path of process.argv.slice(2)) {
   try {
-    const copy = new CopyFile(path, '', true);
+    const copy = new CopyFile(path, '', 'readOnly');
     copy.verify();
     writeSync(1, `${JSON.stringify(copy.header.name)}\n`);
     await copy.close();

@@ -2,7 +2,7 @@ import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../../api/errors.js';
 import { packFields, textField, textOf } from '../../api/operations.js';
-import { NO_STAMP, type Page, type PersistentStore, type Stamp } from '../../engine/persistent/store.js';
+import { NO_STAMP, type Page, type PlainStore, type Stamp } from '../../engine/persistent/store.js';
 import { RECORD_HEADER_BYTES, RecordAt, SEQUENCE_KEY } from '../../net/samba/protocol.js';
 import { damaged, readManifest, writeManifest } from '../persistent/manifest.js';
 import { type Database, type Databases, fileOf } from './databases.js';
@@ -25,7 +25,7 @@ export function storeNameOf({ kind, name }: Database): string {
  * Samba's persistent databases, in the files and the format that ctdbd uses. Clients read them; helpers write them.
  * The generation of the last commit is in the reserved word of the sequence record's header, which ctdbd carries along.
  */
-export class TdbStore implements PersistentStore {
+export class TdbStore implements PlainStore {
   syncedIn = 0;
   missing: string[] = [];
   /** ctdbd may have written the files since, so only what is in them counts. */

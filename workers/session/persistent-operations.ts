@@ -2,7 +2,8 @@ import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Field, Operation, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
 import type { Replica } from '../../engine/persistent/replica.js';
-import type { ReadableStore } from '../../engine/persistent/store.js';
+import { type RestoreStep, restoreStepSchema } from '../../engine/persistent/schemas.js';
+import { isLogged, type LoggedStore } from '../../engine/persistent/store.js';
 import { DATABASE_ID_BYTES, type Frame } from '../../engine/wire/frame.js';
 import type { OpenRequest, SessionServer } from './session-server.js';
 
@@ -16,7 +17,7 @@ export class PersistentOperations {
   /** The session puts the database's name in front of the value. */
   perform(lent: Frame): OpenRequest {
     const { store } = this.replica;
-    if (store !== undefined && !('read' in store))
+    if (store !== undefined && !isLogged(store))
       throw new MainzError(
         'INVALID',
         "this node's persistent databases are Samba's, and only Samba's tools reach them",
@@ -29,20 +30,22 @@ export class PersistentOperations {
 
   private commit(id: number, name: string, argument: Field): OpenRequest {
     const { server } = this;
-    const [sequence, changes] = unpackFields(argument);
+    const [sequence, changes, restore] = unpackFields(argument);
     let isAwaited = true;
-    const withdraw = this.replica.commit(name, Number(textOf(sequence)), checkedChanges(changes), (error) => {
+    const settle = (error?: MainzError): void => {
       if (!isAwaited) return;
       isAwaited = false;
       if (error === undefined) server.succeed(id, undefined);
       else server.failWith(id, error);
-    });
+    };
+    const step = restore && checkedStep(restore);
+    const withdraw = this.replica.commit(name, Number(textOf(sequence)), checkedChanges(changes), settle, step);
     return {
       withdraw: () => {
         if (!isAwaited) return false;
         isAwaited = false;
         if (withdraw()) return true;
-        server.failWith(id, unknownOutcome('TIMEOUT', 'the commit was given up on its way to the disks'), true);
+        server.failWith(id, unknownOutcome('TIMEOUT', 'the commit was given up on its way to the disks'));
         return false;
       },
     };
@@ -53,8 +56,9 @@ export class PersistentOperations {
     const { a: id, b: operation } = frame;
     const key = frame.key.view().slice(DATABASE_ID_BYTES);
     const read = (refusal?: MainzError): void => {
-      const store = replica.store as ReadableStore;
-      const sequence = textField(replica.stampOf(name).sequence);
+      const store = replica.store as LoggedStore;
+      const stamp = replica.stampOf(name);
+      const sequence = textField(stamp.sequence);
       const isStale = Boolean(expected?.length) && textOf(expected) !== textOf(sequence);
       if (refusal !== undefined || isStale)
         return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
@@ -62,9 +66,17 @@ export class PersistentOperations {
       if (operation === Operation.persistentRead)
         return server.succeed(id, packFields([sequence, store.read(name, key)]));
       const { next, entries } = store.page(name, key);
-      server.succeed(id, packFields([sequence, next, entries]));
+      server.succeed(id, packFields([sequence, next, entries, textField(stamp.restoredAt ?? 0)]));
     };
     return { withdraw: replica.whenReadable(name, read) };
+  }
+}
+
+function checkedStep(json: Uint8Array): RestoreStep {
+  try {
+    return restoreStepSchema.parse(JSON.parse(textOf(json)));
+  } catch {
+    throw new MainzError('INVALID', 'a malformed step of a restore');
   }
 }
 

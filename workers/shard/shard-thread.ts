@@ -1,13 +1,14 @@
-import { statfsSync } from 'node:fs';
 import { messageOf } from '../../api/errors.js';
-import { TRANSACTION_BYTES_MAX } from '../../api/limits.js';
+import type { StorageStatus } from '../../api/storage-types.js';
 import { Timing } from '../../engine/cluster/timing.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
+import { isFull } from '../../engine/persistent/room.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
 import { fastClock, monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
+import { LmdbStore } from '../persistent/lmdb-store.js';
 import { ShardCore, type ShardCoreHost, type ShardParts } from '../shard-core.js';
 import { Poller } from './poller.js';
 import { Figure, type FromShard, type ShardData } from './protocol.js';
@@ -52,6 +53,7 @@ export class ShardThread implements ShardCoreHost {
       onBroken: (link, reason) => this.complain(`a link between shards broke: ${reason}`, link.node),
     });
     this.linkCheck = setInterval(() => this.checkLinks(), LINK_CHECK_MS);
+    if (parts.store instanceof LmdbStore) void parts.store.watch((status) => this.onStorage(status));
   }
 
   readonly turn = (): void => {
@@ -103,6 +105,12 @@ export class ShardThread implements ShardCoreHost {
     this.core.discard();
   }
 
+  private onStorage(status: StorageStatus): void {
+    this.tell({ kind: 'storage', status });
+    this.core.services.replica.resume();
+    this.turn();
+  }
+
   private checkLinks(): void {
     // Long enough for the coordinator to exclude a silent node first.
     this.links.check(Math.max(10, (5 * this.timing.leaseMs) / LINK_CHECK_MS));
@@ -139,12 +147,12 @@ export class ShardThread implements ShardCoreHost {
   diskFailed(error: unknown): void {
     const why = messageOf(error);
     const { dataDir } = this.data.settings;
-    const code = /no space|ENOSPC|quota/i.test(why) || isNearlyFull(dataDir) ? 'FULL' : 'UNAVAILABLE';
+    const code = isFull(error) || /no space|ENOSPC|quota/i.test(why) ? 'FULL' : 'UNAVAILABLE';
     this.tell({
       kind: 'failed',
       error: {
         code,
-        message: `cannot write a persistent database in ${dataDir}: ${code === 'FULL' ? 'the disk is full: ' : ''}${why}`,
+        message: `cannot write a persistent database in ${dataDir}: ${code === 'FULL' && !isFull(error) ? 'the disk is full: ' : ''}${why}`,
       },
     });
   }
@@ -179,15 +187,5 @@ export class ShardThread implements ShardCoreHost {
     clearTimeout(this.timer);
     this.links.close();
     this.bell.ring();
-  }
-}
-
-/** LMDB reports a write that ran out of room half-way as an I/O error. */
-function isNearlyFull(path = '.'): boolean {
-  try {
-    const { bavail, bsize } = statfsSync(path);
-    return bavail * bsize < TRANSACTION_BYTES_MAX;
-  } catch {
-    return false;
   }
 }
