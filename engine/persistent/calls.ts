@@ -57,7 +57,13 @@ export class Calls {
     return () => this.readers.delete(reader);
   }
 
-  commit(name: string, baseSequence: number, changes: Uint8Array, settle: Settle, restore?: RestoreStep): () => boolean {
+  commit(
+    name: string,
+    baseSequence: number,
+    changes: Uint8Array,
+    settle: Settle,
+    restore?: RestoreStep,
+  ): () => boolean {
     const id = `#${++this.commitCount}`;
     const commit: OwnCommit = {
       ...{ name, settle, sinceMs: this.context.lease.now(), baseSequence, changes, restore },
@@ -207,7 +213,8 @@ export class Calls {
     };
     for (const reader of this.readers)
       if (isOverdue(reader)) this.answer(reader, new MainzError('UNAVAILABLE', DISKS_HANG));
-    for (const [id, commit] of this.own) if (isOverdue(commit)) this.fail(id, new MainzError('UNAVAILABLE', DISKS_HANG));
+    for (const [id, commit] of this.own)
+      if (isOverdue(commit)) this.fail(id, new MainzError('UNAVAILABLE', DISKS_HANG));
   }
 
   private awaitsCopy(): boolean {

@@ -8,7 +8,15 @@ import { hasAcknowledgedBeyond } from './history.js';
 import type { Standing } from './report.js';
 import { isFull, usableBytes } from './room.js';
 import { copyAnswerSchema, jsonField, parseJson, stampsSchema } from './schemas.js';
-import { isLogged, isSameStamp, type LoggedStore, NO_STAMP, type PersistentStore, type PlainStore, type Stamp } from './store.js';
+import {
+  isLogged,
+  isSameStamp,
+  type LoggedStore,
+  NO_STAMP,
+  type PersistentStore,
+  type PlainStore,
+  type Stamp,
+} from './store.js';
 import type { Term } from './term.js';
 import { type Source, Transfer } from './transfer.js';
 
@@ -220,7 +228,13 @@ export class Follower {
     const node = writers.find((id) => term.isStaying(id)) ?? writers.at(0) ?? term.newest.get(name)?.node ?? term.self;
     return {
       ask: async (request, argument) => {
-        const [answer, data, next] = await term.ask(node, Peer.wantCopy, name, [jsonField(request), argument], Peer.copy);
+        const [answer, data, next] = await term.ask(
+          node,
+          Peer.wantCopy,
+          name,
+          [jsonField(request), argument],
+          Peer.copy,
+        );
         return { ...parseJson(copyAnswerSchema, answer), data, next };
       },
       whileHeld: async (body) => {
@@ -230,9 +244,13 @@ export class Follower {
       onDisk: (step) => this.disk.run(term, step),
       checkRoom: async (bytes, isForDraft) => {
         const room = await this.disk.run(term, () => store.room(name));
-        const usable = usableBytes({ ...room, reserveBytes: Math.ceil(room.reserveBytes * (1 - RESERVE_SHARE)) }, isForDraft);
+        const usable = usableBytes(
+          { ...room, reserveBytes: Math.ceil(room.reserveBytes * (1 - RESERVE_SHARE)) },
+          isForDraft,
+        );
         const what = `${isForDraft ? 'a copy' : 'the missed commits'} of ${JSON.stringify(name)}`;
-        if (bytes > usable) throw new MainzError('FULL', `it needs ${bytes} bytes of disk for ${what}, and has ${usable}`);
+        if (bytes > usable)
+          throw new MainzError('FULL', `it needs ${bytes} bytes of disk for ${what}, and has ${usable}`);
         if (!isForDraft) return;
         this.standing.log('info', `taking ${what} from node ${node}: ${bytes} bytes`);
         if (term.behind.get(term.self) !== undefined) this.tellBehind(term, undefined);

@@ -131,7 +131,13 @@ export class Replica {
   }
 
   /** Returns a function that gives the commit up, and tells whether it is sure to have no effect. */
-  commit(name: string, baseSequence: number, changes: Uint8Array, settle: Settle, restore?: RestoreStep): () => boolean {
+  commit(
+    name: string,
+    baseSequence: number,
+    changes: Uint8Array,
+    settle: Settle,
+    restore?: RestoreStep,
+  ): () => boolean {
     return this.calls.commit(name, baseSequence, changes, settle, restore);
   }
 

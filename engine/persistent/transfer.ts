@@ -202,7 +202,8 @@ export class Transfer {
       const [key, value] = [fields[i], fields[i + 1]];
       if (key === undefined) continue;
       const former = this.changes.get(nameOf(key));
-      this.changedBytes += changeBytes(key, value) + (former === undefined ? ENTRY_OVERHEAD_BYTES : -changeBytes(...former));
+      this.changedBytes +=
+        changeBytes(key, value) + (former === undefined ? ENTRY_OVERHEAD_BYTES : -changeBytes(...former));
       // Copies, since a view would keep its whole frame alive.
       this.changes.set(nameOf(key), [key.slice(), value?.slice()]);
     }

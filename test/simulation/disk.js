@@ -163,7 +163,9 @@ export class SimulatedStore {
 
   /** The manifest mostly finds room even on a full disk. */
   markSynced(generation) {
-    return this.#write(generation % 3 === 0, () => Object.assign(this.#disk, { syncedIn: generation, isBehind: false }));
+    return this.#write(generation % 3 === 0, () =>
+      Object.assign(this.#disk, { syncedIn: generation, isBehind: false }),
+    );
   }
 
   markBehind() {

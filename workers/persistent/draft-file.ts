@@ -2,6 +2,7 @@ import { rm } from 'node:fs/promises';
 import type { Draft, Head } from '../../engine/persistent/store.js';
 import { CopyFile } from './copy-file.js';
 import type { DiskSpace } from './disk-space.js';
+import { withDescriptor } from './files.js';
 import { syncPath } from './manifest.js';
 
 /** Few syncs, and none so long that the disk seems to hang. */
@@ -28,7 +29,7 @@ export class DraftFile implements Draft {
       await space.measure();
       // LMDB maps its lock file, and a page of it that the disk cannot back would end the process.
       if (space.freeBytes < EMPTY_FILE_BYTES) throw new Error('no space for a new file');
-      return new DraftFile(new CopyFile(path, name, 'draft'), space, install);
+      return new DraftFile(await withDescriptor(() => new CopyFile(path, name, 'draft')), space, install);
     });
   }
 

@@ -18,7 +18,7 @@ import {
 import { CopyFile } from './copy-file.js';
 import { DiskSpace } from './disk-space.js';
 import { DRAFT_FILE, DraftFile } from './draft-file.js';
-import { BEHIND_MANIFEST, COPIES_FOLDER, fileNameOf, verify } from './files.js';
+import { BEHIND_MANIFEST, COPIES_FOLDER, fileNameOf, verify, withDescriptor } from './files.js';
 import { damaged, overwriteManifest, readManifest, renameDurably, syncPath, writeManifestDraft } from './manifest.js';
 import { NotesFile } from './notes-file.js';
 
@@ -161,7 +161,7 @@ export class LmdbStore implements LoggedStore {
     // The draft's lock file has its room already.
     await rename(`${from}-lock`, `${path}-lock`);
     await renameDurably(from, path);
-    this.adopt(name);
+    await withDescriptor(() => this.adopt(name));
     await old?.close();
     if (old !== undefined) return aside;
     // The manifest lists it so that its loss is noticed. Without room, that waits for the next generation.

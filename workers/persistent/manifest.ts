@@ -1,7 +1,8 @@
-import { open, readFile, rename, stat } from 'node:fs/promises';
+import { type FileHandle, open, readFile, rename, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { z } from 'zod';
 import { MainzError, messageOf } from '../../api/errors.js';
+import { withDescriptor } from './files.js';
 
 const FORMAT = 1;
 const SECTOR_BYTES = 512;
@@ -29,7 +30,7 @@ export async function writeManifest(path: string, manifest: Manifest): Promise<v
 
 /** Resolves with the draft's path. */
 export async function writeManifestDraft(path: string, manifest: Manifest): Promise<string> {
-  await using(await open(`${path}.new`, 'w', 0o600), async (file) => {
+  await using(`${path}.new`, 'w', async (file) => {
     await file.writeFile(encode(manifest));
     await file.sync();
   });
@@ -41,7 +42,7 @@ export async function overwriteManifest(path: string, manifest: Manifest): Promi
   const content = encode(manifest);
   const fileBytes = (await stat(path).catch(() => undefined))?.size ?? Infinity;
   if (fileBytes > SECTOR_BYTES || content.length > fileBytes) return false;
-  await using(await open(path, 'r+'), async (file) => {
+  await using(path, 'r+', async (file) => {
     await file.writeFile(Buffer.concat([content, Buffer.alloc(fileBytes - content.length, ' ')]));
     await file.sync();
   });
@@ -54,13 +55,11 @@ export async function renameDurably(from: string, to: string): Promise<void> {
 }
 
 export async function syncPath(path: string): Promise<void> {
-  await using(await open(path, 'r'), (file) => file.sync());
+  await using(path, 'r', (file) => file.sync());
 }
 
-async function using<File extends { close(): Promise<void> }>(
-  file: File,
-  body: (file: File) => Promise<void>,
-): Promise<void> {
+async function using(path: string, flags: string, body: (file: FileHandle) => Promise<void>): Promise<void> {
+  const file = await withDescriptor(() => open(path, flags, 0o600));
   await body(file).finally(() => file.close());
 }
 

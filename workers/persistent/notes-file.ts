@@ -7,7 +7,10 @@ import type { Notes, Stamp } from '../../engine/persistent/store.js';
 
 const SAVE_EVERY_MS = 50;
 
-const notesSchema = z.object({ acknowledged: stampsSchema, syncedIn: z.array(z.tuple([z.int().min(0), z.int().min(0)])) });
+const notesSchema = z.object({
+  acknowledged: stampsSchema,
+  syncedIn: z.array(z.tuple([z.int().min(0), z.int().min(0)])),
+});
 
 /** Written in place and never synced, so it costs a commit nothing. A file that cannot be read counts as empty. */
 export class NotesFile implements Notes {
@@ -43,7 +46,9 @@ export class NotesFile implements Notes {
       this.fileBytes = Math.max(this.fileBytes, Buffer.byteLength(text));
       const content = Buffer.alloc(this.fileBytes, ' ');
       content.write(text);
-      await writeFile(this.path, content, { flag: constants.O_WRONLY | constants.O_CREAT, mode: 0o600 }).catch(() => {});
+      await writeFile(this.path, content, { flag: constants.O_WRONLY | constants.O_CREAT, mode: 0o600 }).catch(
+        () => {},
+      );
       await sleep(SAVE_EVERY_MS);
     }
     this.saving = undefined;

@@ -1,7 +1,10 @@
 // A process of its own, because LMDB trusts its file: a damaged one can crash whoever reads it.
 import { writeSync } from 'node:fs';
 import { messageOf } from '../../api/errors.js';
+import { ignoreStraySignals } from '../../net/stray-signals.js';
 import { CopyFile } from './copy-file.js';
+
+ignoreStraySignals();
 
 for (const path of process.argv.slice(2)) {
   try {

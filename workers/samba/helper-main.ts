@@ -2,7 +2,10 @@
 import { messageOf } from '../../api/errors.js';
 import { packFields, unpackFields } from '../../api/operations.js';
 import { RECORD_HEADER_BYTES, RecordAt, SEQUENCE_KEY } from '../../net/samba/protocol.js';
+import { ignoreStraySignals } from '../../net/stray-signals.js';
 import { Tdb, TdbFlag } from './libtdb.js';
+
+ignoreStraySignals();
 
 export interface TdbFile {
   path: string;

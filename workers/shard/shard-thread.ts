@@ -50,7 +50,8 @@ export class ShardThread implements ShardCoreHost {
     this.links = new ShardLinks(data.links, {
       onFrame: (frame, from) => records.receive(frame, from),
       onActivity: this.turn,
-      onBroken: (link, reason) => this.complain(`a link between shards broke: ${reason}`, link.node),
+      onBroken: (link, reason, isLocal) =>
+        this.complain(`a link between shards broke: ${reason}`, isLocal ? undefined : link.node),
     });
     this.linkCheck = setInterval(() => this.checkLinks(), LINK_CHECK_MS);
     if (parts.store instanceof LmdbStore) void parts.store.watch((status) => this.onStorage(status));
