@@ -2,95 +2,64 @@ import type { RecordBackend } from './backend.js';
 import { RecordDatabase } from './database.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
-import { changeBytes, TRANSACTION_BYTES_MAX } from './limits.js';
-import { type Field, nameOf, Operation, packFields, unpackFields } from './operations.js';
+import { type Field, Operation, unpackFields } from './operations.js';
+import { NOTHING, OpenTransaction, pages } from './transaction.js';
+import { TURNS_DATABASE } from './turns.js';
 import type { Bytes, PersistentDatabase, Transaction, WaitOptions } from './types.js';
 
-const NOTHING = new Uint8Array();
+/** Transactions take turns, so a conflict needs a holder that was lost with its commit under way. */
 const ATTEMPTS_MAX = 10;
+/** An unlock waits for the node's lease, and the caller need not. */
+const UNLOCK_WAIT_MS = 500;
 
-/** Another commit came between a transaction's reads. The node says so with `CONDITION_FAILED`. */
-function isConflict(error: unknown): boolean {
-  return error instanceof MainzError && error.code === 'CONDITION_FAILED';
-}
+/** Bounds a transaction's waits together. The time in its body is the caller's own, and does not count. */
+class Allowance {
+  private leftMs: number;
 
-async function* pages(
-  ask: (operation: number, key: Uint8Array) => Promise<Field[]>,
-): AsyncGenerator<[Uint8Array, Uint8Array]> {
-  for (let cursor: Field = NOTHING; cursor !== undefined;) {
-    const [, next, entries] = await ask(Operation.persistentPage, cursor);
-    const fields = unpackFields(entries) as Uint8Array[];
-    for (let i = 0; i < fields.length; i += 2) yield [new Uint8Array(fields[i]), new Uint8Array(fields[i + 1])];
-    cursor = next;
+  constructor(private readonly options: WaitOptions) {
+    // A timeout of 0 only means not to wait for the turn.
+    this.leftMs = options.timeoutMs || Infinity;
   }
-}
 
-/** Every read names the sequence that the first one saw, and so does the commit. That alone makes it serialisable. */
-class OpenTransaction implements Transaction {
-  hasConflict = false;
-  isOver = false;
-  readonly #changes = new Map<string, [key: Uint8Array, value: Field]>();
-  #byteCount = 0;
+  readonly waitOptions = (): WaitOptions => {
+    const { signal } = this.options;
+    signal?.throwIfAborted();
+    return { timeoutMs: this.leftMs === Infinity ? undefined : Math.max(1, Math.ceil(this.leftMs)), signal };
+  };
 
-  constructor(
-    private readonly backend: RecordBackend,
-    private readonly sequence: Uint8Array,
-  ) {}
-
-  async #ask(operation: number, key: Uint8Array, value = this.sequence): Promise<Field[]> {
+  async spendOn<T>(wait: () => Promise<T>): Promise<T> {
+    const startMs = performance.now();
     try {
-      return unpackFields(await this.backend.perform(operation, key, value, {}));
-    } catch (error) {
-      this.hasConflict ||= isConflict(error);
-      throw error;
+      return await wait();
+    } finally {
+      this.leftMs -= performance.now() - startMs;
     }
   }
 
-  #checkOpen(): void {
-    if (this.isOver) throw new MainzError('CLOSED', 'the transaction is over');
-  }
-
-  async fetch(key: Bytes): Promise<Uint8Array | undefined> {
-    this.#checkOpen();
-    const bytes = keyBytes(key);
-    const [, value] = this.#changes.get(nameOf(bytes)) ?? (await this.#ask(Operation.persistentRead, bytes));
-    return value && new Uint8Array(value);
-  }
-
-  async *traverse(): AsyncGenerator<[Uint8Array, Uint8Array]> {
-    this.#checkOpen();
-    const changes = new Map(this.#changes);
-    for await (const entry of pages((operation, key) => this.#ask(operation, key)))
-      if (!changes.has(nameOf(entry[0]))) yield entry;
-    for (const [key, value] of changes.values()) if (value !== undefined) yield [key.slice(), value.slice()];
-  }
-
-  store(key: Bytes, value: Bytes | undefined): void {
-    this.#checkOpen();
-    const change: [Uint8Array, Field] = [
-      new Uint8Array(keyBytes(key)),
-      value === undefined ? value : new Uint8Array(valueBytes(value)),
-    ];
-    const sizeOf = (entry?: [Uint8Array, Field]): number => (entry ? changeBytes(...entry) : 0);
-    const byteCount = this.#byteCount + sizeOf(change) - sizeOf(this.#changes.get(nameOf(change[0])));
-    if (byteCount > TRANSACTION_BYTES_MAX) throw new MainzError('TOO_LARGE', "a transaction's changes may take 16 MiB");
-    this.#byteCount = byteCount;
-    this.#changes.set(nameOf(change[0]), change);
-  }
-
-  delete(key: Bytes): void {
-    this.store(key, undefined);
-  }
-
-  async commit(): Promise<void> {
-    if (this.#changes.size === 0) return;
-    const changes = packFields([...this.#changes.values()].flat());
-    await this.#ask(Operation.persistentCommit, NOTHING, packFields([this.sequence, changes]));
+  untilAborted<T>(work: T | Promise<T>): T | Promise<T> {
+    const { signal } = this.options;
+    if (signal === undefined) return work;
+    return new Promise((resolve, reject) => {
+      const abort = (): void => reject(signal.reason);
+      signal.addEventListener('abort', abort);
+      void Promise.resolve(work)
+        .then(resolve, reject)
+        .finally(() => signal.removeEventListener('abort', abort));
+      if (signal.aborted) abort();
+    });
   }
 }
 
-/** Transactions take turns by a volatile lock, so a conflict needs a holder that was lost with its commit under way. */
-const TRANSACTION_LOCKS = 'mainz:transactions';
+function waitBriefly(unlocking: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, UNLOCK_WAIT_MS);
+    const done = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    unlocking.then(done, done);
+  });
+}
 
 export class ReplicatedDatabase implements PersistentDatabase {
   readonly #backend: RecordBackend;
@@ -101,7 +70,7 @@ export class ReplicatedDatabase implements PersistentDatabase {
     backendOf: (name: string) => RecordBackend,
   ) {
     this.#backend = backendOf(name);
-    this.#turns = new RecordDatabase(TRANSACTION_LOCKS, backendOf(TRANSACTION_LOCKS));
+    this.#turns = new RecordDatabase(TURNS_DATABASE, backendOf(TURNS_DATABASE));
   }
 
   /** Resolves once this node's copy is up to date. */
@@ -136,18 +105,21 @@ export class ReplicatedDatabase implements PersistentDatabase {
 
   async transaction<T>(body: (transaction: Transaction) => T | Promise<T>, options?: WaitOptions): Promise<T> {
     if (typeof body !== 'function') throw new MainzError('INVALID', "a transaction's body must be a function");
-    const turn = await this.#turns.fetchLocked(this.name, options);
+    const allowance = new Allowance(checkOptions(options));
+    const turn = await allowance.spendOn(() => this.#turns.fetchLocked(this.name, options));
     try {
       for (let attempt = 1; ; attempt++) {
-        const [sequence] = await this.#ask(Operation.persistentRead, NOTHING);
-        const transaction = new OpenTransaction(this.#backend, sequence as Uint8Array);
+        const [sequence] = await allowance.spendOn(() =>
+          this.#ask(Operation.persistentRead, NOTHING, allowance.waitOptions()),
+        );
+        const transaction = new OpenTransaction(this.#backend, sequence as Uint8Array, allowance.waitOptions);
         try {
-          const result = await body(transaction);
+          const result = await allowance.untilAborted(body(transaction));
           transaction.isOver = true;
-          await transaction.commit();
+          await allowance.spendOn(() => transaction.commit());
           if (!transaction.hasConflict) return result;
         } catch (error) {
-          if (!transaction.hasConflict) throw error;
+          if (!transaction.hasConflict || (error instanceof MainzError && error.outcomeUnknown)) throw error;
         } finally {
           transaction.isOver = true;
         }
@@ -156,7 +128,7 @@ export class ReplicatedDatabase implements PersistentDatabase {
         }
       }
     } finally {
-      await Promise.allSettled([turn.unlock()]);
+      await waitBriefly(turn.unlock());
     }
   }
 }

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import type { Entry } from '../../api/transaction.js';
 
 /**
  * A backup, in format 1. Numbers are 32 bits, little-endian.
@@ -15,8 +16,6 @@ const MAGIC = Buffer.from(`mainz backup ${FORMAT}\n`);
 const END = -1;
 const DIGEST_BYTES = 32;
 const READ_BYTES = 1024 * 1024;
-
-export type Entry = [key: Uint8Array, value: Uint8Array];
 
 const pair = (a: number, b: number): Buffer => Buffer.from(Int32Array.of(a, b).buffer);
 

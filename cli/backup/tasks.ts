@@ -6,11 +6,13 @@ import { pipeline } from 'node:stream/promises';
 import type { MessagePort } from 'node:worker_threads';
 import { MainzError, messageOf, type PlainError, toPlainError } from '../../api/errors.js';
 import { changeBytes, TRANSACTION_BYTES_MAX } from '../../api/limits.js';
-import { nameOf } from '../../api/operations.js';
-import type { PersistentDatabase } from '../../api/types.js';
+import type { Entry } from '../../api/transaction.js';
+import type { Connection, PersistentDatabase } from '../../api/types.js';
 import { renameDurably } from '../../workers/persistent/manifest.js';
 import { type GatewayFlags, withConnection } from '../gateway.js';
-import { encodeBackup, type Entry, readBackup } from './format.js';
+import { encodeBackup, readBackup } from './format.js';
+import { restoreInBatches, restoreInPlace, restoreThroughDraft } from './restore.js';
+import { readStoppedNode } from './stopped-node.js';
 
 const PROGRESS_EVERY_MS = 200;
 
@@ -18,12 +20,18 @@ export interface BackupJob {
   flags: GatewayFlags;
   database: string;
   path: string;
+  /** For a backup from a stopped node. */
+  dataDir: string | undefined;
   progress: MessagePort;
 }
 
 export interface Progress {
   step: string;
   records: number;
+}
+
+export interface Warning {
+  warning: string;
 }
 
 export type BackupResult = { records: number } | { error: PlainError };
@@ -41,17 +49,22 @@ async function* counted(entries: AsyncIterable<Entry>, progress: Progress, port:
   }
 }
 
-async function run(job: BackupJob, body: (database: PersistentDatabase) => Promise<number>): Promise<BackupResult> {
+async function resultOf(task: () => Promise<number>): Promise<BackupResult> {
   try {
-    return {
-      records: await withConnection(job.flags, async (connection) =>
-        body(await connection.attach(job.database, { persistent: true })),
-      ),
-    };
+    return { records: await task() };
   } catch (error) {
     const code = (error as NodeJS.ErrnoException).code === 'ENOSPC' ? 'FULL' : 'INVALID';
     return { error: toPlainError(error instanceof MainzError ? error : new MainzError(code, messageOf(error))) };
   }
+}
+
+function withDatabase<T>(
+  job: BackupJob,
+  body: (database: PersistentDatabase, connection: Connection) => Promise<T>,
+): Promise<T> {
+  return withConnection(job.flags, async (connection) =>
+    body(await connection.attach(job.database, { persistent: true }), connection),
+  );
 }
 
 /** One transaction, so the backup is of one moment. The file appears only when it is whole. */
@@ -59,14 +72,15 @@ export function backup(job: BackupJob): Promise<BackupResult> {
   // In a shared directory, a name that can be guessed could be another user's file or link.
   const draft = `${job.path}.${randomUUID().slice(0, 8)}.new`;
   const progress = { step: 'saved', records: 0 };
-  return run(job, async (database) => {
+  const save = (entries: AsyncIterable<Entry>): Promise<void> =>
+    pipeline(
+      encodeBackup(counted(entries, progress, job.progress)),
+      createWriteStream(draft, { mode: 0o600, flush: true }),
+    );
+  return resultOf(async () => {
     try {
-      await database.transaction((transaction) =>
-        pipeline(
-          encodeBackup(counted(transaction.traverse(), progress, job.progress)),
-          createWriteStream(draft, { mode: 0o600, flush: true }),
-        ),
-      );
+      if (job.dataDir !== undefined) await save(readStoppedNode(job.dataDir, job.database, warner(job)));
+      else await withDatabase(job, (database) => database.transaction((transaction) => save(transaction.traverse())));
       await renameDurably(draft, job.path);
     } finally {
       await rm(draft, { force: true });
@@ -76,27 +90,28 @@ export function backup(job: BackupJob): Promise<BackupResult> {
 }
 
 export function restore(job: BackupJob): Promise<BackupResult> {
-  return run(job, async (database) => {
-    const kept = new Set<string>();
-    for await (const [key] of counted(readBackup(job.path), { step: 'checked', records: 0 }, job.progress))
-      kept.add(nameOf(key));
-    let changes: [Uint8Array, Uint8Array | undefined][] = [];
-    let byteCount = 0;
-    const commit = (): Promise<void> =>
-      database.transaction((transaction) => changes.forEach(([key, value]) => transaction.store(key, value)));
-    const change = async (key: Uint8Array, value: Uint8Array | undefined): Promise<void> => {
-      const size = changeBytes(key, value);
-      if (byteCount + size > TRANSACTION_BYTES_MAX) {
-        await commit();
-        [changes, byteCount] = [[], 0];
+  const read = (progress: Progress): AsyncIterable<Entry> => counted(readBackup(job.path), progress, job.progress);
+  const entries = (): AsyncIterable<Entry> => read({ step: 'restored', records: 0 });
+  return resultOf(() =>
+    withDatabase(job, async (database, connection) => {
+      const checked = { step: 'checked', records: 0 };
+      let bytes = 0;
+      for await (const entry of read(checked)) bytes += changeBytes(...entry);
+      const { protocol } = await connection.status();
+      if (bytes <= TRANSACTION_BYTES_MAX && (await restoreInPlace(database, entries))) return checked.records;
+      if (protocol === '1.0') {
+        warner(job)(
+          'the cluster still speaks protocol 1.0, so a restore above 16 MiB takes several transactions: stop other writers, and run it again if it is interrupted',
+        );
+        await restoreInBatches(database, entries);
+      } else {
+        await restoreThroughDraft(database, entries);
       }
-      changes.push([key, value]);
-      byteCount += size;
-    };
-    for await (const [key, value] of counted(readBackup(job.path), { step: 'restored', records: 0 }, job.progress))
-      await change(key, value);
-    for await (const [key] of database.traverse()) if (!kept.has(nameOf(key))) await change(key, undefined);
-    await commit();
-    return kept.size;
-  });
+      return checked.records;
+    }),
+  );
+}
+
+function warner({ progress }: BackupJob): (warning: string) => void {
+  return (warning) => progress.postMessage({ warning } satisfies Warning);
 }

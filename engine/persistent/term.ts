@@ -96,7 +96,7 @@ export class Term {
 
   /** `poll` looks at the condition again. */
   until(isDue: () => boolean): Promise<void> {
-    const waiting = this.wait<void>((resolve) => (this.sleeper = { isDue, resolve }));
+    const waiting: Promise<void> = this.wait((resolve) => (this.sleeper = { isDue, resolve }));
     this.poll();
     return waiting;
   }
