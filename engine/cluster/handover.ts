@@ -7,6 +7,8 @@ import { findNode, hasHeirs, isQuorum, mayTakeSeat } from './view.js';
 const AILING_LEAVE_MS = 3000;
 /** How long a leaving node waits for some node to take the cluster lock. */
 const UNLOCKED_LEAVE_MS = 8000;
+/** A handover may take this many times as long while another node copies a database, perhaps from this one. */
+const CATCH_UP_FACTOR = 3;
 
 /** Follows this node's giving up of its seat, in good order or not, and says so when records are dropped. */
 export class Handover {
@@ -43,6 +45,7 @@ export class Handover {
     const loss = `${count} ${count === 1 ? 'record is' : 'records are'} dropped, since ${why}`;
     if (count > 0) host.log('warn', loss, { event: 'recordsDropped', records: count });
     if (count > 0 && this.wantsToLeave && this.othersGoOn) this.loss = loss;
+    this.handedOver = tenure.leaving && count === 0;
     this.advancedAtMs = host.now();
     tenure.giveUp(false);
   }
@@ -88,8 +91,14 @@ export class Handover {
     if (ailment !== null && now - Math.max(this.ailingSinceMs as number, this.advancedAtMs) > AILING_LEAVE_MS)
       return ailment.reason;
     // As behind a thread that never lets go of a lock.
-    if (now - this.advancedAtMs >= timing.handoverStallMs) return 'the handover is stuck';
+    const stallMs = timing.handoverStallMs * (this.isHeirCatchingUp ? CATCH_UP_FACTOR : 1);
+    if (now - this.advancedAtMs >= stallMs) return 'the handover is stuck';
     return this.wantsToLeave ? this.whyNoHeir() : undefined;
+  }
+
+  private get isHeirCatchingUp(): boolean {
+    const { contacts, self } = this.node;
+    return contacts.allReachable().some(({ name, beat }) => name !== self.name && beat.behind !== null);
   }
 
   private whyNoHeir(): string | undefined {

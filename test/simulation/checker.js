@@ -34,6 +34,8 @@ export class Checker {
   isDue = false;
   models = new Map();
   latestView = undefined;
+  /** Whether links between healthy nodes may fail, so that one of them has to be banned. */
+  allowsBlame = true;
   #views = new Map();
 
   constructor(sim) {
@@ -78,7 +80,7 @@ export class Checker {
     }
   }
 
-  /** These runs, or one shard of one, lose their records. */
+  /** These runs, or one shard of one, lose their records. A node that has handed them over loses none. */
   onLoss(lost, onlyShard) {
     const others = this.sim.liveRuns().filter((run) => !lost.includes(run) && this.#hasSeat(run));
     for (const model of this.models.values()) {
@@ -92,6 +94,10 @@ export class Checker {
       model.mayFallBack = true;
       for (const read of model.reads) read.allowsAny = true;
     }
+  }
+
+  onSick({ name, machine }) {
+    assert.ok(machine.hasAiled, `${name} takes itself out, though it is well`);
   }
 
   #hasSeat(run) {
@@ -110,11 +116,17 @@ export class Checker {
     const dropped = seatsOf(before).filter(
       (seat) => !seatsOf(view).some((kept) => kept.since === seat.since && kept.incarnation === seat.incarnation),
     );
-    const lost = dropped
-      .map(({ incarnation }) => this.sim.runs.get(incarnation))
-      .filter((run) => !run.coordinator.dead);
-    for (const run of lost) assert.ok(!run.isServing, `${run.name} is excluded while its lease runs`);
+    const lost = [];
+    for (const { incarnation, since } of dropped) {
+      const run = this.sim.runs.get(incarnation);
+      if (run.coordinator.dead || run.handedOverSeats.has(since)) continue;
+      assert.ok(!run.isServing, `${run.name} is excluded while its lease runs`);
+      assert.ok(!(run.now() < run.leaseEndsAtMs.get(since)), `${run.name} is excluded while a client trusts its lease`);
+      lost.push(run);
+    }
     this.onLoss(lost);
+    const blamed = view.nodes.find(({ ban }) => ban?.hard);
+    assert.ok(this.allowsBlame || blamed === undefined, `${blamed?.name} is blamed, though every link works`);
     if (this.sim.lock?.keepsGeneration === false) this.#allowOldRecords(seatsOf(before), seatsOf(view), view);
   }
 

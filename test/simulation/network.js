@@ -2,6 +2,7 @@ import { checkedFrameWords, Frame, Memory } from '../../dist/engine/wire/frame.j
 
 const RETRY_MS = 100;
 const SILENCE_MS = 5000;
+const CONGESTED_DELAY_MS = 80;
 
 /** Carries coordinators' messages unreliably, and shards' frames as TCP would. */
 export class Network {
@@ -10,6 +11,10 @@ export class Network {
   lossRate = 0;
   latencyMs = 0.3;
   frameCount = 0;
+  /** Until then frames crawl, and a link with frames on their way says that it is congested. */
+  congestedUntilMs = 0;
+  /** Until then a run reaches only the nodes whose addresses it has from before. */
+  lookupsFailUntilMs = 0;
   /** A scenario can hold frames back: (frame, pipe) => boolean. */
   holds = undefined;
   pipes = new Set();
@@ -25,6 +30,8 @@ export class Network {
 
   sendControl(from, name, message) {
     const { random, scheduler, machines } = this.sim;
+    if (scheduler.nowMs >= this.lookupsFailUntilMs) from.resolvedNames.add(name);
+    else if (!from.resolvedNames.has(name)) return;
     if (this.isCut(from.name, name) || random.chance(this.lossRate)) return;
     const deliver = () => {
       const to = machines.get(name)?.run;
@@ -56,7 +63,17 @@ export class Network {
       pipe.frames.push({ memory, at });
       this.frameCount++;
     }
-    if (!pipe.isBusy) this.#plan(pipe, this.sim.random.delayMs(this.latencyMs));
+    link.congested = this.#isCongested && pipe.frames.length > 0;
+    if (!pipe.isBusy) this.#plan(pipe, this.#frameDelayMs());
+  }
+
+  get #isCongested() {
+    return this.sim.scheduler.nowMs < this.congestedUntilMs;
+  }
+
+  #frameDelayMs() {
+    const { random } = this.sim;
+    return this.#isCongested ? random.between(0, CONGESTED_DELAY_MS) : random.delayMs(this.latencyMs);
   }
 
   #plan(pipe, delayMs) {
@@ -83,7 +100,8 @@ export class Network {
       target.core.records.receive(frame, from);
     }
     target.turn();
-    this.#plan(pipe, isHeld ? 10 : random.delayMs(this.latencyMs));
+    if (pipe.link.congested && frames.length === 0) source.post(() => (pipe.link.congested = false));
+    this.#plan(pipe, isHeld ? 10 : this.#frameDelayMs());
   }
 
   /** Both directions lose whatever is in flight, and both ends notice. */

@@ -71,7 +71,7 @@ class SimulatedShard {
   copiesInDoubt = (generation) =>
     this.run.coordinator.post(() => (this.run.membership.progress.copiesInDoubt = generation));
   reportCopies = (report) => this.run.coordinator.post(() => this.run.membership.onCopies(report));
-  log = (_level, message) => this.run.sim.trace(this.run, message);
+  log = (level, message) => this.run.log(level, message);
   /** When the disk was given the write that it has not finished, or undefined. */
   diskBusySinceMs = undefined;
   setDiskBusy = (isBusy) => (this.diskBusySinceMs = isBusy ? this.run.now() : undefined);
@@ -95,8 +95,8 @@ class SimulatedShard {
     this.run.reach('installed', roster.generation);
   }
 
-  discard() {
-    this.run.sim.checker.onLoss([this.run], this);
+  discard(isOrderly) {
+    if (!isOrderly) this.run.sim.checker.onLoss([this.run], this);
     this.#disconnect();
     this.core.discard();
   }
@@ -177,9 +177,17 @@ class SimulatedApplication {
 export class NodeRun {
   applications = [];
   latestRuns = new Map();
+  resolvedNames = new Set();
   events = [];
+  logged = [];
+  /** By the generation of the seat: the end of the longest lease that a client may have been told of. */
+  leaseEndsAtMs = new Map();
+  /** The generations of the seats that it has given up in good order. Nothing may be lost with those. */
+  handedOverSeats = new Set();
   #reached = new Map();
   #lastSessionId = 0;
+  #finishingSeat = 0;
+  #hasLeftInOrder = false;
 
   constructor(sim, machine, number) {
     const { name, shardCount, rate, memoryBytes } = machine;
@@ -204,6 +212,7 @@ export class NodeRun {
       lock: sim.lock?.handleFor(this),
     });
     this.membership = new Membership({ ...options, ...machine.options }, this);
+    if (machine.sickMs !== undefined) this.membership.node.timing.sickMs = machine.sickMs;
     this.coordinator.after(sim.random.between(0, 50), () => this.#tick());
   }
 
@@ -239,14 +248,19 @@ export class NodeRun {
   reach(kind, generation) {
     const count = (this.#reached.get(kind + generation) ?? 0) + 1;
     this.#reached.set(kind + generation, count);
-    if (count === this.shards.length) this.coordinator.post(() => this.membership[kind](generation));
+    if (count < this.shards.length) return;
+    this.coordinator.post(() => {
+      this.#finishingSeat = kind === 'handedOver' ? this.membership.node.tenure.since : 0;
+      this.membership[kind](generation);
+      this.#finishingSeat = 0;
+    });
   }
 
   end() {
     const { sim } = this;
     if (this.coordinator.dead) return;
     sim.trace(this, 'ends');
-    sim.checker.onLoss([this]);
+    if (!(this.#hasLeftInOrder && this.membership.node.tenure.since === 0)) sim.checker.onLoss([this]);
     for (const thread of this.threads) thread.dead = true;
     this.machine.run = undefined;
     sim.lock?.release(this);
@@ -260,8 +274,19 @@ export class NodeRun {
   random = () => this.sim.random.next();
   recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
   emit = (event) => (this.events.push(event), this.sim.checker.onCommit(this.membership.node.committed));
-  log = (_level, message) => this.sim.trace(this, message);
-  discardRecords = () => this.shards.forEach((shard) => shard.post(() => shard.discard()));
+
+  log(_level, message, { event } = {}) {
+    this.sim.trace(this, message);
+    this.logged.push(message);
+    if (event === 'sick') this.sim.checker.onSick(this);
+  }
+
+  discardRecords() {
+    const isOrderly = this.#finishingSeat !== 0;
+    if (isOrderly) this.handedOverSeats.add(this.#finishingSeat);
+    this.#hasLeftInOrder = isOrderly;
+    for (const shard of this.shards) shard.post(() => shard.discard(isOrderly));
+  }
 
   send(name, message) {
     if (message.kind === 'accept') this.sim.onProposal(message.view);
@@ -290,6 +315,8 @@ export class NodeRun {
   countRecords = () => this.shards.reduce((sum, { memory }) => sum + countOwnedRecords(memory), 0);
 
   setLease(endsAtMs) {
+    const { since } = this.membership.node.tenure;
+    this.leaseEndsAtMs.set(since, Math.max(endsAtMs, this.leaseEndsAtMs.get(since) ?? 0));
     this.board.endsAtMs = endsAtMs;
     this.sim.checker.isDue = true;
   }

@@ -1,75 +1,7 @@
+import { endFaults, FAULTS, LINK_FAULTS, SICK_MS } from './faults.js';
 import { Random } from './scheduler.js';
 import { Simulation } from './simulation.js';
 import { Workload } from './workload.js';
-
-/** Each takes the simulation and a live run. */
-const FAULTS = {
-  crash(sim, run) {
-    if (!mayForget(sim)) return;
-    run.end();
-    restartLater(sim, run.machine);
-  },
-  leave(sim, run) {
-    if (!mayForget(sim)) return;
-    run.coordinator.post(() => run.membership.leave());
-    restartLater(sim, run.machine);
-  },
-  pause: (sim, run) => sim.pause(run.name, sim.random.between(0, 2500)),
-  pauseThread: (sim, run) => sim.random.pick(run.threads).pause(sim.random.between(0, 2500)),
-  killThread: (sim, run) => sim.random.pick(run.applications)?.kill(),
-  isolate: (sim, run) => sim.isolate(run.name),
-  cutSome(sim) {
-    const names = [...sim.machines.keys()];
-    for (const from of names)
-      for (const to of names) if (from !== to && sim.random.chance(0.2)) sim.cut(from, to, sim.random.chance(0.5));
-  },
-  mend: (sim) => sim.mend(),
-  breakLink(sim, run) {
-    const pipe = sim.random.pick(run.shards.flatMap(({ pipes }) => pipes));
-    if (pipe !== undefined) sim.network.breakLink(pipe);
-  },
-  loseClusterLock: (sim) => sim.lock?.takeAway(),
-  join(sim) {
-    if (sim.machines.size < 5) sim.start(sim.addMachine(`n${sim.machines.size}`, { founders: [], joining: true }).name);
-  },
-  command(sim, run) {
-    const node = sim.random.pick([...sim.machines.keys()]);
-    const action = sim.random.pick([
-      'recover',
-      'recover',
-      'stop',
-      'continue',
-      'ban',
-      'disable',
-      ...(sim.durable ? ['remove', 'remove'] : []),
-    ]);
-    void sim.administer(
-      run.name,
-      action === 'recover' ? { action } : { action, node, ...(action === 'ban' && { durationMs: 1000 }) },
-    );
-  },
-};
-
-/** Without a disk, the promises hold for one forgetful node at a time, in a cluster that has agreed. */
-function mayForget(sim) {
-  if (sim.durable) return true;
-  const accepted = [...sim.machines.values()].map(({ run }) => run?.membership.node.voter.accepted.generation);
-  const isLeaving = sim.liveRuns().some(({ membership }) => membership.handover.wantsToLeave);
-  return (
-    sim.machines.get('n0').options.founders.length >= 3 &&
-    !isLeaving &&
-    accepted.every((generation) => generation === sim.checker.latestView?.generation)
-  );
-}
-
-function restartLater(sim, machine) {
-  const restart = () => {
-    if (machine.isRetired) return;
-    if (machine.run === undefined) sim.start(machine.name);
-    else if (machine.run.membership.handover.wantsToLeave) sim.scheduler.after(200, restart);
-  };
-  sim.scheduler.after(sim.random.between(1, sim.random.chance(0.5) ? 300 : 2500), restart);
-}
 
 function randomSimulation(seed, verbose) {
   const random = new Random(~seed);
@@ -77,9 +9,15 @@ function randomSimulation(seed, verbose) {
     ? { delayMs: random.pick([100, 600]), keepsGeneration: random.chance(0.6) }
     : undefined;
   const nodeCount = random.pick(lock === undefined ? [1, 2, 3, 3, 3, 3, 3, 3, 3, 4, 5] : [2, 2, 3]);
-  // Some nodes have room for one large value only.
-  const machine = () => ({ memoryBytes: random.chance(0.2) ? 1000 : 4096, leaseMs: random.chance(0.1) ? 1800 : 1000 });
+  const machine = () => ({
+    // Some nodes have room for one large value only.
+    memoryBytes: random.chance(0.2) ? 1000 : 4096,
+    leaseMs: random.chance(0.1) ? 1800 : 1000,
+    sickMs: SICK_MS,
+  });
   const sim = new Simulation(seed, { nodeCount, lock, durable: random.chance(0.8), verbose, machine });
+  // One founder of the first release keeps the whole cluster to that protocol.
+  if (random.chance(0.1)) sim.machines.get('n0').protocolMinor = 0;
   sim.network.latencyMs = random.pick([0.1, 0.3, 2]);
   sim.trace({ name: 'cluster' }, JSON.stringify({ nodeCount, lock, durable: sim.durable }));
   return sim;
@@ -89,8 +27,7 @@ function randomSimulation(seed, verbose) {
 export async function runSeed(seed, verbose = false) {
   const sim = randomSimulation(seed, verbose);
   const { random, scheduler } = sim;
-  // By the seed and not by a draw, so that the seeds that are kept for their failures take the same course.
-  const workload = new Workload(sim, [0, 4].includes(seed % 10));
+  const workload = new Workload(sim, random.chance(0.2));
   let proposed;
   sim.onProposal = (view) => {
     if (view !== proposed) scheduler.after(0, () => workload.burst());
@@ -101,6 +38,7 @@ export async function runSeed(seed, verbose = false) {
   sim.network.lossRate = random.pick([0, 0, 0.05]);
   // Each run draws on a few kinds of fault, so that rare combinations come up.
   const kinds = Array.from({ length: 2 + random.below(4) }, () => random.pick(Object.keys(FAULTS)));
+  sim.checker.allowsBlame = kinds.some((kind) => LINK_FAULTS.includes(kind));
   for (let count = 3 + random.below(5); count > 0; count--) {
     workload.burst();
     await sim.runFor(random.delayMs(3));
@@ -113,11 +51,13 @@ export async function runSeed(seed, verbose = false) {
 }
 
 async function heal(sim, workload) {
-  sim.mend();
-  sim.network.lossRate = 0;
+  endFaults(sim);
   const isCalm = () => {
     const names = [...sim.machines.values()].filter(({ isRetired }) => !isRetired).map(({ name }) => name);
-    const isQuiet = ({ membership, threads }) =>
+    const isQuiet = ({ membership, threads, machine }) =>
+      !(sim.scheduler.nowMs < machine.diskHungUntilMs) &&
+      membership.node.vitals.sickness === null &&
+      membership.progress.copies.behind === null &&
       !membership.handover.wantsToLeave &&
       membership.commands.unagreed.length === 0 &&
       threads.every((thread) => !thread.isPaused);

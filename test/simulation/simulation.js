@@ -6,6 +6,10 @@ import { Network } from './network.js';
 import { NodeRun } from './node-run.js';
 import { Random, Scheduler } from './scheduler.js';
 
+/** Sooner and more often than real links, so that a wrong ban would come before the stuck node is out. */
+const SILENT_LINK_MS = 2400;
+const SILENT_LINK_REPEAT_MS = 200;
+
 const microtasksDone = () => new Promise((resolve) => process.nextTick(resolve));
 
 /** A whole cluster in one thread, on simulated time. The seed decides everything. */
@@ -70,6 +74,43 @@ export class Simulation {
   pause(name, durationMs) {
     this.trace(this.run(name), `is paused for ${Math.round(durationMs)} ms`);
     for (const thread of this.run(name).threads) thread.pause(durationMs);
+  }
+
+  /** As its links fall silent, the other nodes' shards complain of it again and again. */
+  stickShard(name, durationMs) {
+    const run = this.run(name);
+    const shard = this.random.pick(run.shards);
+    this.trace(run, `has a stuck shard for ${Math.round(durationMs)} ms`);
+    run.machine.hasAiled = true;
+    shard.thread.pause(durationMs);
+    const complain = () => {
+      if (shard.thread.dead || shard.thread.pausedMs === 0) return;
+      const pipe = [...this.network.pipes].find(({ target, isBroken }) => target === shard && !isBroken);
+      if (pipe !== undefined) this.network.breakLink(pipe);
+      this.scheduler.after(SILENT_LINK_REPEAT_MS, complain);
+    };
+    this.scheduler.after(SILENT_LINK_MS, complain);
+  }
+
+  hangDisk(name, durationMs) {
+    const machine = this.machines.get(name);
+    this.trace(machine, `has a hung disk for ${Math.round(durationMs)} ms`);
+    Object.assign(machine, { diskHungUntilMs: this.scheduler.nowMs + durationMs, hasAiled: true });
+  }
+
+  /** Each write takes this long twice: before it is on the disk, and after. */
+  slowDisk(name, diskDelayMs) {
+    this.trace({ name }, `has syncs of ${Math.round(diskDelayMs)} ms`);
+    Object.assign(this.machines.get(name), { diskDelayMs });
+  }
+
+  /** Ends the node, and gives it an empty disk. As the runbook says, it then starts with --no-founding. */
+  replaceDisk(name, founding = false) {
+    const machine = this.machines.get(name);
+    machine.run?.end();
+    this.trace(machine, 'loses its disk');
+    Object.assign(machine, { disk: undefined, copies: undefined, options: { ...machine.options, founding } });
+    this.hasLostDisk = true;
   }
 
   cut(from, to, bothWays = true) {
