@@ -54,7 +54,11 @@ export class LockKeeper {
   }
 
   mayGrant(accepted: View): boolean {
-    return this.isUnderThisHold(accepted) && this.host.now() >= this.trustedFromMs;
+    return this.isUnderThisHold(accepted) && this.isTrusted;
+  }
+
+  get isTrusted(): boolean {
+    return this.host.now() >= this.trustedFromMs;
   }
 
   /** Every node tries the lock after each change of view, too. Getting it then shows that it is not shared. */

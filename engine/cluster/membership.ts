@@ -325,13 +325,13 @@ export class Membership {
 
   private checkWelcome(view: View): void {
     const { listing, options } = this.node;
-    if (options.protocolMinor < view.protocolMinor) {
-      const versions = `${PROTOCOL.major}.${view.protocolMinor}, and this node only ${PROTOCOL.major}.${options.protocolMinor}`;
-      this.host.fail(new MainzError('INVALID', `the cluster speaks protocol ${versions}; upgrade this node`));
-    } else if (listing === undefined && !this.joining) {
+    if (listing === undefined && !this.joining) {
       this.host.fail(
         new MainzError('CLOSED', 'this node has been removed from the cluster; start it with --join to add it again'),
       );
+    } else if (options.protocolMinor < view.protocolMinor) {
+      const versions = `${PROTOCOL.major}.${view.protocolMinor}, and this node only ${PROTOCOL.major}.${options.protocolMinor}`;
+      this.host.fail(new MainzError('INVALID', `the cluster speaks protocol ${versions}; upgrade this node`));
     }
     if (findNode(view, options.name)?.removed === false) this.joining = false;
   }

@@ -174,6 +174,7 @@ export class Proposer {
   private advance(round: Round): boolean {
     const { node } = this;
     if (node.committed.generation >= round.generation || node.keeper?.hold !== round.hold) return this.abandon(0);
+    if (node.keeper?.isTrusted === false) return true;
     const isSaved = (name: string): boolean =>
       (round.view === undefined ? round.promises.get(name)?.isSaved : round.confirmed.get(name)) === true;
     const hasQuorum = round.hold === undefined && isQuorum(node.newest, isSaved);

@@ -1,14 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { clusterStatus } from '../../dist/engine/cluster/status.js';
 import { scenario } from './scenario.js';
 import { Simulation } from './simulation.js';
+import { ALL, leaderOf, leave, seated, statusOf, without } from './views.js';
 
-const ALL = ['n0', 'n1', 'n2'];
-const statusOf = (sim, name) => clusterStatus(sim.run(name).membership);
-const leaderOf = (sim) => sim.checker.latestView.leader.name;
-const seated = (sim) => sim.checker.latestView.nodes.filter(({ seat }) => seat).map(({ name }) => name);
-const without = (name) => ALL.filter((other) => other !== name);
 const LOCK = { nodeCount: 2, lock: { delayMs: 3000, keepsGeneration: true } };
 
 scenario(test, 'survivors keep their locks through the loss of the leader', async (sim, clients) => {
@@ -87,8 +82,7 @@ scenario(
   async (sim, [a]) => {
     await sim.finish(a.put('x', 'kept'));
     const restart = async (name, protocolMinor) => {
-      sim.run(name).membership.leave();
-      await sim.runUntil(`${name} to leave`, () => sim.run(name) === undefined);
+      await leave(sim, name);
       sim.machines.get(name).options.protocolMinor = protocolMinor;
       return sim.start(name);
     };

@@ -90,7 +90,7 @@ export class DataDirectory {
       if (isKept) await rename(old, spare);
       await this.syncSwap();
     } catch (error) {
-      const isFull = ['ENOSPC', 'EDQUOT'].includes((error as NodeJS.ErrnoException).code ?? '');
+      const isFull = ['ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE'].includes((error as NodeJS.ErrnoException).code ?? '');
       throw new MainzError(isFull ? 'FULL' : 'UNAVAILABLE', `cannot write ${this.file}: ${messageOf(error)}`);
     }
   }

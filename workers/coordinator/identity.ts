@@ -1,15 +1,9 @@
 import { createHash } from 'node:crypto';
-import { lookup } from 'node:dns/promises';
-import { BlockList, isIP } from 'node:net';
-import { networkInterfaces } from 'node:os';
 import { MainzError } from '../../api/errors.js';
-import { type Address, formatAddress, parseAddress, PEER_PORT } from '../../net/address.js';
+import { formatAddress, PEER_PORT } from '../../net/address.js';
 import type { NodeSettings } from '../node-options.js';
 import type { SambaSettings } from '../samba/settings.js';
 import type { StoredState } from './data-directory.js';
-
-/** The name and address of a node without a peer port. */
-const ALONE = 'local';
 
 export interface Identity {
   name: string;
@@ -23,63 +17,8 @@ export interface Identity {
   hasMoved: boolean;
 }
 
-const loopback = new BlockList();
-loopback.addSubnet('127.0.0.0', 8);
-loopback.addAddress('::1', 'ipv6');
-
-function isLoopback(ip: string): boolean {
-  return loopback.check(ip, isIP(ip) === 6 ? 'ipv6' : 'ipv4');
-}
-
-export function isWildcard(host: string): boolean {
-  return host === '0.0.0.0' || host === '::';
-}
-
-async function resolve(host: string): Promise<string[]> {
-  return (await lookup(host, { all: true }).catch(() => [])).map(({ address }) => address);
-}
-
-/** Whoever can reach a port without a secret can take any lock, so that needs saying out loud. */
-export async function checkExposure(settings: NodeSettings, option: 'listen' | 'serve'): Promise<void> {
-  const address = settings[option];
-  if (address === undefined || settings.secret !== undefined || settings.insecure) return;
-  if ((await resolve(parseAddress(address, 0, option).host)).every(isLoopback)) return;
-  throw new MainzError('INVALID', `${option} ${address} is beyond loopback, so it needs secret, or else insecure`);
-}
-
-/** The entry of `peers` that leads to the peer port, however it is spelt. */
-async function findSelf(listen: Address, peers: string[]): Promise<string[]> {
-  if (peers.includes(formatAddress(listen))) return [formatAddress(listen)];
-  const interfaces = (): string[] =>
-    Object.values(networkInterfaces()).flatMap((list) => list?.map(({ address }) => address) ?? []);
-  const own = isWildcard(listen.host) ? interfaces() : await resolve(listen.host);
-  const matches = await Promise.all(
-    peers.map(async (peer) => {
-      const { host, port } = parseAddress(peer, PEER_PORT, 'peers');
-      return port === listen.port && (await resolve(host)).some((ip) => own.includes(ip));
-    }),
-  );
-  return peers.filter((_, i) => matches[i]);
-}
-
-async function findAddress({ advertise, peers }: NodeSettings, listen: Address | undefined): Promise<string> {
-  if (listen === undefined) return ALONE;
-  const candidates = advertise === undefined ? await findSelf(listen, peers ?? []) : [advertise];
-  if (candidates.length === 1) return candidates[0];
-  if (candidates.length === 0 && !isWildcard(listen.host)) return formatAddress(listen);
-  throw new MainzError(
-    'INVALID',
-    `listen ${formatAddress(listen)} does not say which address peers should dial; set advertise`,
-  );
-}
-
-/** `listen` has the port that was really bound. What the data directory remembers outweighs the options. */
-export async function findIdentity(
-  settings: NodeSettings,
-  listen: Address | undefined,
-  stored: StoredState | undefined,
-): Promise<Identity> {
-  const address = await findAddress(settings, listen);
+/** What the data directory remembers outweighs the options. */
+export function findIdentity(settings: NodeSettings, address: string, stored: StoredState | undefined): Identity {
   const { peers = [address], join, dataDir, samba } = settings;
   const fresh = { address, avoided: [], hasMoved: false };
   if (samba !== undefined) return { ...fresh, ...sambaIdentity(samba, address, stored, dataDir as string) };
@@ -91,7 +30,7 @@ export async function findIdentity(
   if (stored !== undefined) {
     const { nodes, generation } = stored.memory.accepted;
     const hasPeers = nodes.some(({ name }) => name !== stored.name);
-    if (hasPeers && listen === undefined) {
+    if (hasPeers && settings.listen === undefined) {
       throw new MainzError('INVALID', `dataDir ${dataDir} belongs to a node of a cluster, which needs listen`);
     }
     const isFounderAlone = stored.founders.length === 1 && !hasPeers && generation > 0;

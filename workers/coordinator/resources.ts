@@ -87,7 +87,7 @@ export async function acquireResources(
     localAddress: listen !== undefined && isIP(listen.host) !== 0 && !isWildcard(listen.host) ? listen.host : undefined,
   };
   if (settings.refound === true && stored !== undefined) await checkNoMemberServes(stored, address, links, names);
-  const identity = await findIdentity({ ...settings, advertise: address }, bound, stored);
+  const identity = findIdentity(settings, address, stored);
   log = createLog(settings.logLevel, identity.name, events);
   let gateway: Address | undefined;
   if (serveAt !== undefined) {

@@ -7,6 +7,7 @@ import type { ClusterStatus } from '../../api/types.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
 import { createTableMemory } from '../../engine/store/layout.js';
 import { countOwnedRecords } from '../../engine/store/owned-records.js';
+import { mayTerminateShards } from '../../net/gateway/exit-guard.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { monotonicMs } from '../clock.js';
 import { Doorbell } from '../doorbell.js';
@@ -165,7 +166,9 @@ export class Shards {
   async stop(): Promise<void> {
     this.stopping = true;
     this.tellAll({ kind: 'stop' });
-    const timer = setTimeout(() => this.workers.forEach((worker) => void worker.terminate()), STOP_TIMEOUT_MS);
+    const timer = setTimeout(() => {
+      if (mayTerminateShards()) for (const worker of this.workers) void worker.terminate();
+    }, STOP_TIMEOUT_MS);
     await Promise.all(this.exits);
     clearTimeout(timer);
   }

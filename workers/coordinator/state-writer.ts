@@ -3,7 +3,7 @@ import type { MainzError } from '../../api/errors.js';
 import type { DataDirectory, StoredState } from './data-directory.js';
 import type { Log } from './log.js';
 
-const RETRY_MS = 500;
+const RETRY_MS = 200;
 
 export interface StateWriterHandlers {
   /** Whether this failure should end the node. If not, the write is tried until it works. */
