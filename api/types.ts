@@ -87,8 +87,10 @@ export interface Transaction {
 /** A database that is on the disk of every active node, and is read locally. */
 export interface PersistentDatabase extends Pick<Database, 'name' | 'fetch' | 'store' | 'delete' | 'traverse'> {
   /**
-   * Runs `body` alone, and resolves once its changes are on every disk. If it throws, nothing changes. After a failure
-   * in the cluster it may be run again. The options limit the wait for its turn.
+   * Runs `body` alone, and resolves once a majority's disks have its changes. If it throws, nothing changes. After a failure
+   * in the cluster it may be run again. `timeoutMs` bounds its waits together (turn, reads and commit) but not
+   * the time in `body`, and 0 only means not to wait for the turn. `signal` ends it at any point. An error after the
+   * commit was sent has `outcomeUnknown`.
    */
   transaction<T>(body: (transaction: Transaction) => T | Promise<T>, options?: WaitOptions): Promise<T>;
 }

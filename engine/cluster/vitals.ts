@@ -23,6 +23,8 @@ const WELL_MS = 3000;
  */
 export class VitalsMonitor {
   sickness: Vitals['sickness'] = null;
+  /** A persistent database could not be written. That counts as a write that never ends. */
+  hasDiskFailed = false;
   private excusedUntilMs = 0;
   private wellSinceMs = 0;
   private aloneSinceMs: number | undefined = undefined;
@@ -34,7 +36,8 @@ export class VitalsMonitor {
     const now = host.now();
     const ageMs = (sinceMs: number): number => Math.max(0, Math.round(now - Math.max(sinceMs, this.excusedUntilMs)));
     const busySinceMs = Math.min(memory.savingSinceMs ?? Infinity, host.diskBusySinceMs() ?? Infinity);
-    const diskBusyMs = busySinceMs === Infinity ? null : ageMs(busySinceMs);
+    const busyMs = busySinceMs === Infinity ? null : ageMs(busySinceMs);
+    const diskBusyMs = this.hasDiskFailed ? this.node.timing.sickMs : busyMs;
     return {
       stalledMs: ageMs(host.shardsRanAtMs() ?? now),
       diskBusyMs,
@@ -54,6 +57,7 @@ export class VitalsMonitor {
     const limitMs = isLeaving ? LEAVING_SICK_MS : this.node.timing.sickMs;
     const duration = `for more than ${limitMs / 1000} s`;
     if (stalledMs > limitMs) return { part: 'shard', reason: `one of its shard threads has been stuck ${duration}` };
+    if (this.hasDiskFailed) return { part: 'disk', reason: 'its disk has failed' };
     if ((diskBusyMs ?? 0) > limitMs) return { part: 'disk', reason: `its disk has not finished a write ${duration}` };
     return null;
   }

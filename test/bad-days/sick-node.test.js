@@ -13,7 +13,10 @@ const allBut = (nodes, node) => nodes.filter((other) => other !== node);
 describe('a sick node', { concurrency: 3 }, () => {
   test('a leader whose shard is stuck takes itself out, and SIGTERM ends it', async (t) => {
     const functions = join(temporaryDirectory(), 'functions.mjs');
-    writeFileSync(functions, 'export const stick = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);');
+    writeFileSync(
+      functions,
+      'export const stick = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);',
+    );
     const nodes = await daemonCluster(t, { flags: ['--functions', functions] });
     const stuck = await leaderOf(nodes);
     const healthy = allBut(nodes, stuck);
@@ -29,26 +32,34 @@ describe('a sick node', { concurrency: 3 }, () => {
     assert.equal(typeof (await stuck.stop('SIGTERM', 12_000)), 'number');
   });
 
-  for (const fault of ['hang', 'fail']) {
-    test(`a node whose syncs ${fault} holds no commit up for long`, { skip: needsSlowDisk() }, async (t) => {
-      const nodes = await daemonCluster(t, () => ({ disk: new SlowDisk() }));
-      const sick = await leaderOf(nodes);
-      const healthy = allBut(nodes, sick);
-      await (await sick.attach('jobs')).store('k', 'handed over');
-      const ledger = await healthy[0].attach('ledger', PERSISTENT);
-      sick.settings.disk[fault]();
-      // The first has only node.json to write.
-      if (fault === 'fail') await (await healthy[0].connect()).administer({ action: 'recover' });
-      await ledger.store('k', 'committed', { timeoutMs: 15_000 });
-      await untilFormed(healthy, 15_000);
-      assert.equal(text(await (await healthy[1].attach('jobs')).fetch('k')), 'handed over');
-      assert.match((await sick.status()).reason, /taken itself out: its disk/);
-      assert.equal(await sick.isReady(), false);
-      sick.settings.disk.heal();
-      await untilFormed(nodes);
-      assert.equal(text(await (await sick.attach('ledger', PERSISTENT)).fetch('k')), 'committed');
-    });
+  /** The leader's disk gets the fault, and a commit elsewhere must still go through and lose no record. */
+  async function commitBeside(t, fault) {
+    const nodes = await daemonCluster(t, () => ({ disk: new SlowDisk() }));
+    const sick = await leaderOf(nodes);
+    const healthy = allBut(nodes, sick);
+    await (await sick.attach('jobs')).store('k', 'handed over');
+    const ledger = await healthy[0].attach('ledger', PERSISTENT);
+    sick.settings.disk[fault]();
+    await ledger.store('k', 'committed', { timeoutMs: 15_000 });
+    await untilFormed(healthy, 15_000);
+    assert.equal(text(await (await healthy[1].attach('jobs')).fetch('k')), 'handed over');
+    return { nodes, sick };
   }
+
+  test('a node whose disk hangs hands its records over, and comes back', { skip: needsSlowDisk() }, async (t) => {
+    const { nodes, sick } = await commitBeside(t, 'hang');
+    assert.match((await sick.status()).reason, /taken itself out: its disk/);
+    assert.equal(await sick.isReady(), false);
+    sick.settings.disk.heal();
+    await untilFormed(nodes);
+    assert.equal(text(await (await sick.attach('ledger', PERSISTENT)).fetch('k')), 'committed');
+  });
+
+  test('a node whose disk fails hands its records over, and exits', { skip: needsSlowDisk() }, async (t) => {
+    const { sick } = await commitBeside(t, 'fail');
+    assert.equal(await sick.exited(), 69);
+    assert.match(sick.log, /cannot write a persistent database/);
+  });
 
   test('when every disk hangs, locks go on, and SIGTERM ends a node', { skip: needsSlowDisk() }, async (t) => {
     const disk = new SlowDisk();
@@ -78,22 +89,26 @@ describe('a sick node', { concurrency: 3 }, () => {
     for (const record of held) await record.storeUnlock('still mine');
   });
 
-  test('a disk without a free block still takes new generations and a restart', { skip: needsSmallDisk() }, async (t) => {
-    const disk = await SmallDisk.create(8 << 20);
-    const node = (await daemon(t, { disk, listen: undefined })).start();
-    await node.untilReady();
-    const client = await node.connect();
-    await client.administer({ action: 'recover' });
-    for (let i = 0; i < 3; i++) {
-      disk.fill();
+  test(
+    'a disk without a free block still takes new generations and a restart',
+    { skip: needsSmallDisk() },
+    async (t) => {
+      const disk = await SmallDisk.create(8 << 20);
+      const node = (await daemon(t, { disk, listen: undefined })).start();
+      await node.untilReady();
+      const client = await node.connect();
       await client.administer({ action: 'recover' });
-    }
-    await node.stop();
-    disk.fill();
-    node.start();
-    await untilOrLogs([node], 'it to serve', async () => (await node.status()).serving);
-    await (await node.attach('jobs')).store('k', 'v');
-  });
+      for (let i = 0; i < 3; i++) {
+        disk.fill();
+        await client.administer({ action: 'recover' });
+      }
+      await node.stop();
+      disk.fill();
+      node.start();
+      await untilOrLogs([node], 'it to serve', async () => (await node.status()).serving);
+      await (await node.attach('jobs')).store('k', 'v');
+    },
+  );
 });
 
 describe('leaving', { concurrency: 2 }, () => {

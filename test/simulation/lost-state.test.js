@@ -71,23 +71,27 @@ scenario(test, 'empty nodes found nothing while a node with state is starting', 
   assert.equal(sim.checker.latestView.lineage, lineage);
 });
 
-scenario(test, 'a cut-off node and an empty one keep no lock, and only fall back to older records', async (sim, [a, b]) => {
-  await sim.finish(b.put('x', 'old'));
-  const held = await sim.finish(b.lock('y'));
-  sim.isolate('n1');
-  await sim.settle(['n0', 'n2']);
-  await sim.finish(a.put('x', 'lost with its owner'));
-  await sim.finish(a.put('y', undefined));
-  sim.run('n2').end();
-  sim.replaceDisk('n0');
-  sim.mend();
-  sim.start('n0');
-  await sim.settle(['n0', 'n1']);
-  assert.equal(held.grant.lost?.code, 'LOCK_LOST');
-  // The checker holds these fences above the ones that were forgotten.
-  assert.equal((await sim.finish(b.lock('x'))).value, 'old');
-  await sim.finish(b.lock('y'));
-});
+scenario(
+  test,
+  'a cut-off node and an empty one keep no lock, and only fall back to older records',
+  async (sim, [a, b]) => {
+    await sim.finish(b.put('x', 'old'));
+    const held = await sim.finish(b.lock('y'));
+    sim.isolate('n1');
+    await sim.settle(['n0', 'n2']);
+    await sim.finish(a.put('x', 'lost with its owner'));
+    await sim.finish(a.put('y', undefined));
+    sim.run('n2').end();
+    sim.replaceDisk('n0');
+    sim.mend();
+    sim.start('n0');
+    await sim.settle(['n0', 'n1']);
+    assert.equal(held.grant.lost?.code, 'LOCK_LOST');
+    // The checker holds these fences above the ones that were forgotten.
+    assert.equal((await sim.finish(b.lock('x'))).value, 'old');
+    await sim.finish(b.lock('y'));
+  },
+);
 
 for (const durable of [true, false]) {
   scenario(

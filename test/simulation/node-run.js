@@ -64,8 +64,7 @@ class SimulatedShard {
     for (const pipe of this.pipes) network.flush(pipe);
     if (this.core.flushSessions() || hasMore || this.core.hasRingWork()) this.bell.ring();
     checker.isDue = true;
-    const { term } = this.core.services.replica;
-    if (term !== undefined && (!term.isReady || term.inFlight.size > 0)) this.run.sim.hasMicrotasks = true;
+    if (this.core.services.replica.isWorking) this.run.sim.hasMicrotasks = true;
   }
 
   copiesInDoubt = (generation) =>

@@ -77,7 +77,10 @@ scenario(test, 'when every disk stalls, nobody leaves and locks go on', async (s
   assert.match(statusOf(sim, 'n0').warnings.join(), /its disk has not finished a write/);
   await sim.finish(commit);
   await sim.runFor(2000);
-  assert.deepEqual(sim.liveRuns().flatMap(({ events }) => events.filter(({ name }) => name === 'nodeDown')), []);
+  assert.deepEqual(
+    sim.liveRuns().flatMap(({ events }) => events.filter(({ name }) => name === 'nodeDown')),
+    [],
+  );
 });
 
 scenario(
@@ -98,7 +101,13 @@ scenario(
   async (sim, [a]) => {
     await sim.finish(a.put('x', 'kept'));
     sim.stickShard('n0', 20_000);
-    assert.equal(await sim.finish(a.put('y', 'late').then(() => a.fetch('x')), 25_000), 'kept');
+    assert.equal(
+      await sim.finish(
+        a.put('y', 'late').then(() => a.fetch('x')),
+        25_000,
+      ),
+      'kept',
+    );
   },
   { nodeCount: 1 },
 );

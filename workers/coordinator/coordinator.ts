@@ -55,6 +55,7 @@ export class Coordinator implements MembershipHost {
   private warnings: string[] = [];
   /** Of the gateway and Samba's socket. */
   private unopenedCount: number;
+  private diskFailure: MainzError | undefined = undefined;
   private gatewayClosingSinceMs = Infinity;
   private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
 
@@ -86,6 +87,7 @@ export class Coordinator implements MembershipHost {
       onCopies: (report) => this.membership.onCopies(report),
       onLog: (level, message) => this.log(level, message),
       onFunctions: (digest) => (this.membership.functions = digest),
+      onDiskFailure: (error) => this.leaveForDisk(error),
       onFailure: (error) => this.fail(error),
     });
     this.services = new HostServices(this.membership, resources.host, settings.homeAddress, log, (change) => {
@@ -163,7 +165,8 @@ export class Coordinator implements MembershipHost {
       this.stage = 'serving';
       this.handlers.onServing(resources.gateway && formatAddress(resources.gateway));
     }
-    if (this.stage === 'leaving' && membership.handover.hasLeft) this.handlers.onEnd(membership.handover.failure);
+    if (this.stage === 'leaving' && membership.handover.hasLeft)
+      this.handlers.onEnd(this.diskFailure ?? membership.handover.failure);
   }
 
   private onMilestone({ kind, number }: Milestone): void {
@@ -194,6 +197,14 @@ export class Coordinator implements MembershipHost {
     });
   }
 
+  /** The volatile records need no disk, so they are handed over before the node stops. */
+  private leaveForDisk(error: MainzError): void {
+    if (this.diskFailure === undefined) this.log('warn', `${error.message}; this node leaves`);
+    this.diskFailure ??= error;
+    this.membership.node.vitals.hasDiskFailed = true;
+    this.leave();
+  }
+
   private finishClosingGateway(): void {
     if (this.membership.handover.wantsToLeave) return;
     this.gatewayClosingSinceMs = Infinity;
@@ -206,6 +217,7 @@ export class Coordinator implements MembershipHost {
     this.board.stop();
     clearInterval(this.ticker);
     this.stateWriter?.stop();
+    this.membership.handover.dropSeat('the node has failed');
     if (failure !== undefined) this.resources.log.error({ err: failure.cause }, `the node stops: ${failure.message}`);
     const code = failure === undefined || failure.code === 'CLOSED' ? 'CLOSED' : 'UNAVAILABLE';
     this.sessions.stop(

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { totalmem } from 'node:os';
 import { MessageChannel, type TransferListItem, type Worker } from 'node:worker_threads';
-import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
+import { fromPlainError, MainzError, messageOf, type PlainError } from '../../api/errors.js';
 import type { StorageStatus } from '../../api/storage-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
@@ -29,6 +29,7 @@ export interface ShardsHandlers {
   onCopies(report: CopiesReport): void;
   onLog(level: 'info' | 'warn', message: string): void;
   onFunctions(digest: string): void;
+  onDiskFailure(error: MainzError): void;
   onFailure(error: MainzError): void;
 }
 
@@ -77,9 +78,10 @@ export class Shards {
     return worker;
   }
 
-  private receive(message: FromShard): void {
+  private receive(message: FromShard | { kind: 'diskFailed'; error: PlainError }): void {
     if (this.stopping) return;
     if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
+    if (message.kind === 'diskFailed') return this.handlers.onDiskFailure(fromPlainError(message.error));
     if (message.kind === 'note') return this.handlers.onNote(message.to, message.data);
     if (message.kind === 'copiesInDoubt') return this.handlers.onCopiesInDoubt(message.generation);
     if (message.kind === 'copies') return this.handlers.onCopies(message.report);
