@@ -15,8 +15,9 @@ import type { ShardContext } from './context.js';
 import { type FunctionTable, type Holder, runFunction } from './functions.js';
 import { Flag, Peer } from './messages.js';
 import { Note } from './notes.js';
-import { Waiter } from './queue.js';
+import { type Outlet, Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';
+import { ResultsSent } from './result-flow.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
 
@@ -68,11 +69,11 @@ class VisitingCall extends Waiter {
   constructor(
     private readonly executor: CallExecutor,
     readonly frame: Frame,
-    link: Link,
+    outlet: Outlet,
   ) {
     super(false, false, false);
     this.isVisitor = true;
-    this.outlet = link;
+    this.outlet = outlet;
   }
 
   serve(slot: number): void {
@@ -104,6 +105,7 @@ export class CallExecutor {
   >();
   private readonly waiting = new Map<string, VisitingCall>();
   private waitingBytes = 0;
+  private readonly results = new Map<Link, ResultsSent>();
 
   constructor(
     private readonly shard: RecordShard,
@@ -159,7 +161,7 @@ export class CallExecutor {
     const slot = table.find(key);
     if (slot === 0 || !table.isOwned(slot)) return seeking.follow(frame, key, slot);
     const link = this.linkTo(frame, key);
-    const visitor = new VisitingCall(this, frame.clone(), link);
+    const visitor = new VisitingCall(this, frame.clone(), this.resultsOn(link));
     this.shard.ownership.enqueue(key, visitor);
     if (visitor.queue === undefined) return;
     visitor.name = callName(link.node, link.shard, frame.a);
@@ -198,6 +200,7 @@ export class CallExecutor {
 
   /** The queues drop their visitors. */
   forgetGeneration(): void {
+    this.results.clear();
     this.waiting.clear();
     this.waitingBytes = 0;
   }
@@ -230,12 +233,26 @@ export class CallExecutor {
     );
   }
 
+  private resultsOn(link: Link): ResultsSent {
+    let results = this.results.get(link);
+    if (results === undefined) {
+      results = new ResultsSent(link);
+      this.results.set(link, results);
+    }
+    return results;
+  }
+
   private linkTo({ node }: Frame, key: Key): Link {
     return this.context.routes.to(node, key.partition);
   }
 
   sendOn(slot: number, frame: Frame): void {
     this.seeking.follow(frame, this.key.load(frame.key), slot);
+  }
+
+  onConfirmedBy(from: Link, id: number): void {
+    this.results.get(from)?.confirm(id);
+    this.onConfirmed(from.node, from.shard, id);
   }
 
   onConfirmed(node: number, shard: number, id: number): void {

@@ -2,12 +2,13 @@ import { type ErrorCode, MainzError, unknownOutcome } from '../../api/errors.js'
 import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
-import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
+import { type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
 import { callBytes, type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
 import { Flag, Peer } from './messages.js';
 import { type Outlet, Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';
+import { Confirmations } from './result-flow.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
 
@@ -56,6 +57,7 @@ export class Call extends Waiter {
 
 /** Takes this node's calls to their records' owners, and sees to it that none runs twice. */
 export class Calls {
+  readonly confirmations: Confirmations;
   private readonly context: ShardContext;
   private readonly key: Key;
   private readonly open = new Map<number, Call>();
@@ -70,6 +72,7 @@ export class Calls {
     private readonly seeking: Seeking,
   ) {
     this.context = shard.context;
+    this.confirmations = new Confirmations(shard.context);
     this.key = shard.newKey();
   }
 
@@ -156,7 +159,7 @@ export class Calls {
 
   onReply(frame: Frame, from: Link): void {
     const call = this.open.get(frame.a);
-    if ((frame.flags & Flag.confirm) !== 0) from.write(head(Peer.callConfirmed), frame.a, 0, 0, EMPTY_SLICE, NO_SLICE);
+    if ((frame.flags & Flag.confirm) !== 0) this.confirmations.send(from, frame.a, frame.value.length, call?.outlet);
     if (call === undefined || call.stage === 'here') return;
     const wasFull = this.abandonedBytes > ABANDONED_BYTES_MAX;
     if ((frame.flags & Flag.missing) === 0) this.takeReply(call, frame);
@@ -177,6 +180,7 @@ export class Calls {
   }
 
   forgetGeneration(): void {
+    this.confirmations.forgetGeneration();
     for (const call of this.open.values()) if (call.stage === 'sent') call.stage = 'doubtful';
   }
 

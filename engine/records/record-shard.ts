@@ -209,6 +209,7 @@ export class RecordShard {
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
       const evicting = this.eviction.work(slotsMax);
+      this.calls.confirmations.work();
       const isBlocked = this.ownership.retryBlocked();
       const readsWait = this.reads.work();
       this.listing.work();
@@ -302,7 +303,7 @@ export class RecordShard {
       case Peer.callReply:
         return this.calls.onReply(frame, from);
       case Peer.callConfirmed:
-        return this.executor.onConfirmed(from.node, from.shard, frame.a);
+        return this.executor.onConfirmedBy(from, frame.a);
       case Peer.listed:
         return this.listing.onListed(frame);
       case Peer.reported:
