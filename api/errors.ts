@@ -45,7 +45,10 @@ export function inDoubtAfter(reason: unknown): MainzError {
 
 /** Not `FULL`, which promises that the record is unchanged. */
 export function droppedResult(): MainzError {
-  return unknownOutcome('UNAVAILABLE', 'the function ran, but its result was dropped, since the caller has too much to read');
+  return unknownOutcome(
+    'UNAVAILABLE',
+    'the function ran, but its result was dropped, since the caller has too much to read',
+  );
 }
 
 export function messageOf(error: unknown): string {

@@ -223,8 +223,9 @@ export class CallExecutor {
   }
 
   private write(link: Link, id: number, { status, traits, fields, hadEffect }: CallReply, flags: number): void {
+    const isLong = this.resultsOn(link).add(id, fields.length);
     link.writeBytes(
-      head(Peer.callReply, flags | (hadEffect ? Flag.confirm : 0)),
+      head(Peer.callReply, flags | (hadEffect || isLong ? Flag.confirm : 0)),
       id,
       status,
       traits,

@@ -19,6 +19,10 @@ const TOO_MANY_OPEN = new MainzError('FULL', `a connection may have ${OPEN_MAX} 
 /** What a write that is under way is taken to cost beside its value. */
 const WRITE_OVERHEAD_BYTES = 1024;
 
+/** A read stalls only when its node or disk does, but a call may well wait for a lock. */
+const READ_STALL_MS = 500;
+const CALL_STALL_MS = 100;
+
 const keys = new LentBytes();
 const values = new LentBytes();
 
@@ -31,7 +35,8 @@ interface ParkedPut {
 export class RecordCalls {
   /** The database of the transactions' turns, once the client has attached it. */
   turns: RecordBackend | undefined = undefined;
-  private readonly window: ResultWindow;
+  private readonly reads: ResultWindow;
+  private readonly calls: ResultWindow;
   private readonly locks: LeasedLocks;
   private readonly waits: Waits;
   private readonly parked = new Map<number, ParkedPut>();
@@ -50,7 +55,8 @@ export class RecordCalls {
     private readonly onNeedsSweeps: () => void,
   ) {
     this.locks = new LeasedLocks(replies, claims);
-    this.window = new ResultWindow(replies);
+    this.reads = new ResultWindow(replies, READ_STALL_MS);
+    this.calls = new ResultWindow(replies, CALL_STALL_MS);
     this.waits = new Waits(caller);
     this.parkedBytes = new Share(limits.parkedBytes);
     this.writingBytes = new Share(limits.writingBytes);
@@ -67,8 +73,9 @@ export class RecordCalls {
     this.check(frame);
     const claimCount = claimsFor(frame.key.length);
     if (this.isFull(id, claimCount, database === this.turns || isDelete(frame))) return;
-    if (type !== Ask.fetch) this.window.startOrdered();
-    else if (!hasWaited && this.window.isClosed) return this.hold(database, frame, claimCount, 0);
+    // A lock or a store must not overtake an earlier call on its record.
+    if (type !== Ask.fetch) this.calls.startAll();
+    else if (!hasWaited && this.reads.isClosed) return this.hold(this.reads, database, frame, claimCount, 0);
     if (!this.isOpen) return;
     if (type !== Ask.put && this.replies.isCongested) return this.replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
@@ -82,7 +89,7 @@ export class RecordCalls {
     if (result instanceof Promise) {
       this.waits.add(id, options);
       this.claims.add(claimCount);
-      if (type === Ask.fetch) this.awaitResult(id, claimCount, 0, false, this.window.begin(), result as Promise<Field>);
+      if (type === Ask.fetch) this.awaitResult(id, claimCount, 0, false, this.reads.begin(), result as Promise<Field>);
       else this.awaitLock(type, id, leaseMs, claimCount, result as Promise<Grant>);
       if (type === Ask.put) this.park(id, frame);
     } else if (type === Ask.fetch) this.replies.done(id, result as Uint8Array | undefined);
@@ -91,16 +98,15 @@ export class RecordCalls {
   }
 
   private isFull(id: number, claimCount: number, isVital: boolean): boolean {
-    const hasRoom = this.locks.size + this.waits.size + this.window.heldCount < OPEN_MAX;
+    const hasRoom = this.locks.size + this.waits.size + this.reads.heldCount + this.calls.heldCount < OPEN_MAX;
     if (hasRoom && this.claims.allows(claimCount, isVital)) return false;
     this.replies.failed(id, hasRoom ? this.claims.quota.refusal : TOO_MANY_OPEN);
     return true;
   }
 
   /** It counts as it will once it has started. */
-  private hold(database: RecordBackend, lent: Frame, claimCount: number, bytes: number): void {
+  private hold(window: ResultWindow, database: RecordBackend, lent: Frame, claimCount: number, bytes: number): void {
     const frame = lent.clone();
-    const isOrdered = frame.type === Ask.perform && frame.flags >> OPERATION_SHIFT === Operation.call;
     this.claims.add(claimCount);
     this.callBytes.add(bytes);
     const leave = (starts: boolean): void => {
@@ -109,7 +115,7 @@ export class RecordCalls {
       if (starts && frame.type === Ask.perform) this.perform(database, frame, true);
       else if (starts) this.start(database, frame, true);
     };
-    this.window.hold({ frame, isOrdered, leave });
+    window.hold({ frame, leave });
   }
 
   perform(database: RecordBackend, frame: Frame, hasWaited = false): void {
@@ -129,7 +135,8 @@ export class RecordCalls {
     if (!this.callBytes.allows(bytes, isVital)) return replies.failed(id, this.callBytes.quota.refusal);
     // What a holder asks for has a short answer, or one that may be long in coming.
     const isPaced = holder === undefined && (operation === Operation.call || !changes);
-    if (isPaced && !hasWaited && this.window.isClosed) return this.hold(database, frame, claimCount, bytes);
+    const window = changes ? this.calls : this.reads;
+    if (isPaced && !hasWaited && window.isClosed) return this.hold(window, database, frame, claimCount, bytes);
     if (replies.isCongested) return replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
     let result: Eventually<Uint8Array | undefined>;
@@ -143,7 +150,7 @@ export class RecordCalls {
     this.waits.add(id, options);
     this.claims.add(claimCount);
     this.callBytes.add(bytes);
-    this.awaitResult(id, claimCount, bytes, changes, isPaced ? this.window.begin() : undefined, result);
+    this.awaitResult(id, claimCount, bytes, changes, isPaced ? window.begin() : undefined, result);
   }
 
   private awaitResult(
@@ -151,13 +158,13 @@ export class RecordCalls {
     claimCount: number,
     bytes: number,
     changes: boolean,
-    round: number | undefined,
+    leaveWindow: ((resultBytes: number) => void) | undefined,
     pending: Promise<Field>,
   ): void {
     const finish = (resultBytes: number): void => {
       this.endWait(id, claimCount);
       this.callBytes.add(-bytes);
-      if (round !== undefined) this.window.finish(round, resultBytes);
+      leaveWindow?.(resultBytes);
     };
     pending.then(
       (value) => {
@@ -199,7 +206,8 @@ export class RecordCalls {
 
   cancel(id: number): void {
     this.waits.cancel(id);
-    this.window.cancel(id);
+    this.reads.cancel(id);
+    this.calls.cancel(id);
   }
 
   sweep(nowMs: number): boolean {
@@ -218,7 +226,8 @@ export class RecordCalls {
 
   close(clientKnows: boolean): void {
     this.isOpen = false;
-    this.window.close();
+    this.reads.close();
+    this.calls.close();
     this.waits.cancelAll();
     if (clientKnows) this.locks.releaseAll();
     else this.locks.abandonAll();
@@ -229,7 +238,13 @@ export class RecordCalls {
     if (key.length > KEY_BYTES_MAX) throw new MalformedFrameError(`a key of ${key.length} bytes`);
     if (timeoutMs < NO_TIMEOUT || ((type === Ask.lock || type === Ask.put) && leaseMs < 1))
       throw new MalformedFrameError('a bad duration');
-    if (id === NO_ID || this.waits.has(id) || this.window.holds(id) || this.locks.get(id) !== undefined) {
+    if (
+      id === NO_ID ||
+      this.waits.has(id) ||
+      this.reads.holds(id) ||
+      this.calls.holds(id) ||
+      this.locks.get(id) !== undefined
+    ) {
       throw new MalformedFrameError('an id that is in use');
     }
   }

@@ -11,18 +11,14 @@ const SIZE_AT_FIRST = 8;
 const FADING = 0.9;
 /** After such a pause the next results may be of quite another size. */
 const IDLE_MS = 100;
-/** Requests that bring no result for this long wait for something else, such as a lock, and must not hold up the rest. */
-const STALL_MS = 20;
 const BYTES_PER_MS_MIN = 20_000;
 const POLL_MS_MIN = 2;
 const POLL_MS_MAX = 250;
-const TIMED_OUT = new MainzError('TIMEOUT', "timed out behind the connection's earlier reads and calls");
+const TIMED_OUT = new MainzError('TIMEOUT', "timed out behind the connection's earlier requests");
 
 export interface HeldRequest {
   /** A copy. */
   frame: Frame;
-  /** It is a function's call, which no later lock or store may overtake. */
-  isOrdered: boolean;
   /** Called once, as it leaves the line: to be started, or not. */
   leave(starts: boolean): void;
 }
@@ -33,12 +29,11 @@ interface Entry extends HeldRequest {
 }
 
 /**
- * Starts one client's reads and calls no faster than it takes their results. A result's size is not known beforehand,
+ * Starts one client's reads, or its calls, no faster than it takes their results. A result's size is not known beforehand,
  * so the window starts small, grows while results are short, and shrinks with each long one.
  */
 export class ResultWindow {
   private readonly line = new Map<number, Entry>();
-  private orderedCount = 0;
   private size = SIZE_AT_FIRST;
   private dueCount = 0;
   /** Requests of an earlier round no longer count. */
@@ -48,7 +43,11 @@ export class ResultWindow {
   private movedAtMs = 0;
   private poller: NodeJS.Timeout | undefined = undefined;
 
-  constructor(private readonly replies: Replies) {}
+  constructor(
+    private readonly replies: Replies,
+    /** Requests that bring no result for this long wait for something else, and must not hold up the rest. */
+    private readonly stallMs: number,
+  ) {}
 
   get heldCount(): number {
     return this.line.size;
@@ -62,17 +61,17 @@ export class ResultWindow {
     return this.line.size > 0 && this.line.has(id);
   }
 
-  /** For a request whose result will come later. Returns what to give to `finish`. */
-  begin(): number {
+  /** For a request whose result will come later. Returns what to call once that has been added to the replies. */
+  begin(): (resultBytes: number) => void {
     if (this.dueCount === 0 && this.size > SIZE_AT_FIRST && this.line.size === 0) {
       if (performance.now() - this.idleSinceMs > IDLE_MS) this.size = SIZE_AT_FIRST;
     }
     this.dueCount++;
-    return this.round;
+    const { round } = this;
+    return (resultBytes) => this.finish(round, resultBytes);
   }
 
-  /** Once the result has been added to the replies. */
-  finish(round: number, resultBytes: number): void {
+  private finish(round: number, resultBytes: number): void {
     if (round === this.round) this.dueCount--;
     this.expectedBytes = Math.max(resultBytes, this.expectedBytes * FADING, 1);
     const sizeMax = Math.max(SIZE_MIN, Math.floor(DUE_BYTES / this.expectedBytes));
@@ -90,14 +89,11 @@ export class ResultWindow {
     const timer = timeoutMs > 0 ? setTimeout(() => this.refuse(id), timeoutMs) : undefined;
     if (this.line.size === 0) this.movedAtMs = nowMs;
     this.line.set(id, { ...request, endsAtMs: nowMs + timeoutMs, timer });
-    if (request.isOrdered) this.orderedCount++;
     this.poller ??= setTimeout(this.poll, POLL_MS_MIN);
   }
 
-  /** For a lock or a store that is about to start. */
-  startOrdered(): void {
-    if (this.orderedCount === 0) return;
-    for (const entry of this.line.values()) if (entry.isOrdered) this.remove(entry, true);
+  startAll(): void {
+    if (this.line.size > 0) for (const entry of this.line.values()) this.remove(entry, true);
   }
 
   cancel(id: number): void {
@@ -117,7 +113,6 @@ export class ResultWindow {
   private remove(entry: Entry, starts: boolean): void {
     const { frame, timer } = entry;
     this.line.delete(frame.a);
-    if (entry.isOrdered) this.orderedCount--;
     clearTimeout(timer);
     if (timer !== undefined) frame.b = Math.max(1, Math.ceil(entry.endsAtMs - performance.now()));
     entry.leave(starts);
@@ -135,7 +130,7 @@ export class ResultWindow {
   /** A socket does not say when it has room again. */
   private readonly poll = (): void => {
     const quietMs = performance.now() - this.movedAtMs;
-    const isStalled = this.dueCount >= this.size && quietMs > STALL_MS + this.expectedBytes / BYTES_PER_MS_MIN;
+    const isStalled = this.dueCount >= this.size && quietMs > this.stallMs + this.expectedBytes / BYTES_PER_MS_MIN;
     if (isStalled && !this.replies.isCongested) {
       this.round++;
       this.dueCount = 0;

@@ -26,7 +26,8 @@ test('an HTTP error says that its outcome is unknown', () => {
 test("an error's text counts only if it comes from the first release", () => {
   assert.equal(errorWithTraits('TIMEOUT', 'the outcome is unknown: why', 0).outcomeUnknown, true);
   assert.equal(errorWithTraits('TIMEOUT', 'the outcome is unknown: why', Trait.stated).outcomeUnknown, false);
-  const isRefusal = (message, traits) => errorWithTraits('CONDITION_FAILED', message, traits) instanceof FunctionRefusal;
+  const isRefusal = (message, traits) =>
+    errorWithTraits('CONDITION_FAILED', message, traits) instanceof FunctionRefusal;
   assert.equal(isRefusal('the function f refused', 0), true);
   assert.equal(isRefusal('the function f failed: connection refused', 0), false);
   assert.equal(isRefusal('the function f refused', Trait.stated), false);
@@ -46,8 +47,14 @@ describe('every call ends', { concurrency: true }, () => {
         await waitFor('the call to arrive', async () => (await waitersOf(nodes[0])) === 1);
         controller.abort();
         await assert.rejects(calling, unknown('TIMEOUT'));
-        await assert.rejects(db.conditionalAppend(key, 'always', 'x', { wait: true, timeoutMs: 50 }), unknown('TIMEOUT'));
-        await assert.rejects(dbs[0].conditionalAppend(key, 'always', 'x', { wait: true, timeoutMs: 50 }), sure('TIMEOUT'));
+        await assert.rejects(
+          db.conditionalAppend(key, 'always', 'x', { wait: true, timeoutMs: 50 }),
+          unknown('TIMEOUT'),
+        );
+        await assert.rejects(
+          dbs[0].conditionalAppend(key, 'always', 'x', { wait: true, timeoutMs: 50 }),
+          sure('TIMEOUT'),
+        );
         await waitFor('the withdrawals', async () => (await waitersOf(nodes[0])) === 0);
         await assert.rejects(db.store(key, 'x', { timeoutMs: 50 }), sure('TIMEOUT'));
         await held.unlock();
@@ -72,7 +79,11 @@ describe('every call ends', { concurrency: true }, () => {
     const held = await db.fetchLocked('held');
     let isStuck = true;
     const blocking = (await embedded.attach('test')).call('k', 'block', '8000').finally(() => (isStuck = false));
-    const isBlocked = () => db.fetch('absent', { timeoutMs: 200 }).then(() => false, ({ code }) => code === 'TIMEOUT');
+    const isBlocked = () =>
+      db.fetch('absent', { timeoutMs: 200 }).then(
+        () => false,
+        ({ code }) => code === 'TIMEOUT',
+      );
     await waitFor('a read to time out', isBlocked);
     await Promise.all([
       assert.rejects(db.fetchLocked('a', { timeoutMs: 50 }), sure('TIMEOUT')),
@@ -116,13 +127,19 @@ describe('every call ends', { concurrency: true }, () => {
       db.onTrigger('far', () => {}),
       connection.joinGroup('g'),
       waitFor('the lease to end', async () => !(await embedded.status()).serving).then(() =>
-        Promise.any([connection.groupMembers('g'), files.open({ dev: 1, ino: 1 }, { access: Access.readData, share: Share.all })]),
+        Promise.any([
+          connection.groupMembers('g'),
+          files.open({ dev: 1, ino: 1 }, { access: Access.readData, share: Share.all }),
+        ]),
       ),
     ]);
     const outcomes = await Promise.allSettled([...appends, ...calls]);
     assert.ok(performance.now() - startedAtMs < 10 * leaseMs);
     const codes = outcomes.flatMap(({ reason }) => reason?.errors ?? [reason]).map((reason) => reason?.code);
-    assert.deepEqual(codes.filter((code) => code !== 'UNAVAILABLE' && code !== 'LOCK_LOST'), []);
+    assert.deepEqual(
+      codes.filter((code) => code !== 'UNAVAILABLE' && code !== 'LOCK_LOST'),
+      [],
+    );
     for (const { connection } of users) await assert.rejects(connection.send('all', 1n, 'x'), sure('UNAVAILABLE'));
     other.signal('SIGCONT');
   });

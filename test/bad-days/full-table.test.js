@@ -44,7 +44,8 @@ test("a client that uses up the gateway's claims blocks no other's deletes, comm
   const longKey = 'k'.repeat(4096);
   await db.fetchLocked(longKey, { leaseMs: 60_000 });
   const greedy = await bareClient(t, gatewayAddress);
-  for (let batch = 0; batch < 31; batch++) await greedy.send(message(times(1000, (i) => lockFrame(1000 * batch + i + 1, longKey))));
+  for (let batch = 0; batch < 31; batch++)
+    await greedy.send(message(times(1000, (i) => lockFrame(1000 * batch + i + 1, longKey))));
   await greedy.send(message([...times(10, (i) => lockFrame(40_000 + i, 'held0')), [Ask.heartbeat, 7, 0, 0]]));
   await waitFor('the answers', () => greedy.answers.some(({ a }) => a === 40_009));
   await assert.rejects(db.store('other', 'x'), code('FULL'));

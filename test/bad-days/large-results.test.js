@@ -12,7 +12,8 @@ const MIB = 1 << 20;
 const COUNT = 200;
 const functions = fileURLToPath(new URL('limits-functions.js', import.meta.url));
 const keys = Array.from({ length: COUNT }, (_, i) => `k${i}`);
-const figureOf = (pid, file, name) => Number(new RegExp(`${name}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/${file}`))[1]);
+const figureOf = (pid, file, name) =>
+  Number(new RegExp(`${name}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/${file}`))[1]);
 
 test('many large results at once', { skip: process.platform !== 'linux' && 'needs /proc' }, async (t) => {
   const peers = (await freeAddresses(2)).sort();
@@ -31,7 +32,9 @@ test('many large results at once', { skip: process.platform !== 'linux' && 'need
     const held = await atOwner.fetchLocked('held');
     const [argument, before] = [Buffer.alloc(MIB), residentMiB()];
     for (let i = 0; i < 300; i++)
-      await assert.rejects(ways.client.call('held', 'count', argument, { timeoutMs: 3 }), { code: /TIMEOUT|UNAVAILABLE/ });
+      await assert.rejects(ways.client.call('held', 'count', argument, { timeoutMs: 3 }), {
+        code: /TIMEOUT|UNAVAILABLE/,
+      });
     await waitFor('the withdrawals', async () => (await client.locks()).every(({ waiters }) => waiters.length === 0));
     await held.unlock();
     assert.equal(await ways.client.fetch('held'), undefined);

@@ -59,7 +59,12 @@ export async function clusterOfProcesses(t, optionsOfEach = [{}, {}, {}]) {
 export async function relay(t, address) {
   const [host, port] = address.split(':');
   const sockets = new Set();
-  const control = { losesAnswers: false, hidesEnd: false, answerBytes: 0, cut: () => sockets.forEach((socket) => socket.destroy()) };
+  const control = {
+    losesAnswers: false,
+    hidesEnd: false,
+    answerBytes: 0,
+    cut: () => sockets.forEach((socket) => socket.destroy()),
+  };
   const server = createServer({ noDelay: true }, (near) => {
     const far = createConnection({ host, port, noDelay: true });
     near.pipe(far);

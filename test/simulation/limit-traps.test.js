@@ -104,10 +104,17 @@ scenario(
   async (sim, [a, b]) => {
     await sim.finish(a.lock('x'));
     const { bytes } = sim.checker.model('x');
-    const calls = [b.session.put(DATABASE, bytes, bytes, {}), b.session.lock(DATABASE, bytes, {}), b.session.fetch(DATABASE, bytes, {})];
+    const calls = [
+      b.session.put(DATABASE, bytes, bytes, {}),
+      b.session.lock(DATABASE, bytes, {}),
+      b.session.fetch(DATABASE, bytes, {}),
+    ];
     b.session.abort(new MainzError('UNAVAILABLE', 'the node has stopped'));
     const outcomes = await Promise.allSettled(calls);
-    assert.deepEqual(outcomes.map(({ reason }) => reason.outcomeUnknown), [true, false, false]);
+    assert.deepEqual(
+      outcomes.map(({ reason }) => reason.outcomeUnknown),
+      [true, false, false],
+    );
     assert.equal(outcomes[0].reason.message, 'the outcome is unknown: the node has stopped');
   },
   ONE_SHARD,
