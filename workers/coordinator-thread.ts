@@ -46,7 +46,7 @@ export class CoordinatorThread {
 
   private receive(message: FromCoordinator): void {
     if (this.stage === 'closed') return;
-    if (message.kind === 'ended') this.exitWait = setTimeout(() => this.close(), EXIT_WAIT_MS);
+    if (message.kind === 'ended') this.exitWait = setTimeout(() => this.close(), message.hasStopped ? EXIT_WAIT_MS : 0);
     if (message.kind !== 'ending') return;
     this.stage = 'ending';
     this.failure ??= message.error && fromPlainError(message.error);

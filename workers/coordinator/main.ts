@@ -41,17 +41,15 @@ async function end(failure: MainzError | undefined): Promise<void> {
   startPulse();
   tell({ kind: 'ending', error: failure && toPlainError(failure) });
   const stopped = runAll([() => coordinator?.stop(failure)]);
-  const released = stopped.then(() => runAll(cleanUps.afterShards));
   const overdue = patienceForStop();
-  await Promise.race([stopped, overdue]);
+  const hasStopped = await Promise.race([stopped.then(() => true), overdue.then(() => false)]);
   // A cluster lock's file system may hang.
-  const cleanedUp = Promise.all([runAll(cleanUps.soon), released]);
+  const cleanedUp = runAll(hasStopped ? [...cleanUps.soon, ...cleanUps.afterShards] : cleanUps.soon);
   await Promise.race([cleanedUp, overdue.then(() => sleep(CLEAN_UP_TIMEOUT_MS))]);
   clearInterval(pulse);
-  tell({ kind: 'ended' });
-  await stopped;
+  tell({ kind: 'ended', hasStopped });
+  if (!hasStopped) await stopped.then(() => runAll(cleanUps.afterShards));
   // This ends the thread, not the process.
-  await Promise.race([released, sleep(CLEAN_UP_TIMEOUT_MS)]);
   process.exit(0);
 }
 

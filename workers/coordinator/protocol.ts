@@ -22,5 +22,5 @@ export type FromCoordinator =
   | { kind: 'pulse' }
   /** The node has left or has failed, and now stops its threads. */
   | { kind: 'ending'; error: PlainError | undefined }
-  /** All that can be closed is closed. The thread then exits, unless something in it or below it hangs. */
-  | { kind: 'ended' };
+  /** All that can be closed is closed. If the shards have stopped, the thread exits, unless a lookup or a sync hangs. */
+  | { kind: 'ended'; hasStopped: boolean };
