@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { exitWithoutThreads } from '../net/libc.js';
+import { exitWithoutThreads, ffi } from '../net/libc.js';
 
 const OUTPUT_WAIT_MS = 100;
 /** How long a profile or a coverage report gets to be written. */
@@ -8,6 +8,11 @@ const REPORT_WAIT_MS = 5000;
 function writesReportAtExit(): boolean {
   const flags = [...process.execArgv, process.env.NODE_OPTIONS ?? ''].join(' ');
   return process.env.NODE_V8_COVERAGE !== undefined || /--(cpu-|heap-)?prof/.test(flags);
+}
+
+/** Loads what the end needs. By then there may be no free descriptor, or an upgrade may have replaced the files. */
+export function prepareDaemon(): void {
+  ffi();
 }
 
 /** Ends the process with its exit code, whatever its other threads are doing. */

@@ -4,5 +4,7 @@ import { ignoreStraySignals } from '../net/stray-signals.js';
 const isDaemon = ['serve', 'ctdbd', 'controld'].includes(process.argv[2]);
 // Before the rest is loaded, which takes a while.
 if (isDaemon) ignoreStraySignals();
+const daemon = isDaemon ? await import('./daemon.js') : undefined;
+daemon?.prepareDaemon();
 await import('./program.js');
-if (isDaemon) await (await import('./daemon.js')).endDaemon();
+await daemon?.endDaemon();

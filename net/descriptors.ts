@@ -4,6 +4,10 @@ const RLIMIT_NOFILE = process.platform === 'linux' ? 7 : 8;
 const LIMIT_MAX = 2n ** 30n;
 const POLLNVAL = 0x20;
 const BATCH = 512;
+/** Above this limit it takes a while to find that room is short, and a storm of refused clients would ask each time. */
+const QUICK_LIMIT_MAX = 4096;
+const REUSE_FACTOR = 10;
+const REUSE_MS_MAX = 50;
 
 /** How short the process is of descriptors. Each step shuts out more, so that the last ones are left to the node. */
 export const Pressure = {
@@ -18,6 +22,7 @@ export const Pressure = {
   critical: 4,
 } as const;
 
+const last = { pressure: 0, holdsUntilMs: 0 };
 const limits = new BigUint64Array(2);
 /** An array of `struct pollfd`, two words each. */
 const polls = new Int32Array(2 * BATCH);
@@ -60,7 +65,16 @@ function countFree(limit: number, enough: number): number {
 }
 
 export function descriptorPressure(): number {
+  const startedAtMs = performance.now();
+  if (startedAtMs < last.holdsUntilMs) return last.pressure;
   const limit = descriptorLimit();
+  last.pressure = measurePressure(limit);
+  if (last.pressure > Pressure.none && limit > QUICK_LIMIT_MAX)
+    last.holdsUntilMs = startedAtMs + Math.min(REUSE_FACTOR * (performance.now() - startedAtMs), REUSE_MS_MAX);
+  return last.pressure;
+}
+
+function measurePressure(limit: number): number {
   const { reserve, margin } = sharesOf(limit);
   const free = countFree(limit, reserve + margin);
   if (free >= reserve + margin) return Pressure.none;

@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { launch } from '../cli/command.js';
@@ -39,6 +41,14 @@ describe('ending', { skip: needsSlowDisk(), concurrency: true }, () => {
     const { code, stdout, stderr } = await host.ended;
     assert.equal(code, 7, stderr);
     assert.match(stdout, /^exit 7$/m);
+  });
+
+  test("SIGTERM ends a node whose coordinator's thread hangs", async (t) => {
+    const node = await daemon(t);
+    execFileSync('mkfifo', [join(node.dataDir, 'node.json')]);
+    await node.start().logged(/Waiting for the cluster/);
+    assert.equal(await node.stop('SIGTERM', END_MS_MAX), 69);
+    assert.match(node.log, /^mainz: the coordinator's thread hangs/m);
   });
 
   test('SIGTERM ends a node whose disk hangs at its start', async (t) => {
