@@ -9,6 +9,7 @@ import { mainz } from '../cli/command.js';
 import { code, text } from '../support/cluster.js';
 import { daemon, founders, untilFormed, untilOrLogs } from '../support/daemons.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
+import { MAINZ, SambaCluster } from '../support/samba.js';
 import { waitFor } from '../support/wait.js';
 import { TRANSPORTS, writeCertificate } from './transports.js';
 
@@ -133,4 +134,30 @@ describe('SIGHUP', { skip: needs({ programs: ['openssl'] }), concurrency: 2 }, (
     await untilFormed([node, other.start()]);
     assert.doesNotMatch(node.log, /debugger|inspector/i);
   });
+});
+
+test('mainz ctdbd changes its secret by SIGHUP', { skip: needs({ programs: ['ctdb'], root: true }) }, async (t) => {
+  const cluster = new SambaCluster({ hasClusterLock: false });
+  t.after(() => cluster.close());
+  const logOf = ({ base }) => readFileSync(join(base, 'daemon.log'), 'utf8');
+  for (const { base } of cluster.nodes) write(join(base, 'mainz.secret'), 'old');
+  await cluster.start(MAINZ);
+  const change = async (node, previousSecret, message) => {
+    write(join(node.base, 'mainz.secret'), 'new');
+    write(join(node.base, 'mainz.previous-secret'), previousSecret);
+    const pid = Number(await node.ctdb('getpid'));
+    for (const signal of ['SIGUSR1', 'SIGHUP']) process.kill(pid, signal);
+    await waitFor('the reload', () => logOf(node).includes(`"${message}"`));
+  };
+  const recover = async () => {
+    await cluster.nodes[0].ctdb('recover');
+    await cluster.healthy();
+  };
+  for (const node of cluster.nodes) {
+    await change(node, 'old', 'reloaded the secret, the previous secret');
+    if (node === cluster.nodes[0]) await recover();
+  }
+  await change(cluster.nodes[1], '', 'reloaded the secret');
+  await recover();
+  assert.doesNotMatch(cluster.nodes.map(logOf).join(), /broke|another secret|Debugger/);
 });

@@ -71,4 +71,6 @@ export type FromShard =
   | { kind: 'storage'; status: StorageStatus }
   | { kind: 'log'; level: 'info' | 'warn'; message: string }
   | { kind: 'functions'; digest: string }
+  /** The node hands its records over, and then stops with this error. */
+  | { kind: 'diskFailed'; error: PlainError }
   | { kind: 'failed'; error: PlainError };
