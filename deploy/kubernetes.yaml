@@ -83,6 +83,7 @@ spec:
             - { name: MAINZ_SERVE, value: '0.0.0.0:4380' }
             - { name: MAINZ_DATA_DIR, value: '/var/lib/mainz/data' }
             - { name: MAINZ_SECRET_FILE, value: '/etc/mainz/secret' }
+            - { name: MAINZ_PREVIOUS_SECRET_FILE, value: '/etc/mainz/previous-secret' }
             - { name: MAINZ_SHARDS, value: '1' }
             - { name: MAINZ_MEMORY_LIMIT, value: '512MiB' }
           ports:

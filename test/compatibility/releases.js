@@ -23,7 +23,7 @@ export function needsHistory({ commit }) {
 async function load(folder, protocol) {
   const module = (path) => import(pathToFileURL(join(folder, 'dist', path)));
   const [library, files] = await Promise.all([module('index.js'), module('files/index.js')]);
-  return { main: join(folder, 'dist/cli/main.js'), protocol, library, files };
+  return { folder, main: join(folder, 'dist/cli/main.js'), protocol, library, files };
 }
 
 export const today = await load(ROOT, `${PROTOCOL.major}.${PROTOCOL.minor}`);

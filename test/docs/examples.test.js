@@ -3,6 +3,7 @@
 //   ... run gateway          A fresh node serves at 127.0.0.1:4380 while it runs.
 //   text output              Right after such a block: exactly what it prints.
 //   js fragment, ts fragment It is not a whole program. Every js or ts block is either this or `run`.
+//   sh step=NAME, text seen=NAME   runbook.test.js runs it, or expects it.
 // The ports 4300 to 4399 are replaced by free ones.
 import assert from 'node:assert/strict';
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';

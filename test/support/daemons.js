@@ -17,6 +17,7 @@ const LOG_TAIL_LINES = 15;
  * - `dataDir`: a new directory by default, and none if it is null.
  * - `disk`: a SlowDisk or a SmallDisk.
  * - `secret`, `flags`, `env`; `prefix`, the words of a command that runs it; `main`, another build's command.
+ * - `args`: the whole command line, in the place of the one that the settings make.
  */
 export class Daemon {
   #clients = [];
@@ -46,6 +47,11 @@ export class Daemon {
     return this.#launched.child.pid;
   }
 
+  /** Resolves with `{ code }` when the last start has ended. */
+  get ended() {
+    return this.#launched.ended;
+  }
+
   get isRunning() {
     return this.#launched !== undefined && this.exitCode === undefined;
   }
@@ -65,13 +71,13 @@ export class Daemon {
   start(changes = {}) {
     if (this.isRunning) throw new Error(`the node at ${this.gateway} is running already`);
     Object.assign(this.settings, changes);
-    const { listen, gateway, peers, join, dataDir, disk, flags = [], env } = this.settings;
+    const { listen, gateway, peers, join, dataDir, disk, flags = [], env, args } = this.settings;
     const values = { listen, serve: gateway, 'data-dir': dataDir, join: join?.join(',') };
     if (join === undefined) values.peers = peers?.join(',');
     if (!flags.includes('--shards')) values.shards = '1';
     const words = Object.entries(values).flatMap(([name, value]) => (value ? [`--${name}`, value] : []));
     this.exitCode = undefined;
-    this.#launched = this.#launch(['serve', ...words, ...flags], { env: { ...disk?.env, ...env } });
+    this.#launched = this.#launch(args ?? ['serve', ...words, ...flags], { env: { ...disk?.env, ...env } });
     this.#launched.ended.then(({ code }) => (this.exitCode = code));
     return this;
   }
