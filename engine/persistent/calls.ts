@@ -38,6 +38,7 @@ export class Calls {
   private readonly readers = new Set<Call>();
   /** For each database, the last commit that this run of the node has seen reach a majority of the voters. */
   private readonly onMajority = new Map<string, Stamp>();
+  private failure: string | undefined = undefined;
   private commitCount = 0;
   private progressAtMs = 0;
 
@@ -99,6 +100,12 @@ export class Calls {
     for (const commit of this.own.values()) if (commit.wasSent) commit.stage = 'doubtful';
   }
 
+  /** For the rest of this run. */
+  failAll(why: string): void {
+    this.failure = why;
+    this.resume();
+  }
+
   /** Commits will go past this node, after which it cannot tell what became of its own. */
   giveUpSent(why: string): void {
     for (const [id, { wasSent }] of this.own) if (wasSent) this.settle(id, unknownOutcome('UNAVAILABLE', why));
@@ -153,7 +160,8 @@ export class Calls {
   private refusal(): MainzError | undefined {
     const { term } = this;
     if (this.store === undefined) return new MainzError('INVALID', 'persistent databases need dataDir');
-    if (term?.refusal !== undefined) return new MainzError('UNAVAILABLE', term.refusal);
+    const refusal = this.failure ?? term?.refusal;
+    if (refusal !== undefined) return new MainzError('UNAVAILABLE', refusal);
     const whyStuck = term?.behind.get(term.self);
     return whyStuck === undefined ? undefined : new MainzError('FULL', whyStuck);
   }

@@ -1,10 +1,12 @@
-/** The generation that some work belonged to is over. */
+import { isFull } from './room.js';
+
+/** The generation that some work belonged to is over, or the disk has failed. */
 export class Superseded extends Error {}
 
 export interface DiskHost {
   /** Work has finished outside a turn, and there may be frames to send. */
   wake(): void;
-  /** The disk has failed. The node must stop, so that the others go on without its copy. */
+  /** The disk has failed. The node must leave, so that the others go on without its copy. */
   diskFailed(error: unknown): void;
   setDiskBusy(isBusy: boolean): void;
 }
@@ -12,6 +14,8 @@ export interface DiskHost {
 /** Gives the store one write at a time, in order across generations. */
 export class DiskQueue {
   length = 0;
+  /** Nobody knows what is on the disk after that, so it gets no more work. */
+  hasFailed = false;
   private last: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly host: DiskHost) {}
@@ -21,9 +25,12 @@ export class DiskQueue {
     this.length++;
     const result = this.last.then(async () => {
       try {
-        if (term?.isOver === true) throw new Superseded();
+        if (term?.isOver === true || this.hasFailed) throw new Superseded();
         this.host.setDiskBusy(true);
         return await step();
+      } catch (error) {
+        if (!isFull(error)) this.fail(error);
+        throw error;
       } finally {
         this.length--;
         this.host.setDiskBusy(false);
@@ -33,13 +40,15 @@ export class DiskQueue {
     return result;
   }
 
+  fail(error: unknown): void {
+    if (error instanceof Superseded || this.hasFailed) return;
+    this.hasFailed = true;
+    this.host.diskFailed(error);
+  }
+
   /** For work that nobody awaits. */
   watch(work: Promise<unknown>): void {
-    void work
-      .catch((error) => {
-        if (!(error instanceof Superseded)) this.host.diskFailed(error);
-      })
-      .then(() => this.host.wake());
+    void work.catch((error) => this.fail(error)).then(() => this.host.wake());
   }
 
   start(term: { readonly isOver: boolean } | undefined, step: () => Promise<unknown>): void {

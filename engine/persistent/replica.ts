@@ -1,4 +1,4 @@
-import { MainzError } from '../../api/errors.js';
+import { MainzError, messageOf } from '../../api/errors.js';
 import { type Field, textOf } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
 import { expect, Peer } from '../records/messages.js';
@@ -58,7 +58,13 @@ export class Replica {
     readonly store: PersistentStore | undefined,
     private readonly host: ReplicaHost,
   ) {
-    this.disk = new DiskQueue(host);
+    this.disk = new DiskQueue({
+      ...host,
+      diskFailed: (error) => {
+        this.calls.failAll(`this node's disk has failed: ${messageOf(error)}`);
+        host.diskFailed(error);
+      },
+    });
     this.calls = new Calls(context, store);
     this.standing = new Standing(host);
     this.follower =
@@ -92,7 +98,7 @@ export class Replica {
   /** A member that stays is catching up, and would have nobody to take the copies from if this node left. */
   get isOnlySource(): boolean {
     const { term } = this;
-    if (term === undefined || term.refusal !== undefined) return false;
+    if (term === undefined || term.refusal !== undefined || this.disk.hasFailed) return false;
     if (!term.isOpen) return true;
     if ([...term.writers].some((id) => term.isStaying(id))) return false;
     if (term.writers.size > 0 && !term.writers.has(term.self)) return false;
@@ -177,11 +183,13 @@ export class Replica {
     expect(store !== undefined && writer !== undefined, 'a frame for a node without a disk');
     switch (type) {
       case Peer.wantPage: {
+        if (this.disk.hasFailed) return;
         // Not behind this node's own catch-up, which may be waiting for a page from the asker.
         const reading = store.pageForPeer(name, fields[0] ?? new Uint8Array());
         return this.disk.watch(reading.then(({ entries, next }) => term.tell(from, Peer.page, name, [next, entries])));
       }
       case Peer.wantCopy:
+        if (this.disk.hasFailed) return;
         return this.serveCopy(term, from, name, fields);
       case Peer.page:
       case Peer.copy:
@@ -266,7 +274,7 @@ export class Replica {
     try {
       term.tell(from, Peer.copy, name, answerCopyRequest(store, name, request, argument));
     } catch (error) {
-      this.host.diskFailed(error);
+      this.disk.fail(error);
     }
   }
 

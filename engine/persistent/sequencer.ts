@@ -138,7 +138,8 @@ export class Sequencer {
     const write = (): void =>
       restore?.step === 'part' ? this.stage(name, proposal, bytes) : this.commit(name, proposal, bytes);
     const underWayBytes = [...this.rounds.values()].reduce((sum, round) => sum + round.bytes, bytes);
-    if (bytes === 0 || (underWayBytes <= UNASKED_BYTES_MAX && this.tight.size === 0)) return write();
+    const needsRoom = bytes > 0 || (last.sequence === 0 && isLogged(this.store));
+    if (!needsRoom || (underWayBytes <= UNASKED_BYTES_MAX && this.tight.size === 0)) return write();
     // A node of the first release cannot be asked, but disks tend to fill together.
     const asked = this.term.hasLogs ? this.term.writers : [this.term.self];
     this.ask(name, asked, Peer.wantRoom, [jsonField({ bytes: underWayBytes, isForDraft })], bytes, ([complaint]) => {

@@ -62,6 +62,8 @@ export interface Room {
   reserveBytes: number;
   /** Inside one database's file. */
   reusableBytes: number;
+  /** Another open file would take from what the node keeps for its own work. */
+  lacksDescriptors?: boolean;
 }
 
 /** What a node has seen of the others. It only adds to what the members can tell, so it is saved without a sync. */

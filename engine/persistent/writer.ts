@@ -65,9 +65,13 @@ export class Writer {
     this.disk.start(term, async () => {
       const room = await store.room(name);
       const usable = usableBytes(room, isForDraft);
-      const complaint = `the disk of node ${term.self} is full: this needs ${bytes} bytes, and it has room for ${usable} besides its reserve of ${room.reserveBytes}`;
+      let complaint: string | undefined;
+      if (bytes > usable)
+        complaint = `the disk of node ${term.self} is full: this needs ${bytes} bytes, and it has room for ${usable} besides its reserve of ${room.reserveBytes}`;
+      else if (room.lacksDescriptors === true && !store.stamps.has(name))
+        complaint = `node ${term.self} has too few file descriptors for another persistent database`;
       this.tellTight();
-      term.tell(from, Peer.applied, name, bytes > usable ? [textField(complaint)] : []);
+      term.tell(from, Peer.applied, name, complaint === undefined ? [] : [textField(complaint)]);
     });
   }
 

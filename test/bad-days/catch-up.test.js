@@ -62,7 +62,10 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
     await db.store('k', 'first');
     for (const options of [() => ({ timeoutMs: 500 }), () => ({ signal: AbortSignal.timeout(500) })]) {
       slow.hang();
-      await assert.rejects(db.store('k', 'late', options()), { outcomeUnknown: true, message: /^the outcome is unknown/ });
+      await assert.rejects(db.store('k', 'late', options()), {
+        outcomeUnknown: true,
+        message: /^the outcome is unknown/,
+      });
       // The next one never gets past its first read.
       await assert.rejects(db.store('k', 'never', { timeoutMs: 200 }), { code: 'TIMEOUT', outcomeUnknown: false });
       slow.heal();
@@ -83,6 +86,18 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
     await assert.rejects(cutOff, { code: 'UNAVAILABLE', outcomeUnknown: true });
     await assert.rejects(db.fetch('k'), { code: 'UNAVAILABLE' });
     assert.ok(performance.now() - startMs < 10_000);
+  });
+
+  test('a node whose disk fails in its own commit says that the outcome is unknown, and the others have it', async (t) => {
+    const failing = new SlowDisk();
+    const nodes = await daemonCluster(t, (i) => (i === 1 ? { disk: failing } : {}));
+    const db = await nodes[1].attach('data', PERSISTENT);
+    await db.store('k', 'first');
+    failing.fail('EIO');
+    await assert.rejects(db.store('k', 'second'), { code: 'UNAVAILABLE', outcomeUnknown: true });
+    assert.notEqual(await nodes[1].exited(), 0);
+    assert.match(nodes[1].log, /cannot write a persistent database in .*Input\/output error/);
+    assert.equal(text(await (await nodes[0].attach('data', PERSISTENT)).fetch('k')), 'second');
   });
 
   test('acknowledged commits that a restored snapshot lost are set aside, where a backup reads them', async (t) => {

@@ -35,7 +35,9 @@ describe('a full disk', { skip: needsSmallDisk(), concurrency: 2 }, () => {
     assert.ok(count >= 50, `only ${count} values fit`);
     await untilOrLogs(nodes, 'the sizes in the status', async () => {
       const { databases, freeBytes } = (await nodes[1].status()).storage;
-      return databases[0].name === 'data' && databases[0].sizeBytes > count * 200_000 && freeBytes === disks[1].freeBytes;
+      return (
+        databases[0].name === 'data' && databases[0].sizeBytes > count * 200_000 && freeBytes === disks[1].freeBytes
+      );
     });
     for (const [old, prefix] of ['ab', 'bc']) {
       for (let i = 0; i < count; i++) await db.delete(`${old}${i}`);

@@ -16,7 +16,10 @@ const RECORDS = 160;
 async function backupOf(mark) {
   const path = join(temporaryDirectory(), mark);
   const keys = [...Array.from({ length: RECORDS - 1 }, (_, i) => `${i}`.padStart(3)), `only ${mark}`];
-  await pipeline(encodeBackup(keys.map((key) => [Buffer.from(key), Buffer.alloc(250_000, mark)])), createWriteStream(path));
+  await pipeline(
+    encodeBackup(keys.map((key) => [Buffer.from(key), Buffer.alloc(250_000, mark)])),
+    createWriteStream(path),
+  );
   return path;
 }
 

@@ -1,13 +1,13 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { startNode } from '../../dist/index.js';
 import { code, node, settled, text } from '../support/cluster.js';
-import { needs, temporaryDirectory } from '../support/environment.js';
+import { temporaryDirectory } from '../support/environment.js';
 import { NodeProcess, processCluster } from '../support/node-process.js';
 import { inBothWays } from './ways.js';
 
@@ -100,30 +100,6 @@ test('a stale, an empty and a damaged copy all give way to the newest', async (t
   await settled(nodes);
   assert.deepEqual(await Promise.all([0, 1, 2].map(fetch)), Array(3).fill('second value'));
 });
-
-test(
-  'a full disk stops that node with a clear error, and the others keep the commit',
-  { skip: needs({ programs: ['unshare', 'mount'], root: true }) },
-  async (t) => {
-    const nodes = await processCluster(t);
-    await nodes[2].leave();
-    const small = join(temporaryDirectory(), 'small');
-    mkdirSync(small);
-    const mount = ['unshare', '--mount', 'sh', '-c', 'mount -t tmpfs -o size=1m tmpfs "$0" && exec "$@"', small];
-    const cramped = new NodeProcess(t, { ...nodes[2].options, dataDir: small }, mount);
-    await cramped.started;
-    await settled([nodes[0], nodes[1], cramped]);
-    const failure = cramped.run(async ({ node }) => ({ ...(await node.closed), message: (await node.closed).message }));
-    const length = await nodes[0].run(async ({ node }) => {
-      const db = await node.attach('big', { persistent: true });
-      await db.store('small', '');
-      await db.store('large', Buffer.alloc(2 ** 21));
-      return (await db.fetch('large')).length;
-    });
-    assert.equal(length, 2 ** 21);
-    assert.match((await failure).message, /cannot write a persistent database in .*small: the disk is full/);
-  },
-);
 
 test('a commit that the disk refuses fails with its cause, and leaves no stray rejection', async () => {
   const program = `

@@ -19,7 +19,10 @@ async function scribble({ session }, random) {
     mayDelete && random.chance(0.3) ? undefined : textField(random.below(1e9)),
   ];
   const commit = (changes, ...step) =>
-    perform(Operation.persistentCommit, packFields([sequence, packFields(changes), ...step.map((each) => textField(JSON.stringify(each)))]));
+    perform(
+      Operation.persistentCommit,
+      packFields([sequence, packFields(changes), ...step.map((each) => textField(JSON.stringify(each)))]),
+    );
   if (random.chance(0.95)) return commit([...change(true), ...(random.chance(0.3) ? change(true) : [])]);
   const id = String(random.below(1e9));
   for (const index of [0, 1]) await commit(change(false), { step: 'part', id, index });
@@ -71,7 +74,9 @@ async function churn(seed) {
   for (const machine of machines.values()) Object.assign(machine, { isDiskFull: false, diskDelayMs: 0 });
   const isWhole = () =>
     sim.isSettled([...machines.keys()]) &&
-    sim.liveRuns().every(({ shards, membership }) => shards[0].core.services.replica.isReady && !membership.handover.wantsToLeave);
+    sim
+      .liveRuns()
+      .every(({ shards, membership }) => shards[0].core.services.replica.isReady && !membership.handover.wantsToLeave);
   for (let round = 0; !isWhole(); round++) {
     assert.ok(round < 100, 'the nodes do not catch up under load');
     startAll(1);
@@ -80,8 +85,7 @@ async function churn(seed) {
   isOver = true;
   await sim.runFor(2000);
   for (const name of machines.keys()) await sim.finish(ledger.append(sim.client(name)));
-  const stampsOf = ({ copies }) =>
-    ['ledger', 'one', 'two'].map((name) => copies.stamps.get(name)?.sequence ?? 0);
+  const stampsOf = ({ copies }) => ['ledger', 'one', 'two'].map((name) => copies.stamps.get(name)?.sequence ?? 0);
   for (const machine of machines.values()) {
     assert.deepEqual(stampsOf(machine), stampsOf(machines.get('n0')));
     assert.deepEqual(machine.copies.setAside, [], 'no disk was lost, so no acknowledged commit can be');

@@ -121,45 +121,59 @@ scenario(test, 'the only source does not leave before the node that is behind ha
 });
 
 for (const crashes of [false, true]) {
-  scenario(test, `a member that commits went past vouches for no copy${crashes ? ', after a crash too' : ''}`, async (sim) => {
-    const ledger = ledgerOf(sim);
-    await ledger.append('n0');
-    sim.machines.get('n2').isDiskFull = true;
-    await ledger.append('n0', 2);
-    await sim.runFor(100);
-    assert.match(reportOf(sim, 'n2').behind, /node 2 cannot catch up: it needs \d+ bytes .* and has 0|the disk is full/);
-    await assert.rejects(ledger.read('n2'), { code: 'FULL' });
-    if (crashes) {
-      sim.run('n2').end();
-      sim.start('n2');
-      await sim.settle();
-    }
-    for (const node of ['n0', 'n1']) await sim.finish(sim.administer('n2', { action: 'stop', node }));
-    await sim.settle(['n2']);
-    sim.machines.get('n2').isDiskFull = false;
-    await sim.runFor(3000);
-    await assert.rejects(ledger.read('n2'), { code: 'UNAVAILABLE', message: /need a majority of the voters/ });
-    for (const node of ['n0', 'n1']) await sim.finish(sim.administer('n2', { action: 'continue', node }));
-    await settle(sim, ALL);
-    assert.equal(await ledger.read('n2'), ' 1 2 3');
-  });
+  scenario(
+    test,
+    `a member that commits went past vouches for no copy${crashes ? ', after a crash too' : ''}`,
+    async (sim) => {
+      const ledger = ledgerOf(sim);
+      await ledger.append('n0');
+      sim.machines.get('n2').isDiskFull = true;
+      await ledger.append('n0', 2);
+      await sim.runFor(100);
+      assert.match(
+        reportOf(sim, 'n2').behind,
+        /node 2 cannot catch up: it needs \d+ bytes .* and has 0|the disk is full/,
+      );
+      await assert.rejects(ledger.read('n2'), { code: 'FULL' });
+      if (crashes) {
+        sim.run('n2').end();
+        sim.start('n2');
+        await sim.settle();
+      }
+      for (const node of ['n0', 'n1']) await sim.finish(sim.administer('n2', { action: 'stop', node }));
+      await sim.settle(['n2']);
+      sim.machines.get('n2').isDiskFull = false;
+      await sim.runFor(3000);
+      await assert.rejects(ledger.read('n2'), { code: 'UNAVAILABLE', message: /need a majority of the voters/ });
+      for (const node of ['n0', 'n1']) await sim.finish(sim.administer('n2', { action: 'continue', node }));
+      await settle(sim, ALL);
+      assert.equal(await ledger.read('n2'), ' 1 2 3');
+    },
+  );
 }
 
-scenario(test, 'a commit that no disk takes is refused for certain, and a delete still works', async (sim, [client]) => {
-  const ledger = ledgerOf(sim);
-  await ledger.append('n0');
-  const { generation } = sim.checker.latestView;
-  for (const machine of sim.machines.values()) machine.isDiskFull = true;
-  await assert.rejects(ledger.append('n1'), { code: 'FULL', outcomeUnknown: false, message: /node \d has no room/ });
-  // Now the nodes know, and ask first.
-  await assert.rejects(ledger.append('n1'), { code: 'FULL', message: /disk of node \d is full: this needs \d+ bytes/ });
-  const deletion = packFields([textField(1), packFields([textField('c'), undefined])]);
-  await sim.finish(client.session.perform([2, 2], 'ledger', Operation.persistentCommit, NOTHING, deletion, {}));
-  for (const machine of sim.machines.values()) machine.isDiskFull = false;
-  await ledger.append('n2');
-  assert.equal(await ledger.read('n0'), ' 1 4');
-  assert.equal(sim.checker.latestView.generation, generation);
-});
+scenario(
+  test,
+  'a commit that no disk takes is refused for certain, and a delete still works',
+  async (sim, [client]) => {
+    const ledger = ledgerOf(sim);
+    await ledger.append('n0');
+    const { generation } = sim.checker.latestView;
+    for (const machine of sim.machines.values()) machine.isDiskFull = true;
+    await assert.rejects(ledger.append('n1'), { code: 'FULL', outcomeUnknown: false, message: /node \d has no room/ });
+    // Now the nodes know, and ask first.
+    await assert.rejects(ledger.append('n1'), {
+      code: 'FULL',
+      message: /disk of node \d is full: this needs \d+ bytes/,
+    });
+    const deletion = packFields([textField(1), packFields([textField('c'), undefined])]);
+    await sim.finish(client.session.perform([2, 2], 'ledger', Operation.persistentCommit, NOTHING, deletion, {}));
+    for (const machine of sim.machines.values()) machine.isDiskFull = false;
+    await ledger.append('n2');
+    assert.equal(await ledger.read('n0'), ' 1 4');
+    assert.equal(sim.checker.latestView.generation, generation);
+  },
+);
 
 /** Only n0 is left with the second commit, and it is down. The others cannot tell, and serve the first. */
 async function rollBack(sim) {
@@ -231,18 +245,23 @@ scenario(test, 'with two copies of three lost, all voters serve the third, with 
 scenario(test, 'a commit that survived is not sent again after two later ones', async (sim) => {
   const ledger = ledgerOf(sim);
   await ledger.append('n0');
+  await sim.runFor(100);
   sim.network.holds = (frame, pipe) => frame.type === Peer.committed && pipe.target.run.name === 'n2';
   const outcome = ledger.begin('n2').catch((error) => error);
   await sim.runUntil('the commit', () => ALL.every((name) => sequenceOn(sim, name) === 2));
   await sim.runFor(50);
   // In each of two generations, n2 syncs but hears nothing more, and n0 writes a commit that n2 takes in the next.
+  const isUnheard = (frame, { source, target }) =>
+    target.run.name === 'n2' && frame.type === (source.run.name === 'n0' ? Peer.apply : Peer.synced);
   for (const sequence of [3, 4]) {
     const { generation } = sim.checker.latestView;
     const before = sim.network.holds;
-    sim.network.holds = (frame, pipe) =>
-      pipe.generation <= generation ? before(frame, pipe) : frame.type === Peer.synced && pipe.source.run.name === 'n0' && pipe.target.run.name === 'n2';
+    sim.network.holds = (frame, pipe) => (pipe.generation <= generation ? before(frame, pipe) : isUnheard(frame, pipe));
     void sim.administer('n0', { action: 'recover' });
-    await sim.runUntil('the next generation', () => sim.run('n0').shards[0].routes.generation > generation && replicaOf(sim, 'n0').isReady);
+    await sim.runUntil(
+      'the next generation',
+      () => sim.run('n0').shards[0].routes.generation > generation && replicaOf(sim, 'n0').isReady,
+    );
     ledger.begin('n0').catch(() => {});
     await sim.runUntil('a later commit', () => sequenceOn(sim, 'n0') === sequence);
   }

@@ -15,6 +15,7 @@ import {
   type Room,
   type Stamp,
 } from '../../engine/persistent/store.js';
+import { descriptorPressure, Pressure } from '../../net/descriptors.js';
 import { CopyFile } from './copy-file.js';
 import { DiskSpace } from './disk-space.js';
 import { DRAFT_FILE, DraftFile } from './draft-file.js';
@@ -42,6 +43,7 @@ export class LmdbStore implements LoggedStore {
   private readonly sizes = new Map<string, number>();
   /** The databases whose sizes may have changed. */
   private readonly written = new Set<string>();
+  private pressure: number = Pressure.none;
   private draftCount = 0;
   private isClosed = false;
   private onWritten: (() => void) | undefined = undefined;
@@ -98,7 +100,7 @@ export class LmdbStore implements LoggedStore {
   }
 
   get isTight(): boolean {
-    return this.space.isTight;
+    return this.space.isTight || this.pressure > Pressure.none;
   }
 
   read(name: string, key: Uint8Array): Field {
@@ -215,7 +217,9 @@ export class LmdbStore implements LoggedStore {
   async room(name: string): Promise<Room> {
     const [fileBytes] = await Promise.all([this.measureFile(name), this.space.measure()]);
     const { freeBytes, reserveBytes } = this.space;
-    return { freeBytes, reserveBytes, reusableBytes: this.copies.get(name)?.reusableBytes(fileBytes) ?? 0 };
+    const copy = this.copies.get(name);
+    const lacksDescriptors = copy === undefined && descriptorPressure() >= Pressure.reserveInUse;
+    return { freeBytes, reserveBytes, reusableBytes: copy?.reusableBytes(fileBytes) ?? 0, lacksDescriptors };
   }
 
   private async measureFile(name: string): Promise<number> {
@@ -233,6 +237,7 @@ export class LmdbStore implements LoggedStore {
       // A directory that has gone shows at the next write.
       await this.space.measure().catch(() => {});
       if (this.isClosed) return;
+      this.pressure = descriptorPressure();
       const databases = [...this.sizes].map(([name, sizeBytes]) => ({ name, sizeBytes }));
       report({ freeBytes: this.space.freeBytes, databases });
       if (names.length === 0) await this.space.keepBallast();

@@ -150,7 +150,7 @@ export class ShardThread implements ShardCoreHost {
     const { dataDir } = this.data.settings;
     const code = isFull(error) || /no space|ENOSPC|quota/i.test(why) ? 'FULL' : 'UNAVAILABLE';
     this.tell({
-      kind: 'failed',
+      kind: 'diskFailed',
       error: {
         code,
         message: `cannot write a persistent database in ${dataDir}: ${code === 'FULL' && !isFull(error) ? 'the disk is full: ' : ''}${why}`,
