@@ -5,13 +5,23 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { launch } from '../cli/command.js';
 import { code, text } from '../support/cluster.js';
+import { daemonCluster } from '../support/daemons.js';
 import { temporaryDirectory } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
 
 export const SECRET = 'the secret of a cluster that outlives its releases';
-export const FUNCTIONS = ['--functions', fileURLToPath(new URL('../model/functions.js', import.meta.url))];
+const FUNCTIONS = ['--functions', fileURLToPath(new URL('../model/functions.js', import.meta.url))];
 /** More than one message to a gateway holds. */
 const LARGE = Buffer.alloc(3 << 20, 'large');
+
+export const clusterOf = (t, { main }, flags = []) =>
+  daemonCluster(t, { main, secret: SECRET, flags: [...FUNCTIONS, ...flags] });
+
+export async function clientOf(t, { library }, node) {
+  const client = await library.connect(node.gateway, { secret: SECRET });
+  t.after(() => client.close());
+  return client;
+}
 
 export async function contentsOf(database) {
   const contents = {};

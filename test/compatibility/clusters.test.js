@@ -1,58 +1,13 @@
-// Programs that were written against a release keep working, and so do its clusters, directories and backups.
+// A release's cluster upgrades one node at a time, and its data directories and backups open.
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
-import { daemon, daemonCluster, untilFormed, untilOrLogs } from '../support/daemons.js';
-import { temporaryDirectory } from '../support/environment.js';
-import { commandOf, contentsOf, FUNCTIONS, makeEveryCall, runEveryCommand, SECRET } from './calls.js';
+import { daemon, daemonCluster, leaderOf, untilFormed, untilOrLogs } from '../support/daemons.js';
+import { needs, temporaryDirectory } from '../support/environment.js';
+import { startEtcd } from '../support/etcd.js';
+import { clientOf, clusterOf, commandOf, contentsOf, makeEveryCall, SECRET } from './calls.js';
 import { startLoad } from './load.js';
 import { build, needsHistory, RELEASES, today } from './releases.js';
-
-/** Long enough that a node can be frozen during a call, and not be excluded. */
-const LONG_LEASE = ['--lease-ms', '3000'];
-
-const clusterOf = (t, { main }, flags = []) =>
-  daemonCluster(t, { main, secret: SECRET, flags: [...FUNCTIONS, ...flags] });
-
-/** Programs of the first release go by the message, and later ones by the property. */
-function unknownOutcome({ library }) {
-  const hasProperty = 'outcomeUnknown' in new library.MainzError('BUSY', '');
-  return { name: 'MainzError', message: /^the outcome is unknown/, ...(hasProperty && { outcomeUnknown: true }) };
-}
-
-async function clientOf(t, { library }, node) {
-  const client = await library.connect(node.gateway, { secret: SECRET });
-  t.after(() => client.close());
-  return client;
-}
-
-async function expectUnknownOutcomes(t, caller, [gateway, owner]) {
-  const database = await (await clientOf(t, caller, gateway)).attach('doubts');
-  await (await owner.attach('doubts')).store('n', '0');
-  const held = await database.fetchLocked('held', { leaseMs: 30_000 });
-  await assert.rejects(database.call('held', 'add', '1', { timeoutMs: 0 }), (error) => {
-    return error.code === 'BUSY' && error.outcomeUnknown !== true;
-  });
-
-  await owner.freeze();
-  const waits = [{ timeoutMs: 200 }, { signal: AbortSignal.timeout(200) }];
-  const calls = waits.map((wait) => assert.rejects(database.call('n', 'add', '1', wait), unknownOutcome(caller)));
-  await Promise.all(calls).finally(() => owner.signal('SIGCONT'));
-
-  await gateway.freeze();
-  const storing = assert.rejects(held.storeUnlock('perhaps'), unknownOutcome(caller));
-  // The client writes to its socket at the end of the turn.
-  await new Promise(setImmediate);
-  await gateway.kill();
-  await storing;
-}
-
-async function expectEverythingWorks(t, caller, server) {
-  const nodes = await clusterOf(t, server, LONG_LEASE);
-  await makeEveryCall(t, caller, nodes.slice(0, 2));
-  await t.test('commands', () => runEveryCommand(caller, nodes[0]));
-  await t.test('unknown outcomes', (t) => expectUnknownOutcomes(t, caller, nodes));
-}
 
 async function fenceOf(node) {
   return (await node.attach('fences')).withLock('key', ({ fence }) => fence);
@@ -68,19 +23,21 @@ async function expectFilesOpen(t, release, nodes, stopSignal) {
     for (const [key, value] of Object.entries(contents)) transaction.store(key, value);
     transaction.delete('deleted');
   });
-  const oldBackup = join(temporaryDirectory(), 'old');
+  const [oldBackup, newBackup] = ['old', 'new'].map((file) => join(temporaryDirectory(), file));
   await commandOf(release, nodes[0])(['backup', name, oldBackup]);
   const [fence, formed] = [await fenceOf(nodes[0]), await untilFormed(nodes)];
   await Promise.all(nodes.map((node) => node.stop(stopSignal)));
 
   const mainz = commandOf(today, nodes[0]);
+  await mainz(['backup', name, newBackup, '--data-dir', nodes.at(-1).dataDir]);
   for (const node of nodes) node.start({ main: today.main });
   const names = ({ nodes }) => nodes.map(({ id, name }) => [id, name]);
   assert.deepEqual(names(await untilFormed(nodes)), names(formed));
   assert.ok((await fenceOf(nodes[0])) > fence);
   await mainz(['restore', 'from the old backup', oldBackup]);
+  await mainz(['restore', 'from the old directory', newBackup]);
   for (const node of nodes) {
-    for (const each of [name, 'from the old backup'])
+    for (const each of [name, 'from the old backup', 'from the old directory'])
       assert.deepEqual(await contentsOf(await node.attach(each, { persistent: true })), contents, each);
   }
   await (await nodes[0].attach(name, { persistent: true })).store('written', 'today');
@@ -90,17 +47,6 @@ for (const entry of RELEASES) {
   describe(entry.name, { skip: needsHistory(entry) }, () => {
     let release;
     before(async () => (release = await build(entry)));
-
-    test('everything that it exported is still there', () => {
-      for (const part of ['library', 'files']) {
-        const missing = Object.keys(release[part]).filter((name) => !(name in today[part]));
-        assert.deepEqual(missing, []);
-      }
-    });
-
-    test("its client and its command work with today's nodes", (t) => expectEverythingWorks(t, release, today));
-
-    test("today's client and command work with its nodes", (t) => expectEverythingWorks(t, today, release));
 
     test('its cluster is upgraded one node at a time under load, and loses nothing', async (t) => {
       const nodes = await clusterOf(t, release);
@@ -143,6 +89,22 @@ for (const entry of RELEASES) {
       nodes[2].start({ main: today.main });
       await untilFormed(nodes);
       await load.expectSums(nodes[2]);
+    });
+
+    test('its cluster under a lock in etcd is upgraded too', { skip: needs({ programs: ['etcd'] }) }, async (t) => {
+      const [{ address }] = await startEtcd(t);
+      const flags = ['--cluster-lock', `etcd://${address}/mainz`];
+      const nodes = await daemonCluster(t, { main: release.main, secret: SECRET, flags }, 2);
+      const load = await startLoad(t, [release, today], nodes);
+      const leader = await leaderOf(nodes);
+      for (const node of [leader, nodes.find((other) => other !== leader)]) {
+        await load.advances();
+        assert.equal(await node.stop(), 0, node.log);
+        node.start({ main: today.main });
+        await untilFormed(nodes);
+      }
+      await load.stop();
+      await load.expectSums(leader);
     });
 
     describe("today's code opens its data directories and backups", { concurrency: true }, () => {
