@@ -1,26 +1,27 @@
 import type { Contact } from './contacts.js';
 import type { Timing } from './timing.js';
-import type { View } from './view.js';
+import { findNode, type View } from './view.js';
 import { SUSPECT_MS } from './vitals.js';
 
 const BROKEN_RECOVERIES_MAX = 4;
 /** After each broken recovery, the next waits this many beats longer. */
 const PAUSE_BEATS = 5;
 
+type Pair = [string, string];
+
 /**
  * Finds the node that keeps breaking recoveries. A complaint names two nodes, either of which may be at fault, so the
  * culprit is the one that has had trouble with the most others.
  */
 export class Culprits {
-  /** The node to ban. */
-  verdict: string | undefined = undefined;
-  /** Since the last recovery that finished: with whom each node has had trouble. */
-  private readonly counterparts = new Map<string, Set<string>>();
+  /** The pairs that complaints about the present generation have named. */
+  private readonly pairs = new Map<string, Pair>();
+  /** Those of the broken recoveries before it. */
+  private readonly earlierPairs = new Map<string, Pair>();
   private brokenCount = 0;
-  private isNamed = false;
   private openedAtMs = 0;
-  /** Nodes whose own beat shows a stuck shard. They take themselves out, and trouble with them is nobody's strike. */
-  private readonly stalled = new Set<string>();
+  /** A member's own beat shows a stuck shard. That explains any trouble, and the node takes itself out. */
+  private isExplained = false;
 
   constructor(
     private readonly now: () => number,
@@ -34,38 +35,44 @@ export class Culprits {
   }
 
   note(view: View, { name, beat }: Pick<Contact, 'name' | 'beat'>): void {
-    const isMember = (each: string): boolean => view.nodes.some((node) => node.name === each && node.seat !== null);
-    if (beat.vitals.stalledMs > SUSPECT_MS && isMember(name)) this.stalled.add(name);
+    const isMember = (each: string): boolean => Boolean(findNode(view, each)?.seat);
+    if (!isMember(name)) return;
+    this.isExplained ||= beat.vitals.stalledMs > SUSPECT_MS;
     for (const { generation, about } of beat.complaints) {
-      if (generation !== view.generation || about === null || !isMember(name) || !isMember(about)) continue;
-      if (this.stalled.has(name) || this.stalled.has(about)) continue;
-      this.isNamed = true;
-      this.counterparts.set(name, (this.counterparts.get(name) ?? new Set<string>()).add(about));
-      this.counterparts.set(about, (this.counterparts.get(about) ?? new Set<string>()).add(name));
+      if (generation === view.generation && about !== null && about !== name && isMember(about))
+        this.pairs.set(JSON.stringify([name, about].sort()), [name, about]);
     }
+  }
+
+  /** The node to ban, if this generation's recovery is one too many that broke. `isThere`: it still has its seat. */
+  verdict(leader: string | undefined, isThere: (name: string) => boolean): string | undefined {
+    if (this.brokenCount + 1 < BROKEN_RECOVERIES_MAX || this.isExplained || !this.isRetryDue) return undefined;
+    const suspects = [...this.pairs.values()].filter((pair) => pair.every(isThere)).flat();
+    const named = [...new Map([...this.earlierPairs, ...this.pairs]).values()].filter((pair) => pair.every(isThere));
+    // Where only the link between two nodes fails, one of them has to go: the follower, or else the later name.
+    const weight = (name: string): number =>
+      named.filter((pair) => pair.includes(name)).length - (name === leader ? 0.5 : 0);
+    return suspects.sort((a, b) => weight(a) - weight(b) || (a < b ? -1 : 1)).at(-1);
   }
 
   /** A recovery has finished, which clears all who took part. */
   acquit(): void {
-    this.counterparts.clear();
+    this.earlierPairs.clear();
     this.brokenCount = 0;
-    this.verdict = undefined;
   }
 
-  /** A generation is over. */
+  /** A generation is over. A link to a node that has gone with it is nobody's strike. */
   close(view: View, recovered: boolean, next: View): void {
-    const hasVerdictFallen = next.nodes.some(({ name, ban }) => name === this.verdict && ban !== null);
-    if (recovered || hasVerdictFallen) this.acquit();
-    else if (this.isNamed) this.brokenCount++;
-    this.isNamed = false;
-    this.stalled.clear();
+    const hasStayed = (name: string): boolean => findNode(next, name)?.seat?.since === findNode(view, name)?.seat?.since;
+    const strikes = [...this.pairs].filter(([, pair]) => pair.every(hasStayed));
+    if (next.nodes.some(({ ban }) => ban?.hard === true && ban.generation === next.generation)) {
+      this.acquit();
+    } else if (!recovered && !this.isExplained && strikes.length > 0) {
+      this.brokenCount++;
+      for (const [key, pair] of strikes) this.earlierPairs.set(key, pair);
+    }
+    this.pairs.clear();
+    this.isExplained = false;
     this.openedAtMs = this.now();
-    const members = next.nodes.filter(({ seat }) => seat !== null).map(({ name }) => name);
-    const troubleCount = (name: string): number =>
-      members.filter((other) => this.counterparts.get(name)?.has(other) === true).length;
-    // Where only the link between two nodes fails, one of them has to go: the follower, or else the later one.
-    const weight = (name: string): number => troubleCount(name) - (name === view.leader?.name ? 0.5 : 0);
-    const suspects = members.filter((name) => troubleCount(name) > 0).sort((a, b) => weight(a) - weight(b));
-    this.verdict = this.brokenCount >= BROKEN_RECOVERIES_MAX ? suspects.at(-1) : undefined;
   }
 }

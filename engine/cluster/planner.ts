@@ -59,7 +59,7 @@ export class Planner {
     for (const { contact } of attendees.values()) {
       for (const command of contact.beat.commands) carryOut(view, command, reasons);
     }
-    this.reviewBans(view, reasons);
+    this.reviewBans(view, attendees, reasons);
     this.assignSeats(base, view, attendees, reasons);
     // The generations that were missed may have gone on without any of these nodes, and with commits.
     for (const node of input.mayHaveMissed ? view.nodes : []) node.seat &&= { ...node.seat, presentSince: generation };
@@ -107,8 +107,9 @@ export class Planner {
     }
   }
 
-  private reviewBans(view: View, reasons: string[]): void {
-    const culprit = findNode(view, this.culprits.verdict ?? '');
+  private reviewBans(view: View, attendees: PlanInput['attendees'], reasons: string[]): void {
+    const isThere = (name: string): boolean => attendees.get(name)?.since === (findNode(view, name)?.seat?.since ?? -1);
+    const culprit = findNode(view, this.culprits.verdict(view.leader?.name, isThere) ?? '');
     if (culprit?.ban === null && view.nodes.some((node) => node.seat !== null && node !== culprit)) {
       const reason = 'it kept breaking recoveries';
       culprit.ban = { reason, durationMs: this.timing.banMs, generation: view.generation, hard: true };
