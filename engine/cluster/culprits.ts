@@ -63,7 +63,8 @@ export class Culprits {
 
   /** A generation is over. A link to a node that has gone with it is nobody's strike. */
   close(view: View, recovered: boolean, next: View): void {
-    const hasStayed = (name: string): boolean => findNode(next, name)?.seat?.since === findNode(view, name)?.seat?.since;
+    const hasStayed = (name: string): boolean =>
+      findNode(next, name)?.seat?.since === findNode(view, name)?.seat?.since;
     const strikes = [...this.pairs].filter(([, pair]) => pair.every(hasStayed));
     if (next.nodes.some(({ ban }) => ban?.hard === true && ban.generation === next.generation)) {
       this.acquit();

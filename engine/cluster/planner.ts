@@ -69,7 +69,8 @@ export class Planner {
       return (
         beat !== undefined &&
         beat.recovered >= base.generation &&
-        beat.behind === null &&
+        // A node that is behind for lack of a source gets one only when a removed node is called back.
+        (beat.behind === null || beat.copiesInDoubt === base.generation) &&
         (base.formerVoters === null || beat.copiesInDoubt < base.generation)
       );
     };

@@ -68,15 +68,15 @@ scenario(test, 'when every disk stalls, nobody leaves and locks go on', async (s
   const held = await sim.finish(a.lock('x'));
   for (const name of ALL) sim.hangDisk(name, 30_000);
   // A commit and a recovery keep only some of the disks busy at first.
-  const commit = new Ledger().append(a);
+  const commit = new Ledger().append(a).catch((error) => error);
   await sim.runFor(100);
   void sim.administer('n1', { action: 'recover' });
   await sim.runFor(20_000);
   await sim.finish(held.storeUnlock('stored'), 100);
   assert.equal((await sim.finish(b.lock('x'), 100)).value, 'stored');
   assert.match(statusOf(sim, 'n0').warnings.join(), /its disk has not finished a write/);
-  await sim.finish(commit);
-  await sim.runFor(2000);
+  assert.equal((await sim.finish(commit)).outcomeUnknown, true);
+  await sim.runFor(12_000);
   assert.deepEqual(
     sim.liveRuns().flatMap(({ events }) => events.filter(({ name }) => name === 'nodeDown')),
     [],
