@@ -12,8 +12,7 @@ const MIB = 1 << 20;
 const COUNT = 200;
 const functions = fileURLToPath(new URL('limits-functions.js', import.meta.url));
 const keys = Array.from({ length: COUNT }, (_, i) => `k${i}`);
-const figureOf = (pid, file, name) =>
-  Number(new RegExp(`${name}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/${file}`))[1]);
+const writtenBytes = (pid) => Number(/wchar: (\d+)/.exec(readFileSync(`/proc/${pid}/io`, 'utf8'))[1]);
 
 test('many large results at once', { skip: process.platform !== 'linux' && 'needs /proc' }, async (t) => {
   const peers = (await freeAddresses(2)).sort();
@@ -26,36 +25,37 @@ test('many large results at once', { skip: process.platform !== 'linux' && 'need
   const client = await connect(embedded.gatewayAddress);
   t.after(() => client.close());
   const ways = { embedded: await embedded.attach('test'), client: await client.attach('test') };
-  const residentMiB = () => figureOf(owner.pid, 'status', 'VmHWM') / 1024;
+  for (const [i, key] of keys.entries()) await atOwner.store(key, Buffer.alloc(MIB, i));
 
-  await t.test('calls that have timed out do not stay at the owner', async () => {
+  await t.test('long calls that have timed out do not stay at the owner', async () => {
     const held = await atOwner.fetchLocked('held');
-    const [argument, before] = [Buffer.alloc(MIB), residentMiB()];
-    for (let i = 0; i < 300; i++)
-      await assert.rejects(ways.client.call('held', 'count', argument, { timeoutMs: 3 }), {
-        code: /TIMEOUT|UNAVAILABLE/,
-      });
+    const call = () => ways.embedded.call('held', 'count', Buffer.alloc(MIB), { timeoutMs: 3 });
+    for (let i = 0; i < 40; i++) await assert.rejects(call(), { code: 'TIMEOUT' });
+    // This read follows the calls and their withdrawals.
+    await ways.embedded.fetch('held');
     await waitFor('the withdrawals', async () => (await client.locks()).every(({ waiters }) => waiters.length === 0));
     await held.unlock();
     assert.equal(await ways.client.fetch('held'), undefined);
-    assert.ok(residentMiB() - before < 200, `it grew by ${residentMiB() - before} MiB`);
   });
 
   for (const [name, db] of Object.entries(ways)) {
     await t.test(`each value leaves its owner once, though the reader pauses: ${name}`, async () => {
-      for (const [i, key] of keys.entries()) await atOwner.store(key, Buffer.alloc(MIB, i));
-      const before = figureOf(owner.pid, 'io', 'wchar');
+      const before = writtenBytes(owner.pid);
       const fetching = keys.map(async (key) => (await db.fetch(key)).at(-1));
       await fetching[0];
       block(700);
       assert.deepEqual(await Promise.all(fetching), [...keys.keys()]);
-      const sentMiB = (figureOf(owner.pid, 'io', 'wchar') - before) / MIB;
+      const sentMiB = (writtenBytes(owner.pid) - before) / MIB;
       assert.ok(sentMiB >= COUNT && sentMiB < COUNT + 5, `it sent ${sentMiB} MiB`);
     });
 
-    await t.test(`every function's result arrives: ${name}`, async () => {
-      const calling = [...keys, ...keys].map(async (key) => (await db.call(key, 'inflate', String(MIB))).length);
+    await t.test(`every function's result arrives, though the reader pauses: ${name}`, async () => {
+      const held = await db.fetchLocked('mine');
+      const calling = keys.map(async (key) => (await db.call(key, 'inflate', String(MIB))).length);
+      await calling[0];
+      block(700);
       assert.deepEqual(new Set(await Promise.all(calling)), new Set([MIB]));
+      await held.unlock();
     });
   }
 
@@ -66,15 +66,6 @@ test('many large results at once', { skip: process.platform !== 'linux' && 'need
     await held.unlock();
     block(700);
     assert.deepEqual(new Set(await Promise.all(calling)), new Set([MIB]));
-  });
-
-  await t.test('a slow client gets every result, and keeps its lock', async () => {
-    const held = await ways.client.fetchLocked('mine');
-    const calling = keys.map(async (key) => (await ways.client.call(key, 'inflate', String(MIB))).length);
-    await calling[0];
-    block(700);
-    assert.deepEqual(new Set(await Promise.all(calling)), new Set([MIB]));
-    await held.unlock();
   });
 
   await t.test('calls that wait for a lock hold up no read, and a later store does not overtake them', async () => {

@@ -55,23 +55,20 @@ export async function clusterOfProcesses(t, optionsOfEach = [{}, {}, {}]) {
   return nodes;
 }
 
-/** A TCP relay that can lose the gateway's answers, and cut its connections. It counts what the gateway sends. */
+/** A TCP relay that can lose the gateway's answers, and cut its connections. With `hidesEnd`, neither side learns that the other has closed. */
 export async function relay(t, address) {
   const [host, port] = address.split(':');
   const sockets = new Set();
   const control = {
     losesAnswers: false,
     hidesEnd: false,
-    answerBytes: 0,
+
     cut: () => sockets.forEach((socket) => socket.destroy()),
   };
   const server = createServer({ noDelay: true }, (near) => {
     const far = createConnection({ host, port, noDelay: true });
     near.pipe(far);
-    far.on('data', (bytes) => {
-      control.answerBytes += bytes.length;
-      if (!control.losesAnswers) near.write(bytes);
-    });
+    far.on('data', (bytes) => control.losesAnswers || near.write(bytes));
     const end = () => control.hidesEnd || [near, far].forEach((each) => each.destroy());
     for (const socket of [near, far]) {
       sockets.add(socket);
