@@ -1,4 +1,4 @@
-import { Trait, traitsOf } from '../../api/error-traits.js';
+import { traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
 import { Operation, RecordNotice } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
@@ -258,13 +258,13 @@ export class SessionServer {
     this.writer.writeBytes(head(Answer.done), id, 0, 0, undefined, value);
   }
 
-  failWith(id: number, error: MainzError, isInDoubt = error.outcomeUnknown): void {
+  failWith(id: number, error: MainzError): void {
     this.open[id] = undefined;
     this.writer.writeBytes(
       head(Answer.failed),
       id,
       ERROR_CODES.indexOf(error.code),
-      traitsOf(error) | (isInDoubt ? Trait.outcomeUnknown : 0),
+      traitsOf(error),
       undefined,
       Buffer.from(error.message),
     );
