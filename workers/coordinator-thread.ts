@@ -11,7 +11,7 @@ import { spawnThread } from './spawn.js';
 // Pulses are counted, not time, so that a stall of this thread or of the process is not held against the coordinator.
 const SILENT_PULSES_MAX = 2500 / PULSE_MS;
 /** A coordinator that falls silent while it leaves gets this long in all. */
-const LEAVE_PULSES_MIN = 10_000 / PULSE_MS;
+const LEAVE_PULSES_MIN = 9000 / PULSE_MS;
 const EXIT_WAIT_MS = 500;
 
 /** The starter's hold on the coordinator's thread. */

@@ -60,10 +60,15 @@ describe('descriptors', { skip: needs({ programs: ['prlimit', 'openssl'] }), con
       assert.ok(count > LIMIT / 2, `only ${count} clients got in`);
       assert.equal(refusal.code, 'FULL');
       assert.match(refusal.message, /limit of 256 descriptors/);
-      assert.equal((await node.run(['lock', 'k', '--', 'true'])).code, 65);
+      // A connection that has timed out meanwhile may have left a place.
+      await untilOrLogs([node], 'mainz lock to be refused', async () => {
+        await connectUntilRefused(node);
+        return (await node.run(['lock', 'k', '--', 'true'])).code === 65;
+      });
 
       await Promise.all([openIdle(t, node.gateway, 100), openIdle(t, node.address, 100)]);
       await recover();
+      await untilOrLogs([node], 'the reserve', () => freeCount(node, LIMIT) >= LIMIT / 8 + 2);
       const users = await client.attach('users', { persistent: true });
       await users.transaction(async (tx) => tx.store('ann', '1'));
       assert.equal(await node.isReady(), true);
