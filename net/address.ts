@@ -43,7 +43,17 @@ export function isWildcard(host: string): boolean {
   return host === '0.0.0.0' || host === '::';
 }
 
-/** One line for a failed `listen`, such as a busy port. It starts with the option that gave the address. */
+/** A port cannot be opened. It carries the option that gave the address, for the command line to name its source. */
+export class ListenError extends MainzError {
+  constructor(
+    readonly option: 'listen' | 'serve',
+    message: string,
+  ) {
+    super('UNAVAILABLE', message);
+  }
+}
+
+/** One line for a failed `listen`, such as a busy port. */
 export function listenError(what: 'gateway' | 'peer port', address: Address, error: NodeJS.ErrnoException): MainzError {
   const causes: Record<string, string> = {
     EADDRINUSE: 'the port is in use',
@@ -53,5 +63,5 @@ export function listenError(what: 'gateway' | 'peer port', address: Address, err
   };
   const cause = causes[error.code ?? ''] ?? error.message;
   const option = what === 'gateway' ? 'serve' : 'listen';
-  return new MainzError('UNAVAILABLE', `${option}: cannot open the ${what} at ${formatAddress(address)}: ${cause}`);
+  return new ListenError(option, `cannot open the ${what} at ${formatAddress(address)}: ${cause}`);
 }

@@ -1,5 +1,6 @@
 import type { Worker } from 'node:worker_threads';
 import { fromPlainError, MainzError, messageOf } from '../api/errors.js';
+import { ListenError } from '../net/address.js';
 import {
   type CoordinatorData,
   type FromCoordinator,
@@ -49,7 +50,8 @@ export class CoordinatorThread {
     if (message.kind === 'ended') this.exitWait = setTimeout(() => this.close(), message.hasStopped ? EXIT_WAIT_MS : 0);
     if (message.kind !== 'ending') return;
     this.stage = 'ending';
-    this.failure ??= message.error && fromPlainError(message.error);
+    const { error, option } = message;
+    this.failure ??= error && (option === undefined ? fromPlainError(error) : new ListenError(option, error.message));
     this.watchPulse();
   }
 

@@ -1,6 +1,7 @@
 import { statSync } from 'node:fs';
 import type { NodeOptions } from '../../api/embedded-types.js';
 import { MainzError } from '../../api/errors.js';
+import { ListenError } from '../../net/address.js';
 import { readLines } from '../../net/samba/text-file.js';
 import { type FlagValues, SETTING_LIST, type SettingName, SETTINGS, wordOf } from '../node-options.js';
 import { readSecretFile } from '../secret-file.js';
@@ -104,8 +105,9 @@ const OPTION_NAME = /"(?:[^"\\]|\\.)*"|`\w+`|^\w+|(?<= )[a-z]+[A-Z]\w*|(?<=\b(?:
 /** Rewrites an error of `startNode`, which names options, so that it names the flags, variables or lines that gave them. */
 export function inTermsOfSources(error: unknown, { sources }: Configuration): unknown {
   if (!(error instanceof MainzError)) return error;
+  const original = error instanceof ListenError ? `${error.option}: ${error.message}` : error.message;
   const named: Source[] = [];
-  const message = error.message.replace(OPTION_NAME, (text) => {
+  const message = original.replace(OPTION_NAME, (text) => {
     const name = text.replaceAll('`', '') as SettingName;
     if (!Object.hasOwn(SETTINGS, name)) return text;
     const source = sources.get(name);

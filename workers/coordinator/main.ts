@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { MainzError, messageOf, toPlainError } from '../../api/errors.js';
+import { ListenError } from '../../net/address.js';
 import type { Credentials } from '../credentials.js';
 import { Coordinator } from './coordinator.js';
 import { type CoordinatorData, type FromCoordinator, PULSE_MS, type ToCoordinatorThread } from './protocol.js';
@@ -39,7 +40,8 @@ async function end(failure: MainzError | undefined): Promise<void> {
   if (hasEnded) return;
   hasEnded = true;
   startPulse();
-  tell({ kind: 'ending', error: failure && toPlainError(failure) });
+  const option = failure instanceof ListenError ? failure.option : undefined;
+  tell({ kind: 'ending', error: failure && toPlainError(failure), option });
   const stopped = runAll([() => coordinator?.stop(failure)]);
   const overdue = patienceForStop();
   const hasStopped = await Promise.race([stopped.then(() => true), overdue.then(() => false)]);

@@ -1,5 +1,6 @@
 import type { MessagePort } from 'node:worker_threads';
 import type { PlainError } from '../../api/errors.js';
+import type { ListenError } from '../../net/address.js';
 import type { Credentials } from '../credentials.js';
 import type { NodeSettings } from '../node-options.js';
 
@@ -21,6 +22,6 @@ export type FromCoordinator =
   | { kind: 'serving'; gatewayAddress: string | undefined }
   | { kind: 'pulse' }
   /** The node has left or has failed, and now stops its threads. */
-  | { kind: 'ending'; error: PlainError | undefined }
+  | { kind: 'ending'; error: PlainError | undefined; option: ListenError['option'] | undefined }
   /** All that can be closed is closed. If the shards have stopped, the thread exits, unless a lookup or a sync hangs. */
   | { kind: 'ended'; hasStopped: boolean };
