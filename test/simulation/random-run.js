@@ -23,11 +23,15 @@ function randomSimulation(seed, verbose) {
   return sim;
 }
 
-/** One seed: faults of every kind under load, with every invariant checked; then a healed cluster must get on. */
-export async function runSeed(seed, verbose = false) {
+/**
+ * One seed: faults of every kind under load, with every invariant checked; then a healed cluster must get on.
+ * A test may narrow the run to some `faults`, `extras` of the workload, or one that `usesGroups`.
+ */
+export async function runSeed(seed, { verbose = false, faults = Object.keys(FAULTS), extras, usesGroups } = {}) {
   const sim = randomSimulation(seed, verbose);
   const { random, scheduler } = sim;
-  const workload = new Workload(sim, random.chance(0.2));
+  const workload = new Workload(sim, random.chance(0.2) || usesGroups);
+  workload.extras = extras ?? workload.extras;
   let proposed;
   sim.onProposal = (view) => {
     if (view !== proposed) scheduler.after(0, () => workload.burst());
@@ -37,7 +41,7 @@ export async function runSeed(seed, verbose = false) {
   await sim.runFor(1200);
   sim.network.lossRate = random.pick([0, 0, 0.05]);
   // Each run draws on a few kinds of fault, so that rare combinations come up.
-  const kinds = Array.from({ length: 2 + random.below(4) }, () => random.pick(Object.keys(FAULTS)));
+  const kinds = Array.from({ length: 2 + random.below(4) }, () => random.pick(faults));
   sim.checker.allowsBlame = kinds.some((kind) => LINK_FAULTS.includes(kind));
   for (let count = 3 + random.below(5); count > 0; count--) {
     workload.burst();

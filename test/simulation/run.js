@@ -4,7 +4,7 @@ import { runSeed } from './random-run.js';
 
 const [first, second] = process.argv.slice(2);
 if (first === '--replay') {
-  await runSeed(Number(second), true);
+  await runSeed(Number(second), { verbose: true });
 } else {
   const [count, start] = [Number(first ?? 1000), Number(second ?? 0)];
   if (!(Number.isInteger(count) && count > 0 && Number.isInteger(start)))

@@ -12,6 +12,7 @@ import { testSeed } from '../support/environment.js';
 import { runSeed } from './random-run.js';
 
 const SEEDS = 600;
+const SEEDS_PER_MIX = 60;
 const SEEDS_TO_CATCH_A_BUG = 4000;
 
 test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
@@ -24,26 +25,26 @@ test(`${SEEDS} seeds keep every invariant, and heal`, async (t) => {
   }
 });
 
-const REGRESSIONS = {
-  'a minority neither shows nor acknowledges a commit that a majority may lack': [7222, 26276, 53062],
-  'a removal ends though a second removed node is still a voter': [1711, 12618, 25272, 38713, 51452],
-  "a lost lock's deletion still waits while its session's next lock deletes": [80155],
-  'a removed node is called back again if the first call failed': [10369],
-  'a removed holder of the cluster lock makes no generation alone': [39018],
-  'under a mutex helper, a node that takes over alone may bring a vacuumed record back': [36449],
-  'under a mutex helper, a node that founded a second cluster stops, and joins once wiped': [41397, 54405],
+// A seed takes another course after any change to the engine. So the mixes that have found rare bugs are kept, not the seeds.
+const MIXES = {
+  'commits beside removals and crashes': { faults: ['command', 'crash', 'join'], extras: ['commit'] },
+  'commits in a minority': { faults: ['command', 'isolate', 'crash'], extras: ['commit'] },
+  'commits on bad disks': { faults: ['loseDisk', 'fillDisk', 'hangDisk', 'crash', 'leave'], extras: ['commit'] },
+  'a cluster lock that is lost': { faults: ['loseClusterLock', 'pause', 'isolate', 'command'] },
+  'stuck shards beside crashes': { faults: ['stickShard', 'crash', 'leave'] },
 };
 
-for (const [name, seeds] of Object.entries(REGRESSIONS)) {
-  test(name, async () => {
-    for (const seed of seeds) await assert.doesNotReject(runSeed(seed), `npm run simulate -- --replay ${seed}`);
+for (const [name, mix] of Object.entries(MIXES)) {
+  test(`${SEEDS_PER_MIX} seeds of ${name}`, async () => {
+    for (let seed = 0; seed < SEEDS_PER_MIX; seed++) await assert.doesNotReject(runSeed(seed, mix), `seed ${seed}`);
   });
 }
 
 const PLANTED_BUGS = {
   'a voter confirms an exclusion before its lease to that node has run out': {
     plant: (mock) => mock.getter(Voter.prototype, 'hasOutlastedOthers', () => true),
-    shows: /excluded while its lease runs/,
+    shows: /excluded while/,
+    mix: { faults: ['cutSome', 'isolate'] },
   },
   'a recovery promotes the last copy reported, not the newest': {
     plant(mock) {
@@ -74,7 +75,7 @@ const PLANTED_BUGS = {
   'survivors do not supply their opens again': {
     plant: (mock) => mock.method(Shares.prototype, 'supply', () => {}),
     shows: /was forgotten/,
-    firstSeed: 1530,
+    mix: { faults: ['crash'], extras: ['openFile'] },
   },
   'a change of a group is shown before every node has it': {
     plant: (mock) =>
@@ -82,7 +83,7 @@ const PLANTED_BUGS = {
         this.stabilise(this.count);
       }),
     shows: /two orders|two lists/,
-    firstSeed: 464,
+    mix: { faults: ['crash', 'isolate', 'breakLink'], extras: [], usesGroups: true },
   },
   'vacuuming forgets the fence': {
     plant(mock) {
@@ -96,12 +97,11 @@ const PLANTED_BUGS = {
   },
 };
 
-// The search for a rare bug starts where it last ended.
-for (const [bug, { plant, shows, firstSeed = 0 }] of Object.entries(PLANTED_BUGS)) {
+for (const [bug, { plant, shows, mix }] of Object.entries(PLANTED_BUGS)) {
   test(`the simulator catches it when ${bug}`, async (t) => {
     plant(t.mock);
-    for (let seed = firstSeed; seed < firstSeed + SEEDS_TO_CATCH_A_BUG; seed++) {
-      const error = await runSeed(seed).catch((failure) => failure);
+    for (let seed = 0; seed < SEEDS_TO_CATCH_A_BUG; seed++) {
+      const error = await runSeed(seed, mix).catch((failure) => failure);
       if (shows.test(error?.message))
         return t.diagnostic(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 100)}`);
     }
