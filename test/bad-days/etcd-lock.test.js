@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { syncBuiltinESMExports } from 'node:module';
 import { connect, createServer } from 'node:net';
 import { before, describe, test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { openClusterLock } from '../../dist/net/cluster-lock/open-cluster-lock.js';
 import { freeAddresses } from '../support/cluster.js';
 import { daemon, daemonCluster, untilFormed } from '../support/daemons.js';
@@ -13,6 +14,7 @@ import { waitFor } from '../support/wait.js';
 
 const LEASE_MS = 1000;
 const DEFAULT_DELAY_MS = 5000;
+const SPLIT_VOTE_MS = 3000;
 const skip = needs({ programs: ['etcd'] });
 const now = () => performance.now();
 const base64 = (text) => Buffer.from(text).toString('base64');
@@ -24,7 +26,6 @@ test('held locks ride out elections in etcd, and end with its majority', { skip 
   const list = [frozen, ...members.filter((member) => member !== frozen)].map(({ address }) => address);
   const nodes = await daemonCluster(t, { flags: ['--cluster-lock', `etcd://${list}/mainz`] }, 2);
   const locks = await Promise.all(nodes.map(async (node, i) => (await node.attach('test')).fetchLocked(`k${i}`)));
-  const formed = await untilFormed(nodes);
   const expectUndisturbed = async (sinceMs) => {
     // By then, every answer from before the election has run out.
     const isOver = () => now() > sinceMs + DEFAULT_DELAY_MS + LEASE_MS;
@@ -33,6 +34,16 @@ test('held locks ride out elections in etcd, and end with its majority', { skip 
     const { leader, generation } = await untilFormed(nodes);
     assert.deepEqual({ leader, generation }, { leader: formed.leader, generation: formed.generation });
   };
+
+  // An election usually takes little more than a second. This is as long as one with a split vote.
+  for (const member of members) member.signal('SIGSTOP');
+  await sleep(SPLIT_VOTE_MS);
+  for (const member of members) member.signal('SIGCONT');
+  for (const lock of locks) await lock.store('still held');
+  await waitFor('etcd', frozen.isHealthy);
+  // A new generation is stored in etcd, so the holder has had an answer by its end.
+  await (await nodes[0].connect()).administer({ action: 'recover' });
+  const formed = await untilFormed(nodes);
 
   frozen.signal('SIGSTOP');
   await expectUndisturbed(now());
@@ -47,6 +58,8 @@ test('held locks ride out elections in etcd, and end with its majority', { skip 
   await waitFor('the locks to be lost', () => locks.every(({ signal }) => signal.aborted));
   assert.ok(now() - endedAtMs < DEFAULT_DELAY_MS + 2 * LEASE_MS);
   await nodes[formed.leader].logged(/the cluster lock etcd:\S+ .*ECONNREFUSED/);
+  assert.match((await nodes[formed.leader].status()).reason, /holds the cluster lock .*ECONNREFUSED/);
+  await nodes[formed.leader].stop('SIGTERM', 12_000);
 });
 
 test('a missing JSON gateway is named, with its cure', { skip }, async (t) => {
@@ -162,8 +175,9 @@ describe('the lock in etcd', { skip, concurrency: true }, () => {
   test('members that are dead, silent or without a name are passed over, and known names need no server', async (t) => {
     const lookups = [];
     let isServerUp = true;
+    const { lookup } = dns;
     t.mock.method(dns, 'lookup', (host, options, callback) => {
-      if (host === '127.0.0.1') return callback(null, options.all ? [{ address: host, family: 4 }] : host, 4);
+      if (host === '127.0.0.1') return callback === undefined ? lookup(host, options) : lookup(host, options, callback);
       lookups.push(host);
       if (host === 'unknown.invalid') callback(new Error(`getaddrinfo ENOTFOUND ${host}`));
       else if (host !== 'hung.invalid' && isServerUp) callback(null, [{ address: '127.0.0.1', family: 4 }]);
