@@ -3,9 +3,9 @@ import { RecordDatabase } from './database.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
 import { type Field, Operation, unpackFields } from './operations.js';
-import { NOTHING, OpenTransaction, pages } from './transaction.js';
+import { NOTHING, OPENING_KEY, OpenTransaction, pages } from './transaction.js';
 import { TURNS_DATABASE } from './turns.js';
-import type { Bytes, PersistentDatabase, Transaction, WaitOptions } from './types.js';
+import type { Bytes, LockedRecord, PersistentDatabase, Transaction, WaitOptions } from './types.js';
 
 /** Transactions take turns, so a conflict needs a holder that was lost with its commit under way. */
 const ATTEMPTS_MAX = 10;
@@ -106,29 +106,51 @@ export class ReplicatedDatabase implements PersistentDatabase {
   async transaction<T>(body: (transaction: Transaction) => T | Promise<T>, options?: WaitOptions): Promise<T> {
     if (typeof body !== 'function') throw new MainzError('INVALID', "a transaction's body must be a function");
     const allowance = new Allowance(checkOptions(options));
-    const turn = await allowance.spendOn(() => this.#turns.fetchLocked(this.name, options));
-    try {
-      for (let attempt = 1; ; attempt++) {
-        const [sequence] = await allowance.spendOn(() =>
-          this.#ask(Operation.persistentRead, NOTHING, allowance.waitOptions()),
-        );
-        const transaction = new OpenTransaction(this.#backend, sequence as Uint8Array, allowance.waitOptions);
-        try {
-          const result = await allowance.untilAborted(body(transaction));
-          transaction.isOver = true;
-          await allowance.spendOn(() => transaction.commit());
-          if (!transaction.hasConflict) return result;
-        } catch (error) {
-          if (!transaction.hasConflict || (error instanceof MainzError && error.outcomeUnknown)) throw error;
-        } finally {
-          transaction.isOver = true;
-        }
-        if (turn.signal.aborted || attempt === ATTEMPTS_MAX) {
-          throw new MainzError('LOCK_LOST', 'the transaction lost its turn to another, and changed nothing');
-        }
+    for (let turnOptions = options; ; turnOptions = { ...options, ...allowance.waitOptions() }) {
+      const turn = await allowance.spendOn(() => this.#turns.fetchLocked(this.name, turnOptions));
+      try {
+        const outcome = await this.#takeTurn(body, turn, allowance);
+        if (outcome !== undefined) return outcome.result;
+      } finally {
+        await waitBriefly(turn.unlock());
       }
-    } finally {
-      await waitBriefly(turn.unlock());
+      // Without the turn, so that the other nodes go on.
+      await allowance.spendOn(() => this.#ask(Operation.persistentRead, NOTHING, allowance.waitOptions()));
+    }
+  }
+
+  /** Resolves with nothing, and has changed nothing, if the node is behind. */
+  async #takeTurn<T>(
+    body: (transaction: Transaction) => T | Promise<T>,
+    turn: LockedRecord,
+    allowance: Allowance,
+  ): Promise<{ result: T } | undefined> {
+    for (let attempt = 1; ; attempt++) {
+      const sequence = await allowance.spendOn(() => this.#readSequence(allowance.waitOptions()));
+      if (sequence === undefined) return undefined;
+      const transaction = new OpenTransaction(this.#backend, sequence, allowance.waitOptions);
+      try {
+        const result = await allowance.untilAborted(body(transaction));
+        transaction.isOver = true;
+        await allowance.spendOn(() => transaction.commit());
+        if (!transaction.hasConflict) return { result };
+      } catch (error) {
+        if (!transaction.hasConflict || (error instanceof MainzError && error.outcomeUnknown)) throw error;
+      } finally {
+        transaction.isOver = true;
+      }
+      if (turn.signal.aborted || attempt === ATTEMPTS_MAX)
+        throw new MainzError('LOCK_LOST', 'the transaction lost its turn to another, and changed nothing');
+    }
+  }
+
+  async #readSequence(options: WaitOptions): Promise<Field> {
+    try {
+      const [sequence] = await this.#ask(Operation.persistentRead, OPENING_KEY, options);
+      return sequence;
+    } catch (error) {
+      if (error instanceof MainzError && error.code === 'BUSY') return undefined;
+      throw error;
     }
   }
 }

@@ -7,6 +7,12 @@ import type { Bytes, Transaction, WaitOptions } from './types.js';
 
 export const NOTHING = new Uint8Array();
 
+/**
+ * What a transaction reads first, to learn the sequence. A node that is behind answers it with `BUSY`, where any other
+ * read waits. To a node of protocol 1.0 it is a key like any other.
+ */
+export const OPENING_KEY = Buffer.from('\0mainz:opening\0');
+
 export type Entry = [key: Uint8Array, value: Uint8Array];
 
 /** Another commit came between a transaction's reads. The node says so with `CONDITION_FAILED`. */

@@ -20,6 +20,11 @@ interface Call {
   sinceMs: number;
 }
 
+interface Reader extends Call {
+  /** Its caller holds up every other transaction, and so is sent away if this node is behind. */
+  holdsTurn: boolean;
+}
+
 interface OwnCommit extends Call {
   baseSequence: number;
   changes: Uint8Array;
@@ -35,7 +40,7 @@ interface OwnCommit extends Call {
 export class Calls {
   term: Term | undefined = undefined;
   private readonly own = new Map<string, OwnCommit>();
-  private readonly readers = new Set<Call>();
+  private readonly readers = new Set<Reader>();
   /** For each database, the last commit that this run of the node has seen reach a majority of the voters. */
   private readonly onMajority = new Map<string, Stamp>();
   private failure: string | undefined = undefined;
@@ -51,8 +56,8 @@ export class Calls {
     return this.store?.stamps.get(name) ?? NO_STAMP;
   }
 
-  read(name: string, settle: Settle): () => boolean {
-    const reader = { name, settle, sinceMs: this.context.lease.now() };
+  read(name: string, settle: Settle, holdsTurn: boolean): () => boolean {
+    const reader = { name, settle, holdsTurn, sinceMs: this.context.lease.now() };
     this.readers.add(reader);
     this.resume();
     return () => this.readers.delete(reader);
@@ -153,6 +158,9 @@ export class Calls {
     } else if (term?.isReady === true && this.context.leaseRunsOrRetry()) {
       this.resumeReaders(term);
       this.resumeCommits(term);
+    } else if (term?.behind.has(term.self) === true) {
+      for (const reader of this.readers)
+        if (reader.holdsTurn) this.answer(reader, new MainzError('BUSY', 'this node is catching up'));
     }
     this.expire();
   }
@@ -166,7 +174,7 @@ export class Calls {
     return whyStuck === undefined ? undefined : new MainzError('FULL', whyStuck);
   }
 
-  private answer(reader: Call, error?: MainzError): void {
+  private answer(reader: Reader, error?: MainzError): void {
     this.readers.delete(reader);
     reader.settle(error);
   }

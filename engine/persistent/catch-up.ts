@@ -105,7 +105,7 @@ export interface NewestCopy extends Head {
 }
 
 /** The newest copy of each database. A node's whole history counts, so a commit that a later generation went on without loses. */
-export function newestCopies(inventories: Inventories): Map<string, NewestCopy> {
+export function newestCopies(roster: Roster, inventories: Inventories): Map<string, NewestCopy> {
   const holders = [...inventories].flatMap(([node, inventory]) =>
     inventory === null
       ? []
@@ -119,6 +119,11 @@ export function newestCopies(inventories: Inventories): Map<string, NewestCopy> 
           },
         ],
   );
+  const isServing = (node: number): boolean => {
+    const inventory = inventories.get(node);
+    const since = roster.members.find(({ id }) => id === node)?.since ?? Infinity;
+    return inventory?.history?.isBehind === false && since < roster.generation && inventory.syncedIn >= since;
+  };
   const newest = new Map<string, NewestCopy>();
   for (const name of new Set(holders.flatMap(({ stamps }) => [...stamps.keys()]))) {
     const copies = holders.map(({ node, syncedIn, missing, stamps, histories }) => {
@@ -134,10 +139,12 @@ export function newestCopies(inventories: Inventories): Map<string, NewestCopy> 
         a.node - b.node,
     );
     let [best] = copies;
-    // After a rolled-back directory or `force`, the first may lack acknowledged commits. If it has none of its own since,
-    // nothing is given up by taking them back.
-    for (const copy of allHaveLogs(inventories) ? copies : [])
-      if (descendsFrom(copy, best.stamp) && hasAcknowledgedBeyond(copy, copy.isAcknowledged, best)) best = copy;
+    // After a rolled-back directory or `force`, the first may lack acknowledged commits. Where two histories have both
+    // moved on, the one that is being served stays. Where only one has, nothing is given up by taking that.
+    const rivals = allHaveLogs(inventories) ? copies : [];
+    const isAhead = (copy: typeof best): boolean => hasAcknowledgedBeyond(copy, copy.isAcknowledged, best);
+    if (!isServing(best.node)) best = rivals.find((copy) => isServing(copy.node) && isAhead(copy)) ?? best;
+    for (const copy of rivals) if (descendsFrom(copy, best.stamp) && isAhead(copy)) best = copy;
     newest.set(name, best);
   }
   return newest;

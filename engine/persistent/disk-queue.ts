@@ -3,6 +3,10 @@ import { isFull } from './room.js';
 /** The generation that some work belonged to is over, or the disk has failed. */
 export class Superseded extends Error {}
 
+interface Period {
+  readonly isOver: boolean;
+}
+
 export interface DiskHost {
   /** Work has finished outside a turn, and there may be frames to send. */
   wake(): void;
@@ -21,7 +25,7 @@ export class DiskQueue {
   constructor(private readonly host: DiskHost) {}
 
   /** Rejects with `Superseded` if the term ends before the step's turn. */
-  run<T>(term: { readonly isOver: boolean } | undefined, step: () => Promise<T>): Promise<T> {
+  run<T>(term: Period | undefined, step: () => Promise<T>): Promise<T> {
     this.length++;
     const result = this.last.then(async () => {
       try {
@@ -46,12 +50,16 @@ export class DiskQueue {
     this.host.diskFailed(error);
   }
 
-  /** For work that nobody awaits. */
-  watch(work: Promise<unknown>): void {
-    void work.catch((error) => this.fail(error)).then(() => this.host.wake());
+  /** For work that nobody awaits. A lack of room has changed nothing, and so matters only within the work's term. */
+  watch(work: Promise<unknown>, term?: Period): void {
+    void work
+      .catch((error) => {
+        if (!(isFull(error) && term?.isOver === true)) this.fail(error);
+      })
+      .then(() => this.host.wake());
   }
 
-  start(term: { readonly isOver: boolean } | undefined, step: () => Promise<unknown>): void {
-    this.watch(this.run(term, step));
+  start(term: Period | undefined, step: () => Promise<unknown>): void {
+    this.watch(this.run(term, step), term);
   }
 }

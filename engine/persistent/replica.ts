@@ -132,8 +132,8 @@ export class Replica {
   }
 
   /** Calls `run` when the local copy has exactly the acknowledged commits. Returns a function that withdraws it. */
-  whenReadable(name: string, run: Settle): () => boolean {
-    return this.calls.read(name, run);
+  whenReadable(name: string, run: Settle, holdsTurn = false): () => boolean {
+    return this.calls.read(name, run, holdsTurn);
   }
 
   /** Returns a function that gives the commit up, and tells whether it is sure to have no effect. */
@@ -286,9 +286,9 @@ export class Replica {
     this.standing.setRefusal(undefined);
     if (warning !== undefined) this.standing.warn(warning);
     term.hasLogs = term.roster.protocolMinor >= 1 && allHaveLogs(term.inventories);
-    term.newest = newestCopies(term.inventories);
+    term.newest = newestCopies(term.roster, term.inventories);
     if (this.follower === undefined) term.tellAll(Peer.synced, []);
-    else this.disk.watch(this.follower.start(term));
+    else this.disk.watch(this.follower.start(term), term);
   }
 
   private refuse(term: Term, refusal: string, areCopiesInDoubt: boolean): void {

@@ -9,10 +9,11 @@ export const stampSchema = z.object({
   generation: count,
   sequence: z.number().min(0),
   commits: z.array(z.string()).max(2),
+  runId: count.optional(),
   restoredAt: count.optional(),
 });
 export const stampsSchema = z.array(z.tuple([z.string(), stampSchema]));
-export const epochsSchema = z.array(z.tuple([count, count])).max(EPOCHS_MAX);
+export const epochsSchema = z.array(z.tuple([count, count, count])).max(EPOCHS_MAX);
 
 /** What a member has on disk as a generation begins. Null if it has no data directory. */
 export const inventorySchema = z

@@ -161,6 +161,7 @@ export class Sequencer {
       generation: term.generation,
       sequence: last.sequence + 1,
       commits: [proposal.id, ...last.commits.slice(0, 1)],
+      runId: term.hasLogs && isLogged(this.store) ? this.store.runId : undefined,
       restoredAt: proposal.restore === undefined ? last.restoredAt : last.sequence + 1,
     };
     const changes = proposal.restore?.step === 'swap' ? undefined : proposal.changes;

@@ -6,15 +6,19 @@ export interface Stamp {
   sequence: number;
   /** The ids of the last two commits, newest first, by which a caller learns what became of its own. */
   commits: string[];
+  /** The sequencer's run. A cluster that goes on from a restored directory may use a generation a second time. */
+  runId?: number;
   /** The sequence of the last restore, by which a traversal sees that one has overtaken it. */
   restoredAt?: number;
 }
+
+export type Epoch = [generation: number, sequence: number, runId: number];
 
 /** A copy's last commit, and the way to it. */
 export interface Head {
   stamp: Stamp;
   /** The latest generations that had commits, oldest first, each with the first sequence known to be of it. */
-  epochs: [generation: number, sequence: number][];
+  epochs: Epoch[];
 }
 
 export interface Page {
@@ -84,6 +88,8 @@ export interface LoggedStore extends PersistentStore {
   readonly isBehind: boolean;
   /** So little room is left that even a small commit should ask first. */
   readonly isTight: boolean;
+  /** Random, and not 0. */
+  readonly runId: number;
   readonly notes: Notes;
   /** How much one answer to a peer carries, and how much missed data is gathered in memory. */
   readonly bounds: { pageBytes: number; patchBytes: number };
@@ -107,5 +113,10 @@ export function isLogged(store: PersistentStore | undefined): store is LoggedSto
 }
 
 export function isSameStamp(a: Stamp, b: Stamp): boolean {
-  return a.generation === b.generation && a.sequence === b.sequence;
+  return a.generation === b.generation && a.sequence === b.sequence && isSameRun(a.runId, b.runId);
+}
+
+/** Commits of protocol 1.0 have no run, or 0. */
+export function isSameRun(a: number | undefined, b: number | undefined): boolean {
+  return !a || !b || a === b;
 }

@@ -22,12 +22,15 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
       await db.transaction((tx) => Array.from({ length: 40 }, (_, i) => tx.store(`${batch}.${i}`, value)));
 
     for (const losesDisk of [false, true]) {
+      const attachedBefore = await nodes[0].attach('data', PERSISTENT);
       await nodes[0].stop();
       if (losesDisk) nodes[0].wipe();
       for (let i = 0; i < 20; i++) await db.store(`missed ${i}`, `${losesDisk}`);
       await db.delete(`0.${Number(losesDisk)}`);
       slow.slow(100);
       nodes[0].start();
+      // A transaction on the node that is behind must not keep the turn while it waits.
+      const waiting = nodes[0].logged(/are catching up/).then(() => attachedBefore.store('waited', `${losesDisk}`));
       let isReady = false;
       const ready = nodes[0].untilReady(60_000).finally(() => (isReady = true));
       let [count, longestMs, whileBehind] = [0, 0, 0];
@@ -38,7 +41,7 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
         longestMs = Math.max(longestMs, performance.now() - startMs);
         if (/taking a copy/.test(nodes[0].log) && !/have caught up/.test(nodes[0].log)) whileBehind++;
       }
-      await ready;
+      await Promise.all([ready, waiting]);
       t.diagnostic(`${count} commits, ${whileBehind} during the copy; the longest took ${Math.round(longestMs)} ms`);
       assert.equal(/taking a copy/.test(nodes[0].log), losesDisk);
       assert.ok(whileBehind >= 10 || !losesDisk, `only ${whileBehind} commits went through during the copy`);

@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { describe, test } from 'node:test';
+import { packFields } from '../../dist/api/operations.js';
+import { LmdbStore } from '../../dist/workers/persistent/lmdb-store.js';
 import { text } from '../support/cluster.js';
 import { daemonCluster, untilFormed, untilOrLogs } from '../support/daemons.js';
 import { needsSmallDisk, SmallDisk } from '../support/disks.js';
@@ -67,6 +69,33 @@ describe('a full disk', { skip: needsSmallDisk(), concurrency: 2 }, () => {
     disks[2].resize(12 * MIB);
     await untilFormed(nodes);
     assert.deepEqual(await (await nodes[2].attach('data', PERSISTENT)).fetch('c5'), await db.fetch('c5'));
+  });
+
+  test('leaves a copy as it was when a write fails half-way, and the manifest can still change', async () => {
+    const disk = await SmallDisk.create(4 * MIB);
+    const store = await LmdbStore.open(disk.outsidePath);
+    const apply = (sequence, valueBytes) =>
+      store.apply(
+        'data',
+        { generation: 1, sequence, commits: [] },
+        packFields([Buffer.from('k'), randomBytes(valueBytes)]),
+      );
+    await store.markSynced(1);
+    await apply(1, 10);
+    disk.fill(100_000);
+    await assert.rejects(apply(2, MIB), { code: 'FULL', message: /^the disk is full: it needs about \d+ bytes/ });
+    assert.deepEqual([store.headOf('data').stamp.sequence, store.read('data', Buffer.from('k')).length], [1, 10]);
+    disk.fill();
+    await apply(2, 200_000);
+    disk.fill();
+    await store.markBehind();
+    disk.fill();
+    await store.markSynced(2);
+    await store.markBehind();
+    await store.close();
+    const reopened = await LmdbStore.open(disk.outsidePath);
+    assert.deepEqual([reopened.syncedIn, reopened.isBehind, reopened.stamps.get('data').sequence], [2, true, 2]);
+    await reopened.close();
   });
 
   test('that another program has filled ends no node, and lets them start, read and delete', async (t) => {

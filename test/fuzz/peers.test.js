@@ -58,7 +58,7 @@ async function keepBusy(sim, mutator) {
 function mutateFrame(mutator, valid) {
   const frame = valid.clone();
   const part = mutator.pick(['type', 'flags', 'node', 'a', 'b', 'c', 'key', 'value', 'value', 'value', 'all']);
-  if (part === 'type') frame.type = mutator.chance(0.6) ? mutator.below(33) : 64 + mutator.below(25);
+  if (part === 'type') frame.type = mutator.chance(0.6) ? mutator.below(33) : 64 + mutator.below(48);
   else if (part === 'flags' || part === 'node') frame[part] = mutator.below(8);
   else if (part === 'key') frame.key = Slice.of(mutator.bytes(frame.key.view()));
   else if (part === 'value')

@@ -36,6 +36,7 @@ export class SimulatedStore {
 
   constructor(run) {
     this.#run = run;
+    this.runId = run.number;
     run.machine.copies ??= {
       ...{ syncedIn: 0, isBehind: false, stamps: new Map(), files: new Map(), setAside: [] },
       notes: { acknowledged: new Map(), syncedIn: new Map() },
@@ -121,8 +122,8 @@ export class SimulatedStore {
   /** A stamp names one content, on every disk and for ever. */
   #install(name, copy) {
     const { sim } = this.#run;
-    const { generation, sequence, commits } = copy.head.stamp;
-    const id = `${name} ${generation} ${sequence} ${commits}`;
+    const { generation, sequence, commits, runId } = copy.head.stamp;
+    const id = `${name} ${generation} ${sequence} ${commits} ${runId}`;
     const content = JSON.stringify([...copy.entries].map(([key, value]) => [key, nameOf(value)]).sort());
     sim.contents ??= new Map();
     assert.equal(content, sim.contents.get(id) ?? content, `two copies differ at the commit ${id}`);

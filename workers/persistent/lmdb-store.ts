@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { randomInt } from 'node:crypto';
 import { mkdir, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -37,6 +37,7 @@ export class LmdbStore implements LoggedStore {
   missing: string[] = [];
   readonly stamps = new Map<string, Stamp>();
   readonly bounds = { pageBytes: 256 * 1024, patchBytes: 64 * 1024 * 1024 };
+  readonly runId = randomInt(1, 2 ** 47);
   readonly notes: NotesFile;
   private readonly copies = new Map<string, CopyFile>();
   private readonly space: DiskSpace;
@@ -44,6 +45,8 @@ export class LmdbStore implements LoggedStore {
   /** The databases whose sizes may have changed. */
   private readonly written = new Set<string>();
   private pressure: number = Pressure.none;
+  /** A write that takes several syncs has finished one, so its disk is slow and not hung. */
+  onSynced = (): void => {};
   private draftCount = 0;
   private isClosed = false;
   private onWritten: (() => void) | undefined = undefined;
@@ -157,12 +160,14 @@ export class LmdbStore implements LoggedStore {
 
   /** The old copy serves reads until the new one is open. */
   private async install(name: string, from: string, keepsOld: boolean): Promise<string | undefined> {
+    this.onSynced();
     const path = this.pathOf(name);
     const old = this.copies.get(name);
     const aside = old !== undefined && keepsOld ? await this.setAside(name, old.header.stamp) : undefined;
     // The draft's lock file has its room already.
     await rename(`${from}-lock`, `${path}-lock`);
     await renameDurably(from, path);
+    this.onSynced();
     await withDescriptor(() => this.adopt(name));
     await old?.close();
     if (old !== undefined) return aside;
@@ -203,14 +208,17 @@ export class LmdbStore implements LoggedStore {
         throw error;
       }
     });
+    this.onSynced();
     if (from !== path) await renameDurably(from, path);
     if (present !== path) await rm(present, { force: true });
   }
 
   async markBehind(): Promise<void> {
-    const path = this.manifestPath(false);
-    // Without a manifest, a later run vouches for nothing anyway.
-    if (!this.isBehind && (this.syncedIn > 0 || existsSync(path))) await renameDurably(path, this.manifestPath(true));
+    if (this.isBehind) return;
+    await renameDurably(this.manifestPath(false), this.manifestPath(true)).catch((error: NodeJS.ErrnoException) => {
+      // Without a manifest, a later run vouches for nothing anyway.
+      if (error.code !== 'ENOENT') throw error;
+    });
     this.isBehind = true;
   }
 

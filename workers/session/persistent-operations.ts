@@ -1,6 +1,7 @@
 import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Field, Operation, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
+import { OPENING_KEY } from '../../api/transaction.js';
 import type { Replica } from '../../engine/persistent/replica.js';
 import { type RestoreStep, restoreStepSchema } from '../../engine/persistent/schemas.js';
 import { isLogged, type LoggedStore } from '../../engine/persistent/store.js';
@@ -68,7 +69,7 @@ export class PersistentOperations {
       const { next, entries } = store.page(name, key);
       server.succeed(id, packFields([sequence, next, entries, textField(stamp.restoredAt ?? 0)]));
     };
-    return { withdraw: replica.whenReadable(name, read) };
+    return { withdraw: replica.whenReadable(name, read, OPENING_KEY.equals(key)) };
   }
 }
 

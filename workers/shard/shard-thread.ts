@@ -54,7 +54,10 @@ export class ShardThread implements ShardCoreHost {
         this.complain(`a link between shards broke: ${reason}`, isLocal ? undefined : link.node),
     });
     this.linkCheck = setInterval(() => this.checkLinks(), LINK_CHECK_MS);
-    if (parts.store instanceof LmdbStore) void parts.store.watch((status) => this.onStorage(status));
+    if (parts.store instanceof LmdbStore) {
+      parts.store.onSynced = () => this.setDiskBusy(true);
+      void parts.store.watch((status) => this.onStorage(status));
+    }
   }
 
   readonly turn = (): void => {
