@@ -194,6 +194,7 @@ export class Replica {
       case Peer.page:
       case Peer.copy:
       case Peer.stamps:
+        expect(type !== Peer.page || fields[1] !== undefined, 'a page without entries');
         if (type === Peer.copy) parseJson(copyAnswerSchema, fields[0]);
         if (type === Peer.stamps) parseJson(stampsSchema, fields[0]);
         parseFields(fields[1]);

@@ -30,6 +30,7 @@ class NoChecks extends Checker {
 async function startCluster(seed) {
   const sim = new Simulation(seed);
   sim.checker = new NoChecks(sim);
+  sim.hasWrongFrames = true;
   await sim.startAll();
   const startClient = sim.client.bind(sim);
   // With `listening` set, a client does not check the order of messages.

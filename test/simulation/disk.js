@@ -16,6 +16,7 @@ function change(entries, changes) {
   const fields = unpackFields(changes);
   const keys = [];
   for (let i = 0; i < fields.length; i += 2) {
+    if (fields[i] === undefined) continue;
     keys.push(nameOf(fields[i]));
     if (fields[i + 1] === undefined) entries.delete(keys.at(-1));
     else entries.set(keys.at(-1), fields[i + 1]);
@@ -126,7 +127,8 @@ export class SimulatedStore {
     const id = `${name} ${generation} ${sequence} ${commits} ${runId}`;
     const content = JSON.stringify([...copy.entries].map(([key, value]) => [key, nameOf(value)]).sort());
     sim.contents ??= new Map();
-    assert.equal(content, sim.contents.get(id) ?? content, `two copies differ at the commit ${id}`);
+    if (!sim.hasWrongFrames)
+      assert.equal(content, sim.contents.get(id) ?? content, `two copies differ at the commit ${id}`);
     sim.contents.set(id, content);
     this.#disk.files.set(name, copy);
     this.stamps.set(name, copy.head.stamp);

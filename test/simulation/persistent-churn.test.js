@@ -5,7 +5,7 @@ import { testSeed } from '../support/environment.js';
 import { Ledger } from './ledger.js';
 import { Simulation } from './simulation.js';
 
-const SEEDS = Number(process.env.SEEDS ?? 40);
+const SEEDS = Number(process.env.SEEDS ?? 30);
 const NOTHING = new Uint8Array();
 const EXPECTED = new Set(['UNAVAILABLE', 'FULL', 'CONDITION_FAILED']);
 

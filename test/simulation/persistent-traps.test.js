@@ -111,13 +111,17 @@ scenario(test, 'the only source does not leave before the node that is behind ha
   const ledger = ledgerOf(sim);
   await kill(sim, 'n2', ['n0', 'n1']);
   await ledger.append('n0', 5);
+  // Enough pages that the copy outlasts a handover.
+  const changes = packFields(Array.from({ length: 100 }, (_, i) => textField(i)));
+  const commit = packFields([textField(5), changes]);
+  await sim.finish(sim.client('n0').session.perform([2, 2], 'ledger', Operation.persistentCommit, NOTHING, commit, {}));
   sim.run('n1').end();
-  sim.machines.get('n2').diskDelayMs = 500;
+  sim.machines.get('n2').diskDelayMs = 100;
   sim.start('n2');
   await sim.settle(['n0', 'n2']);
   void sim.administer('n0', { action: 'stop', node: 'n0' });
   await sim.settle(['n2']);
-  assert.equal(sequenceOn(sim, 'n2'), 5);
+  assert.equal(sequenceOn(sim, 'n2'), 6);
 });
 
 for (const crashes of [false, true]) {
@@ -136,9 +140,9 @@ for (const crashes of [false, true]) {
       );
       await assert.rejects(ledger.read('n2'), { code: 'FULL' });
       if (crashes) {
-        sim.run('n2').end();
-        sim.start('n2');
-        await sim.settle();
+        // All at once, so that no generation goes without it.
+        for (const name of ALL) sim.run(name).end();
+        await sim.startAll();
       }
       for (const node of ['n0', 'n1']) await sim.finish(sim.administer('n2', { action: 'stop', node }));
       await sim.settle(['n2']);
