@@ -1,11 +1,12 @@
 import type { Contact } from './contacts.js';
 import type { Timing } from './timing.js';
 import { findNode, type View } from './view.js';
-import { SUSPECT_MS } from './vitals.js';
 
 const BROKEN_RECOVERIES_MAX = 4;
 /** After each broken recovery, the next waits this many beats longer. */
 const PAUSE_BEATS = 5;
+/** Twice the time within which a shard that is well takes a turn. */
+const STALLED_MS = 1000;
 
 type Pair = [string, string];
 
@@ -37,7 +38,7 @@ export class Culprits {
   note(view: View, { name, beat }: Pick<Contact, 'name' | 'beat'>): void {
     const isMember = (each: string): boolean => Boolean(findNode(view, each)?.seat);
     if (!isMember(name)) return;
-    this.isExplained ||= beat.vitals.stalledMs > SUSPECT_MS;
+    this.isExplained ||= beat.vitals.stalledMs > STALLED_MS;
     for (const { generation, about } of beat.complaints) {
       if (generation === view.generation && about !== null && about !== name && isMember(about))
         this.pairs.set(JSON.stringify([name, about].sort()), [name, about]);

@@ -56,14 +56,13 @@ export class Gate {
     const { lineage, host, timing, contacts } = this.node;
     if (lineage === null || beat.lineage === null || beat.lineage === lineage) {
       this.foreigners.delete(from.name);
-      if (beat.yielding !== null && lineage !== null && beat.lineage === lineage) this.yield(beat.yielding);
+      if (beat.yielding !== null && lineage !== null && beat.lineage === lineage) this.yield(beat.yielding, true);
       return true;
     }
     const { sinceMs } = this.note(from, beat.lineage);
     contacts.forget(from.name);
     // One stray beat stops nobody.
-    const why = host.now() - sinceMs >= timing.beatMs ? this.whyYield(from.name, lineage, beat) : undefined;
-    if (why !== undefined) this.yield(why);
+    if (host.now() - sinceMs >= timing.beatMs && beat.yielding === null) this.yieldIfDue(from.name, lineage, beat);
     return false;
   }
 
@@ -80,29 +79,34 @@ export class Gate {
     return foreigner;
   }
 
-  private whyYield(name: string, lineage: string, beat: Beat): string | undefined {
+  private yieldIfDue(name: string, lineage: string, beat: Beat): void {
     const { host, tenure, timing, keeper, newest } = this.node;
     const other = beat.lineage as string;
-    if (beat.yielding !== null) return undefined;
-    if (beat.superseded.includes(lineage))
-      return `${name.slice(0, 255)} belongs to a cluster that has replaced this node's by --refound. ${ADVICE_TO_LATER}`;
-    if (!beat.quorate) return undefined;
     const isLater = isFoundedLater(lineage, other);
+    const hasReplacedOther = newest.superseded.includes(other);
     const advice = isLater ? ADVICE_TO_LATER : ADVICE_TO_EARLIER;
-    if (keeper === undefined ? !this.node.reachesQuorum : !this.node.quorate) {
-      const hasWaited = host.now() - tenure.servedUntilMs > timing.patienceMs && !newest.superseded.includes(other);
-      return hasWaited ? `${separately(name)}, and that one serves while this node's cannot. ${advice}` : undefined;
+    if (beat.superseded.includes(lineage)) {
+      const replaced = `${name.slice(0, 255)} belongs to a cluster that has replaced this node's by --refound`;
+      return this.yield(`${replaced}. ${ADVICE_TO_LATER}`, true);
     }
-    // Both sides could go on. Only one can hold a cluster lock for long, and that decides.
-    if (keeper !== undefined) return undefined;
+    if (!beat.quorate) return;
+    if (keeper === undefined ? !this.node.reachesQuorum : !this.node.quorate) {
+      // The rest of its cluster may have a majority without it, so it speaks for itself alone.
+      if (host.now() - tenure.servedUntilMs > timing.patienceMs && !hasReplacedOther)
+        this.yield(`${separately(name)}, and that one serves while this node's cannot. ${advice}`, false);
+      return;
+    }
+    // Only one side can hold a cluster lock for long, and that decides.
+    if (keeper !== undefined) return;
+    const both = `${separately(name)}. Both could serve`;
     if (beat.protocolMinor === 0)
-      return `${separately(name)}. Both could serve, and its release never yields, so this one does. ${advice}`;
-    if (!isLater || newest.superseded.includes(other)) return undefined;
-    return `${separately(name)}. Both could serve, so this node's, which was founded later, yields. ${advice}`;
+      this.yield(`${both}, and its release never yields, so this one does. ${advice}`, true);
+    else if (isLater && !hasReplacedOther)
+      this.yield(`${both}, so this node's, which was founded later, yields. ${advice}`, true);
   }
 
-  private yield(why: string): void {
-    this.node.yielding ??= { why, sinceMs: this.node.host.now() };
+  private yield(why: string, isForAll: boolean): void {
+    this.node.yielding ??= { why, isForAll, sinceMs: this.node.host.now() };
   }
 }
 

@@ -69,6 +69,8 @@ export class Membership {
       if (handover.tick()) this.beatIsDue = true;
       if (yielding !== undefined && now - yielding.sinceMs >= YIELDING_BEATS * timing.beatMs)
         this.host.fail(new MainzError('INVALID', yielding.why));
+      if (vitals.blocksCluster)
+        this.host.fail(new MainzError('UNAVAILABLE', `${vitals.sickness?.reason}, so it gives the cluster lock up`));
       this.proposer.tick();
     });
   }
@@ -220,7 +222,7 @@ export class Membership {
       complaints: [...this.complaints],
       commands: this.commands.unagreed,
       superseded: node.newest.superseded,
-      yielding: node.yielding?.why ?? null,
+      yielding: node.yielding?.isForAll === true ? node.yielding.why : null,
       isLeaseTrusted: node.tenure.isOldLeaseTrusted,
       behind: progress.copies.behind?.slice(0, TEXT_CHARACTERS_MAX) ?? null,
       vitals: node.vitals.current,

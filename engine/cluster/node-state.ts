@@ -25,8 +25,8 @@ export class NodeState {
   readonly knownDead = new Map<string, string>();
   /** The last view that this run of the node knows to have taken effect. */
   committed: View;
-  /** Set once this node's cluster must stop for another that shares members with it. */
-  yielding: { why: string; sinceMs: number } | undefined = undefined;
+  /** Set once this node must stop for a cluster that shares members with its own. `isForAll`: so must its whole cluster. */
+  yielding: { why: string; isForAll: boolean; sinceMs: number } | undefined = undefined;
   private readonly settlesAtMs: number;
 
   constructor(

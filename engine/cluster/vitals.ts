@@ -16,6 +16,8 @@ const PROOF_MS = 5000;
 const TOGETHER_MS = 500;
 /** How long a node must be well before it comes back. */
 const WELL_MS = 3000;
+/** Under a mutex helper a generation may wait a second, and one that is under way a second more. */
+const STEP_DOWN_MS = 3000;
 
 /**
  * Watches this node's shards and disk. If one hangs and other nodes can do the work, the node takes itself out until
@@ -26,6 +28,7 @@ export class VitalsMonitor {
   /** A persistent database could not be written. That counts as a write that never ends. */
   hasDiskFailed = false;
   private excusedUntilMs = 0;
+  private sickSinceMs = 0;
   private wellSinceMs = 0;
   private aloneSinceMs: number | undefined = undefined;
 
@@ -73,6 +76,7 @@ export class VitalsMonitor {
     const isDue = host.now() - (this.aloneSinceMs ?? Infinity) >= TOGETHER_MS;
     if (ailment !== null && isDue && this.sickness?.part !== 'shard' && this.sickness?.part !== ailment.part) {
       this.sickness = ailment;
+      this.sickSinceMs = host.now();
       host.log('warn', `this node takes itself out: ${ailment.reason}`, { event: 'sick', reason: ailment.reason });
       return true;
     }
@@ -81,6 +85,14 @@ export class VitalsMonitor {
     host.log('info', `its ${this.sickness.part} works again, so this node comes back`, { event: 'well' });
     this.sickness = null;
     return true;
+  }
+
+  /** It holds the cluster lock, and cannot even make the generation that takes it out. Its lock file may hang too. */
+  get blocksCluster(): boolean {
+    const { keeper, committed, self, host } = this.node;
+    if (keeper?.lock.hold === undefined || this.sickness?.part !== 'disk') return false;
+    const seat = findNode(committed, self.name)?.seat;
+    return seat?.isDiskHung === false && host.now() - this.sickSinceMs > STEP_DOWN_MS;
   }
 
   private isWell(): boolean {
@@ -94,7 +106,8 @@ export class VitalsMonitor {
     const isAsked =
       this.sickness?.part === 'disk' ||
       others.some(({ beat: { vitals } }) => vitals.sickness === null && (vitals.diskBusyMs ?? 0) > OVERDUE_MS);
-    if (isAsked && !voter.blank && host.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
+    // A node that has never had anything to write may not know its cluster yet.
+    if (isAsked && voter.promised > 0 && host.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
   }
 
   private canBeSpared(part: 'shard' | 'disk', others: Contact[]): boolean {

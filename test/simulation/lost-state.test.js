@@ -134,6 +134,29 @@ scenario(
   { nodeCount: 1 },
 );
 
+scenario(
+  test,
+  'a member that yields for lack of a majority does not stop the rest of its cluster',
+  async (sim) => {
+    const [deaf, ...rest] = await join(sim, ['n1', 'n2', 'n3', 'n4']);
+    allowTwoClusters(sim);
+    sim.replaceDisk('n0', true);
+    for (const { name } of rest) {
+      sim.cut(name, 'n0');
+      sim.cut(name, 'n1', false);
+    }
+    sim.cut('n0', 'n1');
+    sim.start('n0');
+    await sim.runFor(7000);
+    sim.network.cuts.delete('n0>n1');
+    sim.network.cuts.delete('n1>n0');
+    await sim.runUntil('it to yield', () => deaf.failure);
+    await sim.runFor(2000);
+    assert.ok(rest.every((run) => run.isServing));
+  },
+  { nodeCount: 1 },
+);
+
 scenario(test, 'former members yield to a refounded node, even with a majority', async (sim) => {
   sim.run('n0').end();
   await sim.settle(['n1', 'n2']);

@@ -64,6 +64,28 @@ scenario(
   LOCK,
 );
 
+scenario(
+  test,
+  'a holder whose lock file hangs with its disk exits, and the other goes on',
+  async (sim, clients) => {
+    const holder = leaderOf(sim);
+    sim.lock.holder.record = () => {};
+    sim.hangDisk(holder, 60_000);
+    await sim.finish(new Ledger().append(clients[holder === 'n0' ? 1 : 0]), 15_000);
+    assert.equal(sim.run(holder), undefined);
+  },
+  LOCK,
+);
+
+scenario(test, 'a node whose disk hung at its very first write comes back', async (sim) => {
+  sim.replaceDisk('n2');
+  await sim.settle(['n0', 'n1']);
+  sim.hangDisk('n2', 12_000);
+  const run = sim.start('n2');
+  await sim.settle(ALL, 25_000);
+  assert.match(run.logged.join(), /takes itself out.*comes back/);
+});
+
 scenario(test, 'when every disk stalls, nobody leaves and locks go on', async (sim, [a, b]) => {
   const held = await sim.finish(a.lock('x'));
   for (const name of ALL) sim.hangDisk(name, 30_000);

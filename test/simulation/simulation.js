@@ -155,6 +155,8 @@ export class Simulation {
       const wipe = () => (run.end(), Object.assign(run.machine, { disk: undefined, copies: undefined }));
       return void this.scheduler.after(0, wipe);
     }
+    // The service manager starts it again.
+    if (/gives the cluster lock up/.test(error.message)) return void this.scheduler.after(0, () => run.end());
     if (!/has been removed/.test(error.message) && !this.expectsFailures) this.#failure ??= error;
     run.machine.isRetired = true;
     this.scheduler.after(0, () => run.end());
