@@ -45,7 +45,7 @@ export class Handover {
     const loss = `${count} ${count === 1 ? 'record is' : 'records are'} dropped, since ${why}`;
     if (count > 0) host.log('warn', loss, { event: 'recordsDropped', records: count });
     if (count > 0 && this.wantsToLeave && this.othersGoOn) this.loss = loss;
-    this.handedOver = tenure.leaving && count === 0;
+    this.handedOver = tenure.leaving && count === 0 && hasHeirs(this.node.committed);
     this.advancedAtMs = host.now();
     tenure.giveUp(false);
   }
@@ -60,10 +60,16 @@ export class Handover {
   /** The shards have offered every record. With nobody to take them, the node keeps them until there is somebody. */
   finish(): void {
     const { tenure, committed, host } = this.node;
-    if (!tenure.leaving || (!hasHeirs(committed) && host.countRecords() > 0)) return;
+    if (!tenure.leaving || (!hasHeirs(committed) && this.hasRecordsToKeep())) return;
     this.handedOver = true;
     this.advancedAtMs = host.now();
     tenure.giveUp(true);
+  }
+
+  /** Even a deleted record counts while another member may have an older copy of it. */
+  private hasRecordsToKeep(): boolean {
+    const { committed, host } = this.node;
+    return committed.nodes.filter(({ seat }) => seat !== null).length > 1 || host.countRecords() > 0;
   }
 
   /** Gives up a handover that cannot end. Returns whether it did. */

@@ -38,6 +38,22 @@ scenario(
   { nodeCount: 2, lock: { delayMs: 100, keepsGeneration: true } },
 );
 
+scenario(
+  test,
+  'a record stays deleted when every node is stopped at once',
+  async (sim, [a, b]) => {
+    await sim.finish(a.put('x', 'old'));
+    await sim.finish(b.put('x', undefined));
+    await sim.finish(Promise.all(['n0', 'n1'].map((node) => sim.administer('n0', { action: 'stop', node }))));
+    await sim.runFor(1000);
+    await sim.finish(sim.administer('n0', { action: 'continue' }));
+    await sim.settle(['n0']);
+    await sim.runFor(100);
+    assert.equal(await sim.finish(a.fetch('x')), undefined);
+  },
+  { nodeCount: 2 },
+);
+
 scenario(test, 'a node that leaves while it is cut off says how many records it drops', async (sim, [a]) => {
   for (const key of ['x', 'y']) await sim.finish(a.put(key, 'lost'));
   await sim.finish(a.put('deleted', undefined));
