@@ -1,11 +1,13 @@
-import { closeSync, constants, existsSync, fsync, mkdirSync, openSync, readFileSync } from 'node:fs';
-import { link, open, rename, rm, stat } from 'node:fs/promises';
+import { once } from 'node:events';
+import { closeSync, existsSync, mkdirSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
+import type { Worker } from 'node:worker_threads';
 import { z } from 'zod';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { memorySchema } from '../../engine/cluster/host.js';
 import { tryFlock } from '../../net/libc.js';
+import { spawnThread } from '../spawn.js';
+import type { StateFileData, StateFileFailure } from './state-file.js';
 
 const FORMAT = 1;
 
@@ -23,9 +25,8 @@ export type StoredState = z.infer<typeof stateSchema>;
 export class DataDirectory {
   private readonly descriptor: number;
   private readonly file: string;
-  /** The last swap of the two files is on disk, so the spare is surely not `node.json` after a power loss. */
-  private isSwapSynced = false;
-  private isClosed = false;
+  private readonly closed = new Int32Array(new SharedArrayBuffer(4));
+  private writer: Worker | undefined = undefined;
 
   constructor(private readonly path: string) {
     this.file = join(path, 'node.json');
@@ -69,55 +70,36 @@ export class DataDirectory {
     );
   }
 
-  /**
-   * A crash leaves the old file or the new one. The old one is kept as a spare and overwritten next time, so that a
-   * full disk still has room for a new generation.
-   */
+  /** Starts the thread that `save` uses, so that the first write need not wait for it. */
+  prepare(): Worker {
+    const data: StateFileData = { file: this.file, directoryDescriptor: this.descriptor, closed: this.closed };
+    this.writer ??= spawnThread('mainz state', new URL('./state-file.js', import.meta.url), data, []).once(
+      'error',
+      () => (this.writer = undefined),
+    );
+    return this.writer;
+  }
+
+  /** One at a time. */
   async save(state: StoredState): Promise<void> {
-    const [spare, old] = [`${this.file}.new`, `${this.file}.old`];
-    try {
-      await this.writeSpare(spare, Buffer.from(`${JSON.stringify({ format: FORMAT, ...state })}\n`));
-      await rm(old, { force: true });
-      // Not every file system has hard links.
-      const isKept = await link(this.file, old).then(
-        () => true,
-        () => false,
-      );
-      // A write that hung must not replace the file of the node's next run.
-      if (this.isClosed) return;
-      this.isSwapSynced = false;
-      await rename(spare, this.file);
-      if (isKept) await rename(old, spare);
-      await this.syncSwap();
-    } catch (error) {
-      const isFull = ['ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE'].includes((error as NodeJS.ErrnoException).code ?? '');
-      throw new MainzError(isFull ? 'FULL' : 'UNAVAILABLE', `cannot write ${this.file}: ${messageOf(error)}`);
-    }
+    const failure = await this.write(`${JSON.stringify({ format: FORMAT, ...state })}\n`).catch(
+      (error: NodeJS.ErrnoException) => error,
+    );
+    if (failure === null) return;
+    const isFull = ['ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE'].includes(failure.code ?? '');
+    throw new MainzError(isFull ? 'FULL' : 'UNAVAILABLE', `cannot write ${this.file}: ${failure.message}`);
   }
 
-  private async writeSpare(spare: string, content: Buffer): Promise<void> {
-    const names = (await stat(spare).catch(() => undefined))?.nlink ?? 0;
-    // A copy that was made with hard links shares it.
-    if (names > 1) await rm(spare);
-    if (names === 1 && !this.isSwapSynced) await this.syncSwap();
-    if (this.isClosed) return;
-    const file = await open(spare, constants.O_WRONLY | constants.O_CREAT, 0o600);
-    try {
-      await file.writeFile(content);
-      await file.truncate(content.length);
-      await file.sync();
-    } finally {
-      await file.close();
-    }
-  }
-
-  private async syncSwap(): Promise<void> {
-    if (!this.isClosed) await promisify(fsync)(this.descriptor);
-    this.isSwapSynced = true;
+  private async write(content: string): Promise<StateFileFailure> {
+    const writer = this.prepare();
+    writer.postMessage(content);
+    const [failure] = (await once(writer, 'message')) as [StateFileFailure];
+    return failure;
   }
 
   close(): void {
-    this.isClosed = true;
+    Atomics.store(this.closed, 0, 1);
+    void this.writer?.terminate();
     closeSync(this.descriptor);
   }
 }

@@ -76,6 +76,7 @@ export async function acquireResources(
   const directory = settings.dataDir === undefined ? undefined : new DataDirectory(settings.dataDir);
   afterShards.push(() => directory?.close());
   const stored = directory?.load();
+  directory?.prepare();
   const peerPort = listenAt && (await PeerPort.open(listenAt));
   cleanUps.push(() => peerPort?.close());
   if (settings.samba !== undefined) peerPort?.admitOnly(settings.samba.nodes);
