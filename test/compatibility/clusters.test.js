@@ -51,13 +51,21 @@ for (const entry of RELEASES) {
     test('its cluster is upgraded one node at a time under load, and loses nothing', async (t) => {
       const nodes = await clusterOf(t, release);
       const load = await startLoad(t, [release, today], nodes);
+      const idle = Object.fromEntries(Array.from({ length: 50 }, (_, i) => [`key ${i}`, '']));
+      let turn = 0;
       const replace = async (node, { main }) => {
+        // The counters move away by themselves, since others want them. These move only if they are handed over.
+        const database = await node.attach('idle');
+        turn++;
+        for (const key of Object.keys(idle)) idle[key] = `turn ${turn}`;
+        await Promise.all(Object.entries(idle).map(([key, value]) => database.store(key, value)));
         await load.advances();
         assert.equal(await node.stop(), 0, node.log);
         // The node misses commits, and has to fetch them from the others.
         await load.advances();
         node.start({ main });
         await untilFormed(nodes);
+        assert.deepEqual(await contentsOf(await node.attach('idle')), idle);
       };
       const protocols = () => Promise.all(nodes.map(async (node) => (await node.status()).protocol));
 
