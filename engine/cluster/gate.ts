@@ -15,6 +15,7 @@ const ADVICE_TO_EARLIER =
 const ADVICE_TO_LATER =
   `Its data directory is kept, and ${BACK_UP}. ` +
   'To join the other cluster, move the directory aside and start with --no-founding, or with --join if it is not listed there';
+const ADVICE_WITHOUT_DISK = 'To join the other cluster, start this node again with --no-founding';
 
 /** A run of a node that descends from another founding. */
 interface Foreigner {
@@ -83,11 +84,15 @@ export class Gate {
     const { host, tenure, timing, keeper, newest } = this.node;
     const other = beat.lineage as string;
     const isLater = isFoundedLater(lineage, other);
-    const hasReplacedOther = newest.superseded.includes(other);
-    const advice = isLater ? ADVICE_TO_LATER : ADVICE_TO_EARLIER;
-    if (beat.superseded.includes(lineage)) {
+    // Of two that were refounded from one cluster, the later is a person's last word.
+    const isSibling = beat.superseded.some((each) => newest.superseded.includes(each));
+    const hasReplacedOther = newest.superseded.includes(other) || (isSibling && isLater);
+    const isReplaced = beat.superseded.includes(lineage) || (isSibling && !hasReplacedOther);
+    const adviceForDisk = isLater || isReplaced ? ADVICE_TO_LATER : ADVICE_TO_EARLIER;
+    const advice = this.node.options.durable ? adviceForDisk : ADVICE_WITHOUT_DISK;
+    if (isReplaced) {
       const replaced = `${name.slice(0, 255)} belongs to a cluster that has replaced this node's by --refound`;
-      return this.yield(`${replaced}. ${ADVICE_TO_LATER}`, true);
+      return this.yield(`${replaced}. ${advice}`, true);
     }
     if (!beat.quorate) return;
     if (keeper === undefined ? !this.node.reachesQuorum : !this.node.quorate) {

@@ -176,6 +176,26 @@ scenario(test, 'former members yield to a refounded node, even with a majority',
   assert.ok(sim.run('n0').isServing);
 });
 
+scenario(test, 'of two nodes that were refounded from one cluster, the earlier yields', async (sim) => {
+  const { wallClockMs } = sim.run('n0');
+  for (const run of sim.liveRuns()) run.end();
+  allowTwoClusters(sim);
+  for (const name of ['n0', 'n1']) {
+    await sim.runFor(2000);
+    const machine = sim.machines.get(name);
+    machine.disk = refounded(machine.disk, { name, address: name, incarnation: name }, wallClockMs());
+  }
+  const later = sim.start('n1');
+  await sim.runUntil('it to serve', () => later.isServing);
+  const earlier = sim.start('n0');
+  await sim.runFor(100);
+  // As the transport does with the peers of its configuration.
+  earlier.membership.introduceTo('n1');
+  await sim.runUntil('it to yield', () => /by --refound/.test(earlier.failure?.message));
+  await sim.runFor(2000);
+  assert.ok(later.isServing);
+});
+
 // The checker fails each of these at a fence that does not rise.
 scenario(
   test,

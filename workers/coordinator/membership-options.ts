@@ -17,6 +17,8 @@ export function membershipOptions(
   if (settings.refound === true && remembered !== undefined) {
     const former = remembered.accepted.nodes.map((node) => node.name).filter((other) => other !== name);
     log.warn(`this node becomes the whole cluster, without ${former.join(', ') || 'any other'}; add nodes with --join`);
+    if (former.length > 0)
+      log.warn('commits may be lost if the others went on without this node, so keep their data directories');
     const followsCalendar = lock?.keepsGeneration === false;
     remembered = refounded(remembered, { name, address, incarnation, followsCalendar }, Date.now());
   }
