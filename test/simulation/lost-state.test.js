@@ -107,7 +107,8 @@ for (const durable of [true, false]) {
       sim.network.cuts.delete('n1>n0');
       await sim.runUntil('one side to stop', () => second.every((run) => !run.isServing), 700);
       await sim.runFor(10_000);
-      for (const { failure } of second) assert.match(failure.message, /founded separately.*founded later.*is kept/);
+      for (const { failure } of second)
+        assert.match(failure.message, /founded separately.*founded later.*--no-founding/);
       assert.ok(first.every((run) => run.isServing));
     },
     { nodeCount: 1, durable },
