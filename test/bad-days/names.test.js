@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { freePorts } from '../../dist/net/free-ports.js';
 import { text } from '../support/cluster.js';
-import { Daemon, untilFormed } from '../support/daemons.js';
+import { Daemon, daemon, untilFormed } from '../support/daemons.js';
 import { preloadLibrary } from '../support/disks.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 
@@ -70,6 +70,17 @@ describe('names', { skip: needs({ programs: ['gcc'] }), concurrency: 2 }, () => 
     nodes[2].start({ listen: `127.0.0.7:${port}` });
     await untilFormed(nodes);
     assert.equal(text(await (await nodes[2].attach('jobs')).fetch('k0')), 'k0');
+  });
+
+  test('a node joins through an address that is not the one its member advertises', async (t) => {
+    const { names, nodes } = await namedNodes(t, 1);
+    await untilFormed([nodes[0].start()]);
+    const joiner = await daemon(t, { join: [nodes[0].address], env: names.env });
+    const status = await untilFormed([nodes[0], joiner.start()], 15_000);
+    assert.deepEqual(
+      status.nodes.map(({ address }) => address),
+      [...nodes[0].settings.peers, joiner.address],
+    );
   });
 
   test('slow lookups are waited for and named, and a dead name holds up neither the others nor the exit', async (t) => {

@@ -70,6 +70,8 @@ export class Peers {
         this.locate(name, address);
         this.troubles.delete(address);
         membership.greet();
+        // A seed may be another spelling of this address. This link then replaces the seed's, before any word is sent.
+        if (!isServing() && cluster === hello.cluster) membership.introduceTo(name);
       },
       onTrouble: (address, { message, code }) => {
         const node = membership.node.newest.nodes.find((listed) => listed.address === address);
