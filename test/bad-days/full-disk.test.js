@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { packFields } from '../../dist/api/operations.js';
+import { fileNameOf, verify } from '../../dist/workers/persistent/files.js';
 import { LmdbStore } from '../../dist/workers/persistent/lmdb-store.js';
 import { text } from '../support/cluster.js';
 import { daemonCluster, untilFormed, untilOrLogs } from '../support/daemons.js';
@@ -96,6 +98,28 @@ describe('a full disk', { skip: needsSmallDisk(), concurrency: 2 }, () => {
     const reopened = await LmdbStore.open(disk.outsidePath);
     assert.deepEqual([reopened.syncedIn, reopened.isBehind, reopened.stamps.get('data').sequence], [2, true, 2]);
     await reopened.close();
+  });
+
+  test('has its reserve back after a delete that rewrote too many pages', async (t) => {
+    const disk = await SmallDisk.create(4 * MIB);
+    const store = await LmdbStore.open(disk.outsidePath);
+    t.after(() => store.close());
+    const keys = Array.from({ length: 8000 }, (_, i) => Buffer.from(`${i}`.padStart(8, '0')));
+    const apply = (name, changed, value) => {
+      const stamp = { generation: 1, sequence: store.headOf(name).stamp.sequence + 1, commits: [] };
+      return store.apply(name, stamp, packFields(changed.flatMap((key) => [key, value])));
+    };
+    await apply('large', keys, Buffer.alloc(200, 1));
+    await apply('other', keys.slice(0, 500), Buffer.alloc(200, 2));
+    disk.fill(MIB / 2);
+    const scattered = keys.filter((_, i) => i % 10 === 0);
+    await assert.rejects(apply('large', scattered, undefined), { code: 'FULL' });
+    assert.ok(disk.freeBytes >= MIB / 2, `only ${disk.freeBytes} bytes are free`);
+    await apply('other', scattered.slice(0, 50), undefined);
+    for (let i = 0; i < scattered.length; i += 20) await apply('large', scattered.slice(i, i + 20), undefined);
+    const files = ['large', 'other'].map((name) => join(store.directory, fileNameOf(name)));
+    assert.deepEqual(await verify(files), { names: ['large', 'other'] });
+    assert.deepEqual([store.read('large', keys[7990]), store.read('large', keys[7999]).length], [undefined, 200]);
   });
 
   test('that another program has filled ends no node, and lets them start, read and delete', async (t) => {

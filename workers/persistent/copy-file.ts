@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { open as openFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import type * as Lmdb from 'lmdb';
@@ -131,6 +132,21 @@ export class CopyFile {
     const statistics = this.db.getStats() as Statistics & { free: Statistics };
     const metaBytes = 2 * statistics.pageSize;
     return Math.max(0, fileBytes - bytesIn(statistics) - bytesIn(statistics.free) - metaBytes);
+  }
+
+  /** Frees what a failed write has appended. No write may be under way. */
+  async trim(): Promise<void> {
+    const { pageSize, lastPageNumber } = this.db.getStats() as Statistics & { lastPageNumber: number };
+    const committedBytes = pageSize * (lastPageNumber + 1);
+    const file = await openFile(this.path, 'r+');
+    try {
+      if ((await file.stat()).size <= committedBytes) return;
+      // The disk must not be left with a header that names the pages which go.
+      await file.datasync();
+      await file.truncate(committedBytes);
+    } finally {
+      await file.close();
+    }
   }
 
   private decode(entry: Buffer): [Uint8Array, Uint8Array] {

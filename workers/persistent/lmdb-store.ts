@@ -139,7 +139,13 @@ export class LmdbStore implements LoggedStore {
   async patch(name: string, head: Head, changes: Uint8Array, isRewind: boolean): Promise<void> {
     const copy = this.copies.get(name);
     if (copy === undefined) return this.create(name, head, changes);
-    await this.space.attempt(changes.length, () => copy.patch(head, changes, isRewind));
+    try {
+      await this.space.attempt(changes.length, () => copy.patch(head, changes, isRewind));
+    } catch (error) {
+      // The write has taken the reserve, which the other databases need for their deletes.
+      if (isFull(error)) await copy.trim().catch(() => {});
+      throw error;
+    }
     this.noteWritten(name, head.stamp);
   }
 
