@@ -7,25 +7,30 @@ import type { PersistentDatabase } from '../../api/types.js';
 
 /** Small enough that a part holds up no node's shard for long. */
 const PART_BYTES = 1024 * 1024;
+const PART_CHANGES = 8192;
+/** A commit of more changes may hold up a busy node for so long that its clients give it up. */
+export const QUICK_CHANGES_MAX = 50_000;
 
 /** A transaction's body may run again, and then reads the file anew. */
 type Entries = () => AsyncIterable<Entry>;
 
 /** One transaction. Returns false, with nothing changed, if the records and the deletes do not fit one. */
-export async function restoreInPlace(database: PersistentDatabase, entries: Entries): Promise<boolean> {
+export async function restoreInPlace(
+  database: PersistentDatabase,
+  entries: Entries,
+  changesMax = Infinity,
+): Promise<boolean> {
   try {
     await database.transaction(async (opened) => {
       const transaction = opened as OpenTransaction;
-      let isChange = false;
-      for await (const [key, value] of entries()) {
+      let count = 0;
+      const change = (key: Uint8Array, value: Field): void => {
+        if (++count > changesMax) throw new MainzError('TOO_LARGE', 'too many changes for one commit');
         transaction.store(key, value);
-        isChange = true;
-      }
-      for await (const [key] of transaction.untouched()) {
-        transaction.delete(key);
-        isChange = true;
-      }
-      if (isChange) transaction.restoreStep = { step: 'inPlace' };
+      };
+      for await (const [key, value] of entries()) change(key, value);
+      for await (const [key] of transaction.untouched()) change(key, undefined);
+      if (count > 0) transaction.restoreStep = { step: 'inPlace' };
     });
     return true;
   } catch (error) {
@@ -40,7 +45,7 @@ export function restoreThroughDraft(database: PersistentDatabase, entries: Entri
     const transaction = opened as OpenTransaction;
     const id = randomUUID();
     let index = 0;
-    for await (const part of batches(entries(), PART_BYTES)) {
+    for await (const part of batches(entries(), PART_BYTES, PART_CHANGES)) {
       await transaction.send(part.flat(), { step: 'part', id, index: index++ }).catch((error) => {
         // Whatever became of a part, it changes nothing without the last step.
         if (!(error instanceof MainzError && error.outcomeUnknown)) throw error;
@@ -61,19 +66,20 @@ export async function restoreInBatches(database: PersistentDatabase, entries: En
     }
     for await (const [key] of database.traverse()) if (!kept.has(nameOf(key))) yield [key, undefined];
   }
-  for await (const batch of batches(changes(), TRANSACTION_BYTES_MAX))
+  for await (const batch of batches(changes(), TRANSACTION_BYTES_MAX, QUICK_CHANGES_MAX))
     await database.transaction((transaction) => batch.forEach(([key, value]) => transaction.store(key, value)));
 }
 
-/** At least one, and each of one change or within `bytesMax`. */
+/** At least one, and each of one change or within both bounds. */
 async function* batches(
   changes: AsyncIterable<[Uint8Array, Field]>,
   bytesMax: number,
+  changesMax: number,
 ): AsyncGenerator<[Uint8Array, Field][]> {
   let batch: [Uint8Array, Field][] = [];
   let bytes = 0;
   for await (const change of changes) {
-    if (bytes + changeBytes(...change) > bytesMax && batch.length > 0) {
+    if (batch.length === changesMax || (bytes + changeBytes(...change) > bytesMax && batch.length > 0)) {
       yield batch;
       batch = [];
       bytes = 0;

@@ -8,10 +8,11 @@ import { MainzError, messageOf, type PlainError, toPlainError } from '../../api/
 import { changeBytes, TRANSACTION_BYTES_MAX } from '../../api/limits.js';
 import type { Entry } from '../../api/transaction.js';
 import type { Connection, PersistentDatabase } from '../../api/types.js';
+import { isFull } from '../../engine/persistent/room.js';
 import { renameDurably } from '../../workers/persistent/manifest.js';
 import { type GatewayFlags, withConnection } from '../gateway.js';
 import { encodeBackup, readBackup } from './format.js';
-import { restoreInBatches, restoreInPlace, restoreThroughDraft } from './restore.js';
+import { QUICK_CHANGES_MAX, restoreInBatches, restoreInPlace, restoreThroughDraft } from './restore.js';
 import { readStoppedNode } from './stopped-node.js';
 
 const PROGRESS_EVERY_MS = 200;
@@ -98,14 +99,20 @@ export function restore(job: BackupJob): Promise<BackupResult> {
       let bytes = 0;
       for await (const entry of read(checked)) bytes += changeBytes(...entry);
       const { protocol } = await connection.status();
-      if (bytes <= TRANSACTION_BYTES_MAX && (await restoreInPlace(database, entries))) return checked.records;
+      const changesMax = protocol === '1.0' ? Infinity : QUICK_CHANGES_MAX;
+      const mayFit = bytes <= TRANSACTION_BYTES_MAX;
+      if (mayFit && checked.records <= changesMax && (await restoreInPlace(database, entries, changesMax)))
+        return checked.records;
       if (protocol === '1.0') {
         warner(job)(
           'the cluster still speaks protocol 1.0, so a restore above 16 MiB takes several transactions: stop other writers, and run it again if it is interrupted',
         );
         await restoreInBatches(database, entries);
       } else {
-        await restoreThroughDraft(database, entries);
+        await restoreThroughDraft(database, entries).catch(async (error) => {
+          // One long commit can use the old file's free pages, which a draft cannot.
+          if (!(isFull(error) && mayFit && (await restoreInPlace(database, entries)))) throw error;
+        });
       }
       return checked.records;
     }),

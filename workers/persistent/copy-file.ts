@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { open as openFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import type * as Lmdb from 'lmdb';
 import { z } from 'zod';
@@ -26,6 +27,8 @@ const PLAIN_KEY_BYTES_MAX = 500;
 const ENTRY_HEADER_BYTES = 6;
 /** A page is one entry, or several up to this size. */
 const PAGE_BYTES = 256 * 1024;
+/** A commit may have a million changes, and its thread also serves locks and heartbeats. */
+const CHANGES_PER_TURN = 4096;
 
 const historySchema = z.object({
   /** The sequence at which it was written. A writer that keeps no history leaves it behind. */
@@ -62,13 +65,14 @@ function logIn({ stamp, history }: CopyHeader): LogState {
 }
 
 function storedKey(key: Uint8Array): Buffer {
-  return Buffer.concat(
-    key.length <= PLAIN_KEY_BYTES_MAX ? [Buffer.of(2), key] : [Buffer.of(3), createHash('sha256').update(key).digest()],
-  );
+  if (key.length <= PLAIN_KEY_BYTES_MAX) return Buffer.concat([FIRST_ENTRY_KEY, key]);
+  return Buffer.concat([Buffer.of(3), createHash('sha256').update(key).digest()]);
 }
 
 function encodeEntry(key: Uint8Array, value: Uint8Array): Buffer {
-  const entry = Buffer.concat([Buffer.alloc(ENTRY_HEADER_BYTES), key, value]);
+  const entry = Buffer.allocUnsafe(ENTRY_HEADER_BYTES + key.length + value.length);
+  entry.set(key, ENTRY_HEADER_BYTES);
+  entry.set(value, ENTRY_HEADER_BYTES + key.length);
   entry.writeUInt16LE(key.length, 4);
   entry.writeUInt32LE(crc32(entry.subarray(4)));
   return entry;
@@ -76,6 +80,9 @@ function encodeEntry(key: Uint8Array, value: Uint8Array): Buffer {
 
 export class CopyFile {
   header: CopyHeader;
+  /** A long write has got on, so its disk is not hung. */
+  onProgress = (): void => {};
+  private writing: Promise<void> | undefined = undefined;
   private readonly db: Database;
   private readonly log: KeyLog;
 
@@ -176,14 +183,16 @@ export class CopyFile {
   /** One commit, or several that were missed. With `isRewind`, `head` does not follow from this copy's. */
   patch(head: Head, changes: Uint8Array, isRewind: boolean): Promise<void> {
     const [before, from, to] = [logIn(this.header), this.header.stamp.sequence, head.stamp.sequence];
-    return this.write(head, changes, (keys, writes) =>
+    this.writing = this.write(head, changes, (keys, writes) =>
       isRewind ? this.log.restart(before, to, writes) : this.log.append(before, from, to, keys, writes),
     );
+    return this.writing;
   }
 
   /** For a draft, whose log starts where it ends. */
   fill(changes: Uint8Array, head = this.head): Promise<void> {
-    return this.write(head, changes, () => ({ start: head.stamp.sequence, bytes: 0 }));
+    this.writing = this.write(head, changes, () => ({ start: head.stamp.sequence, bytes: 0 }));
+    return this.writing;
   }
 
   /** LMDB's own thread writes the batch, all or nothing. Calls must not overlap. */
@@ -196,22 +205,36 @@ export class CopyFile {
     const fields = unpackFields(changes);
     const entries = new Map<string, Write>();
     const keys: Uint8Array[] = [];
+    let { checksum } = this.header;
     for (let i = 0; i < fields.length; i += 2) {
+      if (i > 0 && i % (2 * CHANGES_PER_TURN) === 0) {
+        await nextTurn();
+        this.onProgress();
+      }
       const [key, value] = [fields[i], fields[i + 1]];
       // Only a faulty peer sends such a key. Every node skips it alike, where a throw would stop them all.
       if (key === undefined || key.length > KEY_BYTES_MAX) continue;
       const stored = storedKey(key);
-      entries.set(stored.toString('latin1'), [stored, value && encodeEntry(key, value)]);
+      const name = stored.toString('latin1');
+      const earlier = entries.get(name);
+      const former = earlier === undefined ? db.get(stored) : earlier[1];
+      const entry = value && encodeEntry(key, value);
+      checksum ^= (former?.readInt32LE() ?? 0) ^ (entry?.readInt32LE() ?? 0);
+      entries.set(name, [stored, entry]);
       keys.push(key);
     }
     const writes = [...entries.values()];
-    let { checksum } = this.header;
-    for (const [key, entry] of writes) checksum ^= (db.get(key)?.readInt32LE() ?? 0) ^ (entry?.readInt32LE() ?? 0);
     const header = { ...this.header, stamp, checksum, history: { at: stamp.sequence, epochs, log: log(keys, writes) } };
     writes.push([HEADER_KEY, Buffer.from(JSON.stringify(header))]);
     const committing = db.batch(() => {
       const ignore = (): void => {};
-      for (const [key, entry] of writes) (entry === undefined ? db.remove(key) : db.put(key, entry)).catch(ignore);
+      let handled: Promise<boolean> | undefined;
+      for (const [key, entry] of writes) {
+        // Nearly all share one promise.
+        const written = entry === undefined ? db.remove(key) : db.put(key, entry);
+        if (written !== handled) written.catch(ignore);
+        handled = written;
+      }
     });
     // The cause of a failed commit comes as a promise of its own.
     await committing.catch(async (error: { commitError?: Promise<never> }) =>
@@ -235,7 +258,8 @@ export class CopyFile {
     if (found !== checksum) throw new Error('entries are missing');
   }
 
-  close(): Promise<void> {
-    return this.db.close();
+  async close(): Promise<void> {
+    await Promise.allSettled([this.writing]);
+    await this.db.close();
   }
 }

@@ -19,7 +19,7 @@ export class DraftFile implements Draft {
   private unsyncedBytes = 0;
 
   private constructor(
-    private readonly file: CopyFile,
+    readonly file: CopyFile,
     private readonly space: DiskSpace,
     private readonly install: Install,
   ) {}

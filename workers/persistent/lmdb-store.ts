@@ -45,7 +45,7 @@ export class LmdbStore implements LoggedStore {
   /** The databases whose sizes may have changed. */
   private readonly written = new Set<string>();
   private pressure: number = Pressure.none;
-  /** A write that takes several syncs has finished one, so its disk is slow and not hung. */
+  /** A write that takes several steps has finished one, so its disk is slow and not hung. */
   onSynced = (): void => {};
   private draftCount = 0;
   private isClosed = false;
@@ -92,6 +92,7 @@ export class LmdbStore implements LoggedStore {
 
   private adopt(name: string): void {
     const copy = new CopyFile(this.pathOf(name), name);
+    copy.onProgress = () => this.onSynced();
     this.copies.set(name, copy);
     this.noteWritten(name, copy.header.stamp);
   }
@@ -159,9 +160,13 @@ export class LmdbStore implements LoggedStore {
     }
   }
 
-  startDraft(name: string): Promise<Draft> {
+  async startDraft(name: string): Promise<Draft> {
     const path = `${this.pathOf(name)}.${++this.draftCount}.new`;
-    return DraftFile.create(path, name, this.space, (from, keepsOld) => this.install(name, from, keepsOld));
+    const draft = await DraftFile.create(path, name, this.space, (from, keepsOld) =>
+      this.install(name, from, keepsOld),
+    );
+    draft.file.onProgress = () => this.onSynced();
+    return draft;
   }
 
   /** The old copy serves reads until the new one is open. */
