@@ -121,12 +121,10 @@ export class Handover {
   private get othersGoOn(): boolean {
     const { committed, contacts, keeper, self } = this.node;
     const running = committed.nodes.filter(
-      ({ name, leftInOrder }) =>
-        name !== self.name && !this.leavers.has(name) && (!leftInOrder || contacts.reachable(name) !== undefined),
+      ({ name, seat }) =>
+        name !== self.name && !this.leavers.has(name) && (seat !== null || contacts.reachable(name) !== undefined),
     );
-    const isActive = running.some(
-      (node) => mayTakeSeat(node) && (node.seat !== null || contacts.reachable(node.name) !== undefined),
-    );
+    const isActive = running.some(mayTakeSeat);
     if (!isActive || keeper !== undefined) return isActive;
     // Where there is a quorum with this node, the handover should have worked.
     const runs = (name: string): boolean => name === self.name || running.some((node) => node.name === name);

@@ -16,6 +16,8 @@ function whyNotServing({ node, proposer, handover }: Membership): string | undef
   if (listing.stopped) return 'it is stopped';
   if (listing.removed || handover.wantsToLeave) return 'it is leaving the cluster';
   if (!node.settled) return 'it has just started, and waits one lease';
+  if (node.newest.generation === 0 && keeper === undefined && node.reachesQuorum && !node.quorate)
+    return 'it waits for a majority of founders that have started and may found a cluster';
   if (keeper !== undefined && !node.quorate) {
     const { description, trouble } = keeper.lock;
     return `no node that it reaches holds the cluster lock ${description}${trouble === undefined ? '' : `: ${trouble}`}`;

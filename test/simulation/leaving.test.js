@@ -101,6 +101,18 @@ for (const nodeCount of [1, 2, 3, 5]) {
   );
 }
 
+scenario(
+  test,
+  'a shutdown in turn is no failure while a node is long dead',
+  async (sim, [a]) => {
+    sim.run('n4').end();
+    await sim.settle(['n0', 'n1', 'n2', 'n3']);
+    for (let i = 0; i < 12; i++) await sim.finish(a.put(`k${i}`, 'v'));
+    for (const { name } of sim.liveRuns()) assert.equal(failureOf(await leave(sim, name)), undefined);
+  },
+  { nodeCount: 5 },
+);
+
 scenario(test, 'a node that drops its seat is not replaced while a client may trust its lease', async (sim) => {
   const { membership, board, now } = sim.run('n2');
   const trustedUntilMs = board.endsAtMs;
