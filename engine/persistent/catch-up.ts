@@ -19,7 +19,14 @@ export function isLastAcknowledged(store: LoggedStore, name: string): boolean {
 export function inventoryOf(store: PersistentStore, { isForced, protocolMinor }: Roster): Inventory {
   const { syncedIn, missing, stamps } = store;
   const ranksByStamp = store.ranksByStamp === true;
-  const inventory = { isForced, ranksByStamp, syncedIn, missing: [...missing], stamps: [...stamps] };
+  const inventory = {
+    isForced,
+    ranksByStamp,
+    distrustsEmpty: true,
+    syncedIn,
+    missing: [...missing],
+    stamps: [...stamps],
+  };
   if (!isLogged(store)) return inventory;
   // In protocol 1.0, only a missing file keeps a member from vouching.
   if (protocolMinor === 0) return store.isBehind ? { ...inventory, missing: [...missing, ''] } : inventory;
@@ -63,9 +70,9 @@ export function judgeCopies(roster: Roster, inventories: Inventories): Verdict {
   const hasDisk = (id: number): boolean => Boolean(inventories.get(id));
   const isIntact = (id: number): boolean => syncedIn(id) > 0;
   const isUsed = present.some((inventory) => (inventory?.syncedIn ?? 0) > 0);
-  // A node that has lost its disk may have been the only one present that had the last commit. Founders that have not
-  // all met yet, and so speak 1.0, have nothing to lose.
-  const counts = isUsed || allHaveLogs(inventories) ? isIntact : hasDisk;
+  // A node that has lost its disk may have been the only one present that had the last commit. A member of the first
+  // release judges that less strictly, and all must come to the same verdict.
+  const counts = isUsed || present.every((inventory) => inventory?.distrustsEmpty ?? true) ? isIntact : hasDisk;
   const isEnough = (voters: readonly number[]): boolean => {
     const areAllPresent = voters.every((id) => inventories.has(id));
     if (roster.byLock) return areAllPresent;

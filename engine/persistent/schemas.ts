@@ -20,6 +20,8 @@ export const inventorySchema = z
   .object({
     isForced: z.boolean(),
     ranksByStamp: z.boolean(),
+    /** False from the first release, which counts empty disks towards a majority while no member has ever caught up. */
+    distrustsEmpty: z.boolean().default(false),
     syncedIn: count,
     missing: z.array(z.string()),
     stamps: stampsSchema,

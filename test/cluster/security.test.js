@@ -156,7 +156,7 @@ test("data files and backups are private whatever the umask, and no database's n
   for (const path of paths) {
     assert.match(
       path,
-      /^(users\.backup|data(\/\w+\.json|\/persistent(\/manifest\.json|\/[\da-f]{32}\.mdb(-lock)?)?)?)$/,
+      /^(users\.backup|data(\/\w+\.json(\.new)?|\/persistent(\/(manifest(\.behind)?|notes)\.json(\.new)?|\/reserve|\/[\da-f]{32}\.mdb(-lock)?)?)?)$/,
     );
     const status = statSync(join(root, path));
     assert.equal((status.mode & 0o777).toString(8), status.isDirectory() ? '700' : '600', path);

@@ -3,6 +3,7 @@ import { test } from 'node:test';
 import { refounded } from '../../dist/engine/cluster/lineage.js';
 import { Ledger } from './ledger.js';
 import { scenario } from './scenario.js';
+import { Simulation } from './simulation.js';
 import { ALL, statusOf } from './views.js';
 
 /** The checker follows one history, so it is switched off while there are two. */
@@ -46,6 +47,27 @@ for (const founding of [true, false]) {
     for (const name of ALL) assert.equal((await sim.finish(ledger.read(sim.client(name)))).list, ' 1 2');
   });
 }
+
+test('a founder that comes late and one that has lost its disk wait for the third', async () => {
+  for (let seed = 0; seed < 6; seed++) {
+    const sim = new Simulation(seed);
+    const ledger = new Ledger();
+    for (const name of ['n1', 'n2']) sim.start(name);
+    await sim.settle(['n1', 'n2']);
+    await sim.finish(ledger.append(sim.client('n1')));
+    sim.replaceDisk('n2');
+    // The late founder learns of the cluster from n1, which ends before the two have copied anything.
+    sim.network.holds = () => true;
+    sim.start('n0');
+    await sim.runUntil('n0 to be in', () => sim.run('n0').membership.node.tenure.installed > 0);
+    sim.run('n1').end();
+    sim.network.holds = undefined;
+    sim.start('n2');
+    await sim.settle(['n0', 'n2']);
+    assert.equal(statusOf(sim, 'n0').protocol, '1.0');
+    await assert.rejects(sim.finish(ledger.read(sim.client('n0'))), { code: 'UNAVAILABLE' });
+  }
+});
 
 scenario(test, 'two empty nodes that may not found wait for the one with state', async (sim, [a]) => {
   const ledger = new Ledger();
