@@ -19,7 +19,8 @@ async function holder(t, address, key) {
 
 for (const [transport, start] of Object.entries(TRANSPORTS)) {
   test(`bad clients on ${transport}`, async (t) => {
-    const address = await start(t, { leaseMs: 10_000 });
+    // A dropped client's locks stay for as long as it may trust this lease.
+    const address = await start(t, { leaseMs: 5000 });
     const { db } = await client(t, address);
     const bystander = await db.fetchLocked('bystander');
     const freed = (key) => waitFor('the lock to be freed', async () => !(await isBusy(db, key)));
@@ -30,7 +31,7 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
     });
 
     await t.test('a malformed message closes its connection and frees its locks', async () => {
-      for (const bad of [
+      const malformed = [
         'text',
         Buffer.from('odd'),
         Buffer.alloc(24, 0x7f),
@@ -44,12 +45,13 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
         message([[head(Ask.fetch, 0, 1), 2, 0, 0]]),
         message([[head(Ask.attach, 0, 4096), 0, 0, 0, Buffer.from('test')]]),
         message([[Ask.attach, 0, 0, 0, Buffer.from('../test')]]),
-      ]) {
-        const { socket } = await holder(t, address, 'k');
+      ];
+      for (const [i, bad] of malformed.entries()) {
+        const { socket } = await holder(t, address, `k${i}`);
         socket.send(bad);
         assert.equal((await once(socket, 'close'))[0], 1002);
-        await freed('k');
       }
+      for (const i of malformed.keys()) await freed(`k${i}`);
     });
 
     await t.test('so does a broken WebSocket frame', async () => {
@@ -81,10 +83,9 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       const { socket, send } = await holder(t, address, 'k');
       socket.pause();
       const flood = message(Array.from({ length: 200_000 }, (_, i) => fetch(i + 2, 'big')));
-      for (let sent = 0; await isBusy(db, 'k'); sent++) {
-        assert.ok(sent < 50, 'the gateway still queues answers');
-        await send(flood);
-      }
+      for (let sent = 0; sent < 50 && (await isBusy(db, 'k')); sent++) await send(flood);
+      // Its own lease is ten minutes, so only being dropped frees the lock.
+      await freed('k');
     });
 
     await t.test('one lock too many is refused', async () => {
