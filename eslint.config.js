@@ -4,13 +4,26 @@ import globals from 'globals';
 import typescript from 'typescript-eslint';
 
 // Each layer may import only from itself and from those after it. `index` is index.ts.
-const LAYERS = ['perf', 'cli', 'bench', 'index', 'workers', 'net', 'files', 'engine', 'api'];
+const LAYERS = ['perf', 'cli', 'bench', 'index', 'workers', 'net', 'recipes', 'engine', 'api'];
 
 // The simulator runs these layers as they are, so they may use only packages that do no I/O.
 const PACKAGES = {
   engine: ['node:crypto', 'zod'],
   api: ['fastest-levenshtein', 'node:crypto', 'node:events', 'node:timers/promises'],
 };
+
+// One statement does one thing.
+const PLAIN_STATEMENTS = [
+  {
+    selector: 'AssignmentExpression:not(ExpressionStatement > *, ForStatement > .init, ForStatement > .update)',
+    message: 'Give the assignment a statement of its own.',
+  },
+  { selector: 'SequenceExpression', message: 'Write a statement for each part of the comma expression.' },
+  {
+    selector: ':matches(ReturnStatement, ArrowFunctionExpression) > UnaryExpression[operator="void"]',
+    message: 'Write the call as a statement, and return after it.',
+  },
+];
 
 function layerOf(path) {
   const [first, second] = relative(import.meta.dirname, path).split(sep);
@@ -21,7 +34,7 @@ function layerOf(path) {
 function objectionTo(name, filename, isTypeOnly) {
   const from = layerOf(filename);
   if (/^(\.|mainz(\/|$))/.test(name)) {
-    const to = name.startsWith('.') ? layerOf(resolve(dirname(filename), name)) : (name.split('/')[1] ?? 'index');
+    const to = name.startsWith('.') ? layerOf(resolve(dirname(filename), name)) : (name === 'mainz' ? 'index' : 'recipes');
     if (LAYERS.includes(from) && LAYERS.indexOf(to) >= LAYERS.indexOf(from)) return undefined;
     return `${from} may not import ${to}. Imports point one way: ${LAYERS.join(' → ')}.`;
   }
@@ -45,6 +58,7 @@ export default [
   js.configs.recommended,
   { ignores: ['dashboard/**'], languageOptions: { globals: globals.node } },
   { files: ['dashboard/**'], languageOptions: { globals: globals.browser } },
+  { rules: { 'no-restricted-syntax': ['error', ...PLAIN_STATEMENTS] } },
   ...typescript.configs.strict.map((config) => ({ ...config, files: ['**/*.ts'] })),
   {
     files: ['**/*.ts'],

@@ -6,5 +6,5 @@ export type * from './api/record-functions.js';
 export type * from './api/storage-types.js';
 export type * from './api/types.js';
 export { connect, type ConnectOptions } from './net/client/connect.js';
-export { connectThread } from './workers/embedded-connection.js';
-export { startNode } from './workers/start-node.js';
+export { connectThread } from './workers/session/embedded-connection.js';
+export { startNode } from './workers/node/start-node.js';

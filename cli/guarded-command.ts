@@ -2,7 +2,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { messageOf } from '../api/errors.js';
 import { EXIT, exitCodeOfSignal } from './exit-codes.js';
-import { terminateTree } from '../net/host/process-tree.js';
+import { terminateTree } from '../net/scripts/process-tree.js';
 import { complain } from './terminal.js';
 
 const FORWARDED_SIGNALS = ['SIGHUP', 'SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGUSR1', 'SIGUSR2'] as const;

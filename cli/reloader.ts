@@ -1,7 +1,7 @@
 import { MainzError, messageOf } from '../api/errors.js';
-import type { CoordinatorThread } from '../workers/coordinator-thread.js';
-import { type Credentials, readCredentials } from '../workers/credentials.js';
-import type { NodeSettings } from '../workers/node-options.js';
+import type { CoordinatorThread } from '../workers/node/coordinator-thread.js';
+import { type Credentials, readCredentials } from '../workers/node/credentials.js';
+import type { NodeSettings } from '../workers/node/node-options.js';
 import { SETTING_LIST, wordOf } from './node-options.js';
 
 const RELOADED = ['secret', 'previousSecret', 'clientToken', 'tlsCert', 'tlsKey'];

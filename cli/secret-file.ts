@@ -1,5 +1,5 @@
 import { MainzError, messageOf } from '../api/errors.js';
-import { secretIn } from '../net/secret-file.js';
+import { secretIn } from '../net/user-files/secret-file.js';
 
 /** A file that the user has named must be there, unless it `mayBeAbsent`. `flag` names the source in an error. */
 export function readSecretFile(path: string, flag: string, mayBeAbsent = false): string | undefined {

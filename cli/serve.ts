@@ -7,7 +7,7 @@ import { MainzError, messageOf } from '../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
 import { exitWithoutThreads } from '../net/libc.js';
 import { ServiceManager } from '../net/service-manager.js';
-import type { NodeSettings } from '../workers/node-options.js';
+import type { NodeSettings } from '../workers/node/node-options.js';
 import type { Configuration } from './config/configuration.js';
 import { exitCodeOfSignal } from './exit-codes.js';
 import { addNodeOptions, type FlagValues, readNodeFlags } from './node-options.js';
@@ -42,7 +42,7 @@ export function addServeCommand(program: Command): void {
 async function run({ config, check, refound }: ServeFlags, flags: FlagValues): Promise<void> {
   const [{ inTermsOfSources, readNodeConfiguration }, { checkNodeOptions }, { Reloader }] = await Promise.all([
     import('./config/configuration.js'),
-    import('../workers/node-options.js'),
+    import('../workers/node/node-options.js'),
     import('./reloader.js'),
   ]);
   const read = (warn: (message: string) => void, first?: Configuration): Configuration => {
@@ -118,7 +118,7 @@ function signalToLeave(): AbortSignal {
 
 /** Gives nothing if the signal ended the wait for the cluster. */
 async function start(settings: NodeSettings, reloader: Reloader, signal: AbortSignal): Promise<MainzNode | undefined> {
-  const { launchNode } = await import('../workers/start-node.js');
+  const { launchNode } = await import('../workers/node/start-node.js');
   const others = (settings.join ?? settings.peers)?.join(', ');
   const notice = setTimeout(() => console.log(`Waiting for the cluster${others ? `: ${others}` : ''}`), WAIT_NOTICE_MS);
   try {

@@ -1,5 +1,5 @@
 # Three nodes. It needs an image of yours, a secret named mainz, and for the first start a ConfigMap named
-# mainz-founding; see docs/deployment.md.
+# mainz-founding; see docs/how-to/deploy.md.
 apiVersion: v1
 kind: Service
 metadata:

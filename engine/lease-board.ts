@@ -10,13 +10,13 @@ export type FastClock = () => bigint;
 const LEASE_ENDS_AT_MS = 0;
 const LEASE_ENDS_AT_NS = 2;
 // In 32-bit words.
-const ERA = 2;
+const LOCK_EPOCH = 2;
 const STOPPED = 3;
 const CAUGHT_UP = 6;
 const BYTES = 64;
 const NEVER_NS = 2 ** 62;
 
-/** What the coordinator tells every other thread without a message: whether the node may grant, and its locks' era. */
+/** What the coordinator tells every other thread without a message: whether the node may grant, and its lock epoch. */
 export class LeaseBoard {
   private readonly times: Float64Array;
   private readonly timesNs: BigInt64Array;
@@ -47,12 +47,12 @@ export class LeaseBoard {
   }
 
   /**
-   * A lock is good while the era in which it was granted lasts. A thread reads the era, then checks the lease, then
-   * locks. A node that discards its records has no lease from before the era ends until they are gone, so a lock on
-   * a discarded record always carries an old era.
+   * A lock is good while the lock epoch in which it was granted lasts. A thread reads the lock epoch, then checks the lease, then
+   * locks. A node that discards its records has no lease from before the lock epoch ends until they are gone, so a lock on
+   * a discarded record always carries an old lock epoch.
    */
-  get era(): number {
-    return loadInOrder(this.words, ERA);
+  get lockEpoch(): number {
+    return loadInOrder(this.words, LOCK_EPOCH);
   }
 
   /** It has the persistent databases' last commits, as far as its cluster has them. */
@@ -71,12 +71,12 @@ export class LeaseBoard {
 
   stop(): void {
     this.endsAtMs = 0;
-    this.endEra();
+    this.endLockEpoch();
     Atomics.store(this.words, STOPPED, 1);
   }
 
   /** Every lock that has been granted so far is lost. */
-  endEra(): void {
-    Atomics.add(this.words, ERA, 1);
+  endLockEpoch(): void {
+    Atomics.add(this.words, LOCK_EPOCH, 1);
   }
 }

@@ -1,4 +1,4 @@
-// `npm run perf -- COMMAND`. See docs/profiling.md.
+// `npm run perf -- COMMAND`. See docs/internals/profiling.md.
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Argument, Command, InvalidArgumentError } from 'commander';

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { formatReport } from '../dist/bench/report.js';
 import { judge } from '../dist/bench/results.js';
 import { selectRows } from '../dist/bench/rows.js';
-import { decodeText } from '../dist/net/samba/text-file.js';
+import { decodeText } from '../dist/net/user-files/text-file.js';
 
 const outcome = z.union([
   z.looseObject({

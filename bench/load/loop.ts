@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../api/errors.js';
-import { monotonicMs } from '../../workers/clock.js';
+import { monotonicMs } from '../../workers/threads/clock.js';
 import { Latencies } from '../latency.js';
 import { within } from '../time.js';
 import type { PacerData } from './pacer.js';

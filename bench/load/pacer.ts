@@ -2,7 +2,7 @@
 // takes a core from the servers.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { libc } from '../../net/libc.js';
-import { monotonicMs } from '../../workers/clock.js';
+import { monotonicMs } from '../../workers/threads/clock.js';
 
 export interface PacerData {
   tickMs: number;

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { monotonicMs } from '../../workers/clock.js';
+import { monotonicMs } from '../../workers/threads/clock.js';
 import { generatorPool } from '../generator-pool.js';
 import { formatRate, labelOf } from '../report/figures.js';
 import type { Scope } from '../scope.js';

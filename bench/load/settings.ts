@@ -8,7 +8,7 @@ export interface Credentials {
   ca?: Uint8Array;
 }
 
-/** What the generator asks of every system. Shares run from 0 to 1. */
+/** What the generator asks of every system. HolderEntries run from 0 to 1. */
 export interface Workload {
   keys: number;
   valueBytes: number;

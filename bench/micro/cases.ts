@@ -6,8 +6,8 @@ import { Table } from '../../engine/store/table.js';
 import { FrameReader } from '../../engine/wire/frame-reader.js';
 import { FrameBuffer, type FrameWriter } from '../../engine/wire/frame-writer.js';
 import { type Frame, frameWords, head, Slice } from '../../engine/wire/frame.js';
-import { Doorbell } from '../../workers/doorbell.js';
-import { createRing, RingReader, RingWriter } from '../../workers/ring.js';
+import { Doorbell } from '../../workers/threads/doorbell.js';
+import { createRing, RingReader, RingWriter } from '../../workers/threads/ring.js';
 import { keyOf, keysUpTo } from '../mainz/counters.js';
 import { VALUE_BYTES } from '../systems.js';
 

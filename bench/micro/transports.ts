@@ -2,8 +2,8 @@
 import type { MessagePort } from 'node:worker_threads';
 import { RingBuffer } from 'ringbuf.js';
 import { frameWords, head, Slice } from '../../engine/wire/frame.js';
-import { Doorbell } from '../../workers/doorbell.js';
-import { createRing, RingReader, RingWriter } from '../../workers/ring.js';
+import { Doorbell } from '../../workers/threads/doorbell.js';
+import { createRing, RingReader, RingWriter } from '../../workers/threads/ring.js';
 import { KEY_BYTES, VALUE_BYTES } from '../systems.js';
 
 const MESSAGE_WORDS = frameWords(KEY_BYTES, VALUE_BYTES);

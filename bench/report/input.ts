@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { inflateSync } from 'node:zlib';
 import { z } from 'zod';
 import { MainzError, messageOf } from '../../api/errors.js';
-import { readLines } from '../../net/samba/text-file.js';
+import { readLines } from '../../net/user-files/text-file.js';
 import { Latencies } from '../latency.js';
 import type { LoadResult } from '../load/result.js';
 

@@ -3,7 +3,7 @@ import { type Cluster, NODE_COUNT, runJob } from '../systems.js';
 import { nowUs, within } from '../time.js';
 import { checkCount, type Workload } from './workload.js';
 
-const FAILOVER_PATIENCE_MS = 70_000;
+const FAILOVER_TIMEOUT_MS = 70_000;
 
 /** The records are on the leader, because that is where each of ctdbd's recoveries puts them. */
 export const recovery: Workload<Cluster> = async (cluster, database, { recoveryRecords }) => {
@@ -40,8 +40,8 @@ export function failover(
 
         const failedUs = nowUs();
         cluster.signal(victim, signal);
-        const locked = await within(FAILOVER_PATIENCE_MS, lockFirst());
-        if (locked === undefined) return { value: FAILOVER_PATIENCE_MS * 1000, atLeast: true, details: {} };
+        const locked = await within(FAILOVER_TIMEOUT_MS, lockFirst());
+        if (locked === undefined) return { value: FAILOVER_TIMEOUT_MS * 1000, atLeast: true, details: {} };
 
         // The victim's increments are lost with it, and the survivor's copies take their place.
         await cluster.fill(survivor, records);

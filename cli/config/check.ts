@@ -2,7 +2,7 @@ import { accessSync, constants } from 'node:fs';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { certificateWarning, readCertificate } from '../../net/gateway/certificate.js';
 import { checkExposure } from '../../workers/coordinator/own-address.js';
-import { checkNodeOptions, type NodeSettings } from '../../workers/node-options.js';
+import { checkNodeOptions, type NodeSettings } from '../../workers/node/node-options.js';
 import { SETTING_LIST, wordOf } from '../node-options.js';
 import { complain, printable } from '../terminal.js';
 import type { Configuration } from './configuration.js';

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import type { NodeOptions } from '../../api/embedded-types.js';
 import { MainzError } from '../../api/errors.js';
 import { ListenError } from '../../net/address.js';
-import { readLines } from '../../net/samba/text-file.js';
+import { readLines } from '../../net/user-files/text-file.js';
 import { type FlagValues, SETTING_LIST, type SettingName, SETTINGS, wordOf } from '../node-options.js';
 import { readSecretFile } from '../secret-file.js';
 import { type Entry, labelOf, type Source, variableOf } from './entry.js';

@@ -1,7 +1,7 @@
 import { dirname, resolve } from 'node:path';
 import type { MainzError } from '../../api/errors.js';
 import { lettersOf, misspeltName, similarName } from '../../api/suggestion.js';
-import type { Line } from '../../net/samba/text-file.js';
+import type { Line } from '../../net/user-files/text-file.js';
 import { isPath, SETTINGS } from '../node-options.js';
 import {
   type Entry,

@@ -7,10 +7,10 @@ import { type CtdbConfiguration, readConfiguration, readSecrets } from '../../ne
 import { ServiceManager } from '../../net/service-manager.js';
 import { checkExposure } from '../../workers/coordinator/own-address.js';
 import { createLog } from '../../workers/coordinator/log.js';
-import { checkNodeOptions, type NodeSettings } from '../../workers/node-options.js';
+import { checkNodeOptions, type NodeSettings } from '../../workers/node/node-options.js';
 import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
 import { logLevelOf } from '../../workers/samba/settings.js';
-import { launchNode } from '../../workers/start-node.js';
+import { launchNode } from '../../workers/node/start-node.js';
 import { Reloader } from '../reloader.js';
 import type { CtdbdFlags } from './command.js';
 

@@ -34,7 +34,7 @@ export interface Failure {
 }
 
 /** Changes the host's addresses. Each call ends later, with one `done`; an address has one call at a time. */
-export interface AddressHost {
+export interface AddressEnvironment {
   /** Asks for a `step` soon. One serves any number of these, since its work grows with the number of addresses. */
   wake(): void;
   /** After a failure the address may be there. `former` is the interface that has it now. */
@@ -80,7 +80,7 @@ export class AddressAgent {
 
   constructor(
     private readonly membership: Membership,
-    private readonly host: AddressHost,
+    private readonly env: AddressEnvironment,
   ) {
     this.node = membership.node;
     this.reports = new Reports(this.node);
@@ -91,7 +91,7 @@ export class AddressAgent {
   }
 
   get hasLeftovers(): boolean {
-    const { since } = this.node.tenure;
+    const { since } = this.node.ownSeat;
     return [...this.holdings.values()].some((holding) => holding.phase !== 'claiming' && holding.since !== since);
   }
 
@@ -102,9 +102,9 @@ export class AddressAgent {
 
   /** The time at which this share of the lease is left. A node grants no longer a lease than it has itself. */
   private beforeLapseMs(share: number): number {
-    const { contacts, tenure, timing } = this.node;
+    const { contacts, ownSeat, timing } = this.node;
     const leaseMs = Math.min(timing.leaseMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs));
-    return this.hasLeftovers ? 0 : Math.max(0, tenure.seatedUntilMs - leaseMs * share);
+    return this.hasLeftovers ? 0 : Math.max(0, ownSeat.seatedUntilMs - leaseMs * share);
   }
 
   /** Undefined while a member has yet to report in this generation. */
@@ -122,7 +122,7 @@ export class AddressAgent {
 
   receive(from: Sender, message: ReportMessage): void {
     if (this.reports.receive(from, message)) for (const pin of message.report.pins) this.notePin(pin);
-    this.host.wake();
+    this.env.wake();
   }
 
   /** The address stays with that run of a node for as long as it can hold it. */
@@ -141,7 +141,7 @@ export class AddressAgent {
   lost(address: string): void {
     const holding = this.holdings.get(address);
     if (holding?.phase === 'held') Object.assign(holding, { phase: 'releasing', attemptsLeft: 1 });
-    this.host.wake();
+    this.env.wake();
   }
 
   /** To be called at each tick. A node says nothing until it or another has an address. */
@@ -156,8 +156,8 @@ export class AddressAgent {
   }
 
   private get isFit(): boolean {
-    const { tenure, listing, host } = this.node;
-    const isCovered = tenure.serving && host.now() < this.beforeLapseMs(RELEASE_MARGIN);
+    const { ownSeat, listing, env } = this.node;
+    const isCovered = ownSeat.serving && env.now() < this.beforeLapseMs(RELEASE_MARGIN);
     return isCovered && listing?.disabled === false && this.membership.unhealthy === null && !this.isLeaving;
   }
 
@@ -177,7 +177,7 @@ export class AddressAgent {
         problem: troubles.get(address)?.problem ?? null,
       };
     });
-    for (const [address, { atMs }] of troubles) if (this.node.host.now() - atMs > SHUN_MS) troubles.delete(address);
+    for (const [address, { atMs }] of troubles) if (this.node.env.now() - atMs > SHUN_MS) troubles.delete(address);
     const { generation } = this.node.committed;
     this.reports.update({ generation, keeps: !this.failsBack, offers, pins: [...this.pins.values()] });
     return offers;
@@ -190,13 +190,13 @@ export class AddressAgent {
     const trouble = this.troubles.get(address);
     if (!this.takesOver || (trouble !== undefined && phase === 'releasing')) return 'no';
     if (trouble === undefined) return 'yes';
-    return this.node.host.now() - trouble.atMs < RETRY_MS ? 'no' : 'lastResort';
+    return this.node.env.now() - trouble.atMs < RETRY_MS ? 'no' : 'lastResort';
   }
 
   private advance({ address, willing }: Offer, entry: PublicAddress | undefined, plan: Plan | undefined): void {
     const holding = this.holdings.get(address);
     if (holding?.isBusy === true) return;
-    const { since } = this.node.tenure;
+    const { since } = this.node.ownSeat;
     const isAble = entry !== undefined && willing !== 'no' && (holding?.since ?? since) === since;
     const isMine = plan?.targets.get(address) === this.node.listing?.id;
     if (holding === undefined || holding.phase === 'claiming') {
@@ -213,7 +213,7 @@ export class AddressAgent {
 
   private claim(entry: PublicAddress, known: Holding | undefined): void {
     const holding = known ?? {
-      ...{ placement: this.place(entry), since: this.node.tenure.since, claimSerial: this.reports.serial + 1 },
+      ...{ placement: this.place(entry), since: this.node.ownSeat.since, claimSerial: this.reports.serial + 1 },
       ...{ phase: 'claiming' as const, isBusy: false, attemptsLeft: RELEASE_ATTEMPTS, retryAtMs: 0 },
     };
     this.holdings.set(entry.address, holding);
@@ -234,37 +234,37 @@ export class AddressAgent {
 
   private take(holding: Holding, entry: PublicAddress, former: string | undefined): void {
     Object.assign(holding, { placement: this.place(entry), phase: 'taking', isBusy: true });
-    this.host.take(holding.placement, former, (failure) => {
+    this.env.take(holding.placement, former, (failure) => {
       holding.isBusy = false;
       holding.phase = failure === undefined ? 'held' : 'releasing';
       if (failure === undefined) this.troubles.delete(entry.address);
       else Object.assign(holding, { attemptsLeft: 1, hasFailedToTake: !failure.isLapse });
       this.noteFailure(entry.address, failure);
-      this.host.wake();
+      this.env.wake();
     });
   }
 
   private release(holding: Holding, isUrgent: boolean): void {
-    const { host } = this.node;
+    const { env } = this.node;
     const { address } = holding.placement;
     // A script that has failed is not waited for a second time, but a removal that has failed is.
-    if (host.now() < holding.retryAtMs && !(isUrgent && holding.attemptsLeft > 0)) return;
+    if (env.now() < holding.retryAtMs && !(isUrgent && holding.attemptsLeft > 0)) return;
     holding.attemptsLeft = isUrgent ? 0 : Math.max(0, holding.attemptsLeft - 1);
     Object.assign(holding, { phase: 'releasing', isBusy: true });
-    this.host.release(holding.placement, holding.attemptsLeft === 0, (failure) => {
-      Object.assign(holding, { isBusy: false, retryAtMs: host.now() + RETRY_MS });
+    this.env.release(holding.placement, holding.attemptsLeft === 0, (failure) => {
+      Object.assign(holding, { isBusy: false, retryAtMs: env.now() + RETRY_MS });
       if (failure === undefined) this.holdings.delete(address);
       // No other node could try until now, so their turn starts here, however long the release took.
       const trouble = this.troubles.get(address);
-      if (trouble !== undefined && holding.hasFailedToTake) trouble.atMs = host.now();
+      if (trouble !== undefined && holding.hasFailedToTake) trouble.atMs = env.now();
       this.noteFailure(address, failure);
-      this.host.wake();
+      this.env.wake();
     });
   }
 
   private noteFailure(address: string, failure: Failure | undefined): void {
     if (failure === undefined || failure.isLapse) return;
     const problem = failure.problem.slice(0, PROBLEM_CHARACTERS_MAX);
-    this.troubles.set(address, { problem, atMs: this.node.host.now() });
+    this.troubles.set(address, { problem, atMs: this.node.env.now() });
   }
 }

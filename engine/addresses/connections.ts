@@ -42,7 +42,7 @@ export class Connections {
 
   private reset(address: string, open: string[], inherited: string[]): Tracked {
     const sets = { open: new Set(open), added: new Set<string>() };
-    const tracked = { ...sets, inherited, takenAtMs: this.node.host.now(), sent: undefined, hasChanged: false };
+    const tracked = { ...sets, inherited, takenAtMs: this.node.env.now(), sent: undefined, hasChanged: false };
     this.byAddress.set(address, tracked);
     return tracked;
   }
@@ -82,8 +82,8 @@ export class Connections {
   }
 
   private share(address: string, tracked: Tracked): void {
-    const { host, committed, self } = this.node;
-    const [now, { generation }, phase] = [host.now(), committed, this.agent.phaseOf(address)];
+    const { env, committed, self } = this.node;
+    const [now, { generation }, phase] = [env.now(), committed, this.agent.phaseOf(address)];
     if (phase !== 'held' && phase !== 'releasing') return;
     if (phase === 'held' && tracked.inherited.length > 0 && now - tracked.takenAtMs > INHERITED_MS)
       Object.assign(tracked, { inherited: [], hasChanged: true });
@@ -95,6 +95,6 @@ export class Connections {
     if (!isDue && text === tracked.sent?.text) return;
     tracked.sent = { text, generation, atMs: now };
     for (const { name, seat } of committed.nodes)
-      if (seat !== null && name !== self.name) host.send(name, { kind: 'connections', address, connections });
+      if (seat !== null && name !== self.name) env.send(name, { kind: 'connections', address, connections });
   }
 }

@@ -55,19 +55,19 @@ export class Reports {
 
   /** The own report must be up to date, since it goes out as the answer to what has been heard. */
   send(): void {
-    const { contacts, host, self, timing, newest } = this.node;
+    const { contacts, env, self, timing, newest } = this.node;
     for (const name of this.peers.keys()) if (findNode(newest, name) === undefined) this.peers.delete(name);
     for (const { name } of newest.nodes) {
       const contact = contacts.reachable(name);
       if (contact === undefined || name === self.name) continue;
       const peer = this.peers.get(name);
       const wantsAnswer = peer?.incarnation !== contact.incarnation || peer.heard < this.serial;
-      const isDue = wantsAnswer && host.now() - (this.sentAtMs.get(name) ?? -Infinity) >= timing.beatMs;
+      const isDue = wantsAnswer && env.now() - (this.sentAtMs.get(name) ?? -Infinity) >= timing.beatMs;
       if (!isDue && peer?.isOwedAnswer !== true) continue;
       const heard = peer === undefined ? null : { incarnation: peer.incarnation, serial: peer.serial };
       if (peer !== undefined) peer.isOwedAnswer = false;
-      this.sentAtMs.set(name, host.now());
-      host.send(name, { kind: 'addresses', report: this.own, serial: this.serial, heard, wantsAnswer });
+      this.sentAtMs.set(name, env.now());
+      env.send(name, { kind: 'addresses', report: this.own, serial: this.serial, heard, wantsAnswer });
     }
   }
 

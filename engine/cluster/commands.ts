@@ -63,7 +63,7 @@ export class Commands {
     };
     this.pending.push({
       command,
-      givenAtMs: this.node.host.now(),
+      givenAtMs: this.node.env.now(),
       agreed: false,
       sawHandover: false,
       hasDropped: false,
@@ -72,10 +72,10 @@ export class Commands {
   }
 
   private checkRemoval(node: ListedNode): void {
-    const { newest, contacts, keeper } = this.node;
+    const { newest, contacts, lockArbiter } = this.node;
     const others = newest.nodes.filter((other) => other !== node && other.voter && !other.removed);
     const present = others.filter(({ name }) => contacts.reachable(name) !== undefined).length;
-    if (keeper === undefined ? present * 2 > others.length : present > 0) return;
+    if (lockArbiter === undefined ? present * 2 > others.length : present > 0) return;
     throw new MainzError('INVALID', `without ${node.name}, too few nodes would be up to go on`);
   }
 
@@ -86,7 +86,7 @@ export class Commands {
 
   /** Returns whether the command has had its answer. */
   private settle(entry: PendingCommand, recovered: boolean): boolean {
-    const { committed, host, timing, tenure } = this.node;
+    const { committed, env, timing, ownSeat } = this.node;
     const { command } = entry;
     const target = findNode(committed, command.node);
     entry.agreed ||= committed.commandIds.includes(command.id);
@@ -97,9 +97,9 @@ export class Commands {
       entry.settle(entry.hasDropped ? new MainzError('UNAVAILABLE', loss) : undefined);
       return true;
     }
-    const waitedMs = host.now() - entry.givenAtMs;
-    if (waitedMs < timing.patienceMs || (entry.agreed && this.node.quorate)) return false;
-    if (tenure.serving && waitedMs < timing.recoveryTimeoutMs) return false;
+    const waitedMs = env.now() - entry.givenAtMs;
+    if (waitedMs < timing.unavailableAfterMs || (entry.agreed && this.node.quorate)) return false;
+    if (ownSeat.serving && waitedMs < timing.recoveryTimeoutMs) return false;
     // Even one that is not agreed may have reached a leader on an earlier beat.
     const state = entry.agreed
       ? 'agreed on the command but could not finish it'

@@ -36,8 +36,8 @@ export class Gate {
 
   /** Those that are heard now. They get this node's beats, since their cluster may not list it. */
   foreignNames(): string[] {
-    const { host, timing } = this.node;
-    const isHeard = ({ heardAtMs }: Foreigner): boolean => host.now() - heardAtMs < timing.leaseMs;
+    const { env, timing } = this.node;
+    const isHeard = ({ heardAtMs }: Foreigner): boolean => env.now() - heardAtMs < timing.leaseMs;
     return [...this.foreigners].filter(([, foreigner]) => isHeard(foreigner)).map(([name]) => name);
   }
 
@@ -54,7 +54,7 @@ export class Gate {
   }
 
   private admitsBeat(from: Sender, beat: Beat): boolean {
-    const { lineage, host, timing, contacts } = this.node;
+    const { lineage, env, timing, contacts } = this.node;
     if (lineage === null || beat.lineage === null || beat.lineage === lineage) {
       this.foreigners.delete(from.name);
       if (beat.yielding !== null && lineage !== null && beat.lineage === lineage) this.yield(beat.yielding, true);
@@ -63,25 +63,25 @@ export class Gate {
     const { sinceMs } = this.note(from, beat.lineage);
     contacts.forget(from.name);
     // One stray beat stops nobody.
-    if (host.now() - sinceMs >= timing.beatMs && beat.yielding === null) this.yieldIfDue(from.name, lineage, beat);
+    if (env.now() - sinceMs >= timing.beatMs && beat.yielding === null) this.yieldIfDue(from.name, lineage, beat);
     return false;
   }
 
   private note({ name, incarnation }: Sender, lineage: string): Foreigner {
-    const { host } = this.node;
+    const { env } = this.node;
     let foreigner = this.foreigners.get(name);
     if (foreigner?.incarnation !== incarnation || foreigner.lineage !== lineage) {
-      host.log('warn', `${separately(name)}; it is ignored`);
-      foreigner = { incarnation, lineage, sinceMs: host.now(), heardAtMs: 0 };
+      env.log('warn', `${separately(name)}; it is ignored`);
+      foreigner = { incarnation, lineage, sinceMs: env.now(), heardAtMs: 0 };
       if (this.foreigners.size >= FOREIGNERS_MAX) this.foreigners.delete(this.foreigners.keys().next().value as string);
       this.foreigners.set(name, foreigner);
     }
-    foreigner.heardAtMs = host.now();
+    foreigner.heardAtMs = env.now();
     return foreigner;
   }
 
   private yieldIfDue(name: string, lineage: string, beat: Beat): void {
-    const { host, tenure, timing, keeper, newest } = this.node;
+    const { env, ownSeat, timing, lockArbiter, newest } = this.node;
     const other = beat.lineage as string;
     const isLater = isFoundedLater(lineage, other);
     // Of two that were refounded from one cluster, the later is a person's last word.
@@ -95,14 +95,14 @@ export class Gate {
       return this.yield(`${replaced}. ${advice}`, true);
     }
     if (!beat.quorate) return;
-    if (keeper === undefined ? !this.node.reachesQuorum : !this.node.quorate) {
+    if (lockArbiter === undefined ? !this.node.reachesQuorum : !this.node.quorate) {
       // The rest of its cluster may have a majority without it, so it speaks for itself alone.
-      if (host.now() - tenure.servedUntilMs > timing.patienceMs && !hasReplacedOther)
+      if (env.now() - ownSeat.servedUntilMs > timing.unavailableAfterMs && !hasReplacedOther)
         this.yield(`${separately(name)}, and that one serves while this node's cannot. ${advice}`, false);
       return;
     }
     // Only one side can hold a cluster lock for long, and that decides.
-    if (keeper !== undefined) return;
+    if (lockArbiter !== undefined) return;
     const both = `${separately(name)}. Both could serve`;
     if (beat.protocolMinor === 0)
       this.yield(`${both}, and its release never yields, so this one does. ${advice}`, true);
@@ -111,7 +111,7 @@ export class Gate {
   }
 
   private yield(why: string, isForAll: boolean): void {
-    this.node.yielding ??= { why, isForAll, sinceMs: this.node.host.now() };
+    this.node.yielding ??= { why, isForAll, sinceMs: this.node.env.now() };
   }
 }
 

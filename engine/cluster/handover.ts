@@ -34,62 +34,62 @@ export class Handover {
   takeSeat(since: number): void {
     this.dropSeat('it has been excluded');
     this.handedOver = false;
-    this.node.tenure.take(since);
+    this.node.ownSeat.take(since);
   }
 
   /** Gives the seat up without a handover. */
   dropSeat(why: string): void {
-    const { tenure, host } = this.node;
-    if (tenure.since === 0) return;
-    const count = tenure.installed === 0 ? 0 : host.countRecords();
+    const { ownSeat, env } = this.node;
+    if (ownSeat.since === 0) return;
+    const count = ownSeat.installed === 0 ? 0 : env.countRecords();
     const loss = `${count} ${count === 1 ? 'record is' : 'records are'} dropped, since ${why}`;
-    if (count > 0) host.log('warn', loss, { event: 'recordsDropped', records: count });
+    if (count > 0) env.log('warn', loss, { event: 'recordsDropped', records: count });
     if (count > 0 && this.wantsToLeave && this.othersGoOn) this.loss = loss;
-    this.handedOver = tenure.leaving && count === 0 && hasHeirs(this.node.committed);
-    this.advancedAtMs = host.now();
-    tenure.giveUp(false);
+    this.handedOver = ownSeat.leaving && count === 0 && hasHeirs(this.node.committed);
+    this.advancedAtMs = env.now();
+    ownSeat.giveUp(false);
   }
 
   leave(): void {
     if (this.wantsToLeave) return;
     this.wantsToLeave = true;
-    this.advancedAtMs = this.node.host.now();
-    this.quorateAtMs = this.node.host.now();
+    this.advancedAtMs = this.node.env.now();
+    this.quorateAtMs = this.node.env.now();
   }
 
   /** The shards have offered every record. With nobody to take them, the node keeps them until there is somebody. */
   finish(): void {
-    const { tenure, committed, host } = this.node;
-    if (!tenure.leaving || (!hasHeirs(committed) && this.hasRecordsToKeep())) return;
+    const { ownSeat, committed, env } = this.node;
+    if (!ownSeat.leaving || (!hasHeirs(committed) && this.hasRecordsToKeep())) return;
     this.handedOver = true;
-    this.advancedAtMs = host.now();
-    tenure.giveUp(true);
+    this.advancedAtMs = env.now();
+    ownSeat.giveUp(true);
   }
 
   /** Even a deleted record counts while another member may have an older copy of it. */
   private hasRecordsToKeep(): boolean {
-    const { committed, host } = this.node;
-    return committed.nodes.filter(({ seat }) => seat !== null).length > 1 || host.countRecords() > 0;
+    const { committed, env } = this.node;
+    return committed.nodes.filter(({ seat }) => seat !== null).length > 1 || env.countRecords() > 0;
   }
 
   /** Gives up a handover that cannot end. Returns whether it did. */
   tick(): boolean {
-    if (!this.wantsToLeave || this.node.quorate) this.quorateAtMs = this.node.host.now();
-    const why = this.node.tenure.since === 0 ? undefined : this.whyGiveUp();
+    if (!this.wantsToLeave || this.node.quorate) this.quorateAtMs = this.node.env.now();
+    const why = this.node.ownSeat.since === 0 ? undefined : this.whyGiveUp();
     if (why !== undefined) this.dropSeat(why);
     return why !== undefined;
   }
 
   private whyGiveUp(): string | undefined {
-    const { host, tenure, timing, committed, listing, vitals, yielding } = this.node;
-    const now = host.now();
+    const { env, ownSeat, timing, committed, listing, vitals, yielding } = this.node;
+    const now = env.now();
     if (yielding !== undefined) return 'its cluster yields to another';
     const { sickness } = vitals;
     // Nodes of protocol 1.0 would wait for the hung disk.
     if (sickness !== null && (sickness.part === 'shard' || committed.protocolMinor === 0)) return sickness.reason;
-    const sent = host.recordsSent();
+    const sent = env.recordsSent();
     const isKeeping = !hasHeirs(committed) && listing?.removed !== true;
-    const isHandingOver = this.wantsToLeave || sickness !== null || (tenure.leaving && !isKeeping);
+    const isHandingOver = this.wantsToLeave || sickness !== null || (ownSeat.leaving && !isKeeping);
     if (sent !== this.recordsSent || !isHandingOver) this.advancedAtMs = now;
     this.recordsSent = sent;
     const ailment = this.wantsToLeave ? vitals.ailment(true) : null;
@@ -108,24 +108,24 @@ export class Handover {
   }
 
   private whyNoHeir(): string | undefined {
-    const { committed, contacts, keeper, self } = this.node;
+    const { committed, contacts, lockArbiter, self } = this.node;
     const heirs = committed.nodes.filter(
       (node) => node.name !== self.name && mayTakeSeat(node) && contacts.reachable(node.name)?.beat.leaving === false,
     );
     if (heirs.length === 0) return 'no other active node can be reached to take them';
-    if (keeper === undefined) return this.node.reachesQuorum ? undefined : 'too few nodes are up for a handover';
-    return this.node.host.now() - this.quorateAtMs > UNLOCKED_LEAVE_MS ? 'no node holds the cluster lock' : undefined;
+    if (lockArbiter === undefined) return this.node.reachesQuorum ? undefined : 'too few nodes are up for a handover';
+    return this.node.env.now() - this.quorateAtMs > UNLOCKED_LEAVE_MS ? 'no node holds the cluster lock' : undefined;
   }
 
   /** False when the whole cluster is shutting down, so that nobody will miss the records. */
   private get othersGoOn(): boolean {
-    const { committed, contacts, keeper, self } = this.node;
+    const { committed, contacts, lockArbiter, self } = this.node;
     const running = committed.nodes.filter(
       ({ name, seat }) =>
         name !== self.name && !this.leavers.has(name) && (seat !== null || contacts.reachable(name) !== undefined),
     );
     const isActive = running.some(mayTakeSeat);
-    if (!isActive || keeper !== undefined) return isActive;
+    if (!isActive || lockArbiter !== undefined) return isActive;
     // Where there is a quorum with this node, the handover should have worked.
     const runs = (name: string): boolean => name === self.name || running.some((node) => node.name === name);
     return isQuorum(committed, runs);
@@ -133,12 +133,12 @@ export class Handover {
 
   /** Whether ending the node now loses nothing that waiting could save. */
   get hasLeft(): boolean {
-    const { committed, tenure, host, timing, self } = this.node;
-    if (!this.wantsToLeave || tenure.since !== 0) return false;
+    const { committed, ownSeat, env, timing, self } = this.node;
+    if (!this.wantsToLeave || ownSeat.since !== 0) return false;
     if (this.whyNoHeir() !== undefined || this.ailingSinceMs !== undefined) return true;
     // The others may need this node's vote for the view without it.
     const isStillListed = findNode(committed, self.name)?.seat?.incarnation === self.incarnation;
-    return !isStillListed || host.now() - this.advancedAtMs > 2 * timing.leaseMs;
+    return !isStillListed || env.now() - this.advancedAtMs > 2 * timing.leaseMs;
   }
 
   /** Set if the node has left without handing records over to a cluster that goes on. */

@@ -1,5 +1,5 @@
 import { calendarGeneration, FORGOTTEN_GAP } from './calendar.js';
-import type { ClusterMemory } from './host.js';
+import type { ClusterMemory } from './environment.js';
 import { findNode, listedNode, SUPERSEDED_MAX } from './view.js';
 
 /** Names a founding. The first release ends the name with the founding generation, which is about the same number. */

@@ -5,7 +5,7 @@ import { countFloorAt } from './calendar.js';
 import { Commands } from './commands.js';
 import { Gate } from './gate.js';
 import { Handover } from './handover.js';
-import type { MembershipHost, MembershipOptions } from './host.js';
+import type { MembershipEnvironment, MembershipOptions } from './environment.js';
 import type { Beat, Complaint, Message, MessageOf, Sender } from './messages.js';
 import { NodeState } from './node-state.js';
 import { Progress } from './progress.js';
@@ -17,7 +17,7 @@ const YIELDING_BEATS = 5;
 
 /**
  * A node's part in the cluster, without I/O: heartbeats and leases, agreement on views, and its own seat. Messages come
- * in through `receive` and time through `tick`; everything else goes out through the host.
+ * in through `receive` and time through `tick`; everything else goes out through the environment.
  */
 export class Membership {
   readonly node: NodeState;
@@ -41,9 +41,9 @@ export class Membership {
 
   constructor(
     options: MembershipOptions,
-    private readonly host: MembershipHost,
+    private readonly env: MembershipEnvironment,
   ) {
-    this.node = new NodeState(options, host, () => this.run(() => undefined));
+    this.node = new NodeState(options, env, () => this.run(() => undefined));
     this.proposer = new Proposer(this.node, (name, message) => this.send(name, message));
     this.progress = new Progress(this.node);
     this.handover = new Handover(this.node);
@@ -51,26 +51,26 @@ export class Membership {
     this.gate = new Gate(this.node);
     this.commands = new Commands(this.node);
     this.joining = options.joining;
-    this.tickedAtMs = host.now();
+    this.tickedAtMs = env.now();
   }
 
   /** To be called every `timing.tickMs`. */
   tick(): void {
     this.run(() => {
-      const { tenure, keeper, timing, contacts, committed, settled, listing, vitals, yielding } = this.node;
+      const { ownSeat, lockArbiter, timing, contacts, committed, settled, listing, vitals, yielding } = this.node;
       const { handover } = this;
-      const now = (this.tickedAtMs = this.host.now());
+      const now = (this.tickedAtMs = this.env.now());
       const beatMs = Math.min(timing.beatMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs / 10));
       const wasSettled = contacts.reachable(this.node.self.name)?.beat.settled === true;
       if (now - this.beatAtMs >= beatMs - timing.tickMs / 2 || settled !== wasSettled) this.beatIsDue = true;
-      tenure.checkLapse();
-      keeper?.tick(committed, settled && listing !== undefined && !listing.removed && !handover.wantsToLeave);
+      ownSeat.checkLapse();
+      lockArbiter?.tick(committed, settled && listing !== undefined && !listing.removed && !handover.wantsToLeave);
       if (vitals.tick(handover.wantsToLeave)) this.beatIsDue = true;
       if (handover.tick()) this.beatIsDue = true;
       if (yielding !== undefined && now - yielding.sinceMs >= YIELDING_BEATS * timing.beatMs)
-        this.host.fail(new MainzError('INVALID', yielding.why));
+        this.env.fail(new MainzError('INVALID', yielding.why));
       if (vitals.blocksCluster)
-        this.host.fail(new MainzError('UNAVAILABLE', `${vitals.sickness?.reason}, so it gives the cluster lock up`));
+        this.env.fail(new MainzError('UNAVAILABLE', `${vitals.sickness?.reason}, so it gives the cluster lock up`));
       this.proposer.tick();
     });
   }
@@ -90,7 +90,7 @@ export class Membership {
       const { contacts, knownDead } = this.node;
       const contact = contacts.reachable(name);
       if (contact === undefined) return;
-      this.host.log('warn', `${name} has closed its link and refuses connections, so it is taken to have ended`);
+      this.env.log('warn', `${name} has closed its link and refuses connections, so it is taken to have ended`);
       knownDead.set(name, contact.incarnation);
       contacts.forget(name);
       this.node.voter.cancelLeases(name);
@@ -101,10 +101,10 @@ export class Membership {
 
   installed(generation: number): void {
     this.run(() => {
-      const { tenure, voter } = this.node;
-      if (tenure.since === 0 || generation < tenure.since) return;
-      tenure.installed = generation;
-      tenure.refresh(voter.accepted);
+      const { ownSeat, voter } = this.node;
+      if (ownSeat.since === 0 || generation < ownSeat.since) return;
+      ownSeat.installed = generation;
+      ownSeat.refresh(voter.accepted);
     });
   }
 
@@ -171,22 +171,22 @@ export class Membership {
   }
 
   private noticeStall(): void {
-    const { contacts, tenure, keeper, timing, vitals } = this.node;
-    const now = this.host.now();
+    const { contacts, ownSeat, lockArbiter, timing, vitals } = this.node;
+    const now = this.env.now();
     const stalledMs = now - this.tickedAtMs;
     if (stalledMs <= timing.stallMs) return;
-    this.host.log('warn', `this node was stalled for ${Math.round(stalledMs)} ms`);
+    this.env.log('warn', `this node was stalled for ${Math.round(stalledMs)} ms`);
     this.tickedAtMs = now;
     contacts.excuse(stalledMs);
     vitals.excuse();
-    tenure.grace(now + timing.leaseMs);
-    keeper?.distrustUntil(now + timing.tickMs);
+    ownSeat.grace(now + timing.leaseMs);
+    lockArbiter?.distrustUntil(now + timing.tickMs);
     this.beatIsDue = true;
   }
 
   private send(name: string, message: Message): void {
     if (name === this.node.self.name) this.ownMessages.push(message);
-    else this.host.send(name, message);
+    else this.env.send(name, message);
   }
 
   private beat(): void {
@@ -194,7 +194,7 @@ export class Membership {
     const { options, contacts } = node;
     this.beatIsDue = false;
     // Strictly rising, so that receivers can tell the order of two beats from one instant.
-    this.beatAtMs = Math.max(this.host.now(), this.beatAtMs + 1e-3);
+    this.beatAtMs = Math.max(this.env.now(), this.beatAtMs + 1e-3);
     const beat: Beat = {
       kind: 'beat',
       sentAtMs: this.beatAtMs,
@@ -203,7 +203,7 @@ export class Membership {
       shards: options.shards,
       protocolMinor: options.protocolMinor,
       lineage: node.lineage,
-      since: node.tenure.since,
+      since: node.ownSeat.since,
       committed: node.committed.generation,
       accepted: node.voter.accepted.generation,
       recovered: progress.recovered,
@@ -212,7 +212,7 @@ export class Membership {
       settled: node.settled,
       quorate: node.quorate,
       leading: node.leading,
-      holdsLock: node.keeper?.hold !== undefined,
+      holdsLock: node.lockArbiter?.hold !== undefined,
       joining: this.joining,
       wantedId: options.wantedId ?? null,
       leaving: handover.wantsToLeave || node.vitals.sickness !== null,
@@ -223,7 +223,7 @@ export class Membership {
       commands: this.commands.unagreed,
       superseded: node.newest.superseded,
       yielding: node.yielding?.isForAll === true ? node.yielding.why : null,
-      isLeaseTrusted: node.tenure.isOldLeaseTrusted,
+      isLeaseTrusted: node.ownSeat.isOldLeaseTrusted,
       behind: progress.copies.behind?.slice(0, TEXT_CHARACTERS_MAX) ?? null,
       vitals: node.vitals.current,
     };
@@ -235,7 +235,7 @@ export class Membership {
   /** For a member that this node has dialled in order to join, and that has not spoken yet. */
   introduceTo(name: string): void {
     const beat = this.node.contacts.reachable(this.node.self.name)?.beat;
-    if (beat !== undefined) this.host.send(name, beat);
+    if (beat !== undefined) this.env.send(name, beat);
   }
 
   private handle(from: Sender, message: Message): void {
@@ -256,24 +256,24 @@ export class Membership {
       case 'accepted':
         return this.proposer.onAccepted(from, message);
       case 'note':
-        return this.host.onNote?.(findNode(this.node.newest, from.name)?.id ?? -1, message.data);
+        return this.env.onNote?.(findNode(this.node.newest, from.name)?.id ?? -1, message.data);
       case 'addresses':
       case 'connections':
-        return this.host.onAddresses?.(from, message);
+        return this.env.onAddresses?.(from, message);
       case 'inquiry':
       case 'findings':
-        return this.host.onObservation?.(from, message);
+        return this.env.onObservation?.(from, message);
       case 'commit':
         return this.onCommit(message.view);
     }
   }
 
   private onBeat(from: Sender, beat: Beat): void {
-    const { contacts, voter, keeper, committed, culprits } = this.node;
+    const { contacts, voter, lockArbiter, committed, culprits } = this.node;
     if (!contacts.onBeat(from, beat)) return;
     this.node.knownDead.delete(from.name);
     this.handover.onBeat(from.name, beat);
-    const leaseMs = voter.renew(from, beat, keeper?.mayGrant(voter.accepted) ?? true);
+    const leaseMs = voter.renew(from, beat, lockArbiter?.mayGrant(voter.accepted) ?? true);
     const { sentAtMs, since } = beat;
     this.send(from.name, { kind: 'echo', incarnation: from.incarnation, sentAtMs, since, leaseMs });
     if (beat.committed < committed.generation) this.send(from.name, { kind: 'commit', view: committed });
@@ -284,19 +284,19 @@ export class Membership {
   }
 
   private onEcho(from: Sender, echo: MessageOf<'echo'>): void {
-    const { contacts, tenure, voter, self } = this.node;
+    const { contacts, ownSeat, voter, self } = this.node;
     if (echo.incarnation !== self.incarnation) return;
     const wasReachable = contacts.reachable(from.name) !== undefined;
     contacts.onEcho(from);
     if (!wasReachable && contacts.reachable(from.name) !== undefined) this.beatIsDue = true;
-    if (echo.leaseMs === 0 || echo.since !== tenure.since) return;
-    tenure.renewed(from.name, echo.sentAtMs + echo.leaseMs);
-    tenure.refresh(voter.accepted);
+    if (echo.leaseMs === 0 || echo.since !== ownSeat.since) return;
+    ownSeat.renewed(from.name, echo.sentAtMs + echo.leaseMs);
+    ownSeat.refresh(voter.accepted);
   }
 
   private onCommit(view: View): void {
     const { node } = this;
-    const { voter, tenure, self, keeper } = node;
+    const { voter, ownSeat, self, lockArbiter } = node;
     if (view.generation <= node.committed.generation) return;
     const before = node.committed;
     node.committed = view;
@@ -308,19 +308,19 @@ export class Membership {
     this.progress.onCommit(before, view);
     const listing = findNode(view, self.name);
     const seat = seatOf(view, self.name, self.incarnation);
-    if (listing !== undefined && seat?.since === tenure.since) {
-      tenure.leaving = seat.leaving;
-      tenure.refresh(voter.accepted);
+    if (listing !== undefined && seat?.since === ownSeat.since) {
+      ownSeat.leaving = seat.leaving;
+      ownSeat.refresh(voter.accepted);
       const { alone, durable, force } = node.options;
       const isFresh = alone && !durable && seat.since === view.generation;
-      const countFloor = isFresh ? countFloorAt(this.host.wallClockMs(), view.generation) : 0;
-      const local = { self: listing.id, byLock: keeper !== undefined, isForced: force, countFloor };
-      this.host.install(rosterOf(view, local), view);
-      if (!this.handover.wantsToLeave) keeper?.tryLock();
-    } else if (view.generation >= tenure.since) {
+      const countFloor = isFresh ? countFloorAt(this.env.wallClockMs(), view.generation) : 0;
+      const local = { self: listing.id, byLock: lockArbiter !== undefined, isForced: force, countFloor };
+      this.env.install(rosterOf(view, local), view);
+      if (!this.handover.wantsToLeave) lockArbiter?.tryLock();
+    } else if (view.generation >= ownSeat.since) {
       this.handover.dropSeat('it has been excluded');
     }
-    tenure.checkLapse();
+    ownSeat.checkLapse();
     this.commands.review(this.progress.checkRecovery() || node.listing === undefined);
     this.checkWelcome(view);
   }
@@ -328,12 +328,12 @@ export class Membership {
   private checkWelcome(view: View): void {
     const { listing, options } = this.node;
     if (listing === undefined && !this.joining) {
-      this.host.fail(
+      this.env.fail(
         new MainzError('CLOSED', 'this node has been removed from the cluster; start it with --join to add it again'),
       );
     } else if (options.protocolMinor < view.protocolMinor) {
       const versions = `${PROTOCOL.major}.${view.protocolMinor}, and this node only ${PROTOCOL.major}.${options.protocolMinor}`;
-      this.host.fail(new MainzError('INVALID', `the cluster speaks protocol ${versions}; upgrade this node`));
+      this.env.fail(new MainzError('INVALID', `the cluster speaks protocol ${versions}; upgrade this node`));
     }
     if (findNode(view, options.name)?.removed === false) this.joining = false;
   }

@@ -1,10 +1,10 @@
 import { type Contact, Contacts } from './contacts.js';
 import { Culprits } from './culprits.js';
-import type { MembershipHost, MembershipOptions } from './host.js';
-import { LockKeeper } from './lock-keeper.js';
+import type { MembershipEnvironment, MembershipOptions } from './environment.js';
+import { LockArbiter } from './lock-arbiter.js';
 import type { Sender } from './messages.js';
 import { StoredMemory } from './stored-memory.js';
-import { Tenure } from './tenure.js';
+import { OwnSeat } from './own-seat.js';
 import { DRIFT_FACTOR, Timing } from './timing.js';
 import { findNode, foundingView, isQuorum, type ListedNode, newerView, type View } from './view.js';
 import { VitalsMonitor } from './vitals.js';
@@ -17,8 +17,8 @@ export class NodeState {
   readonly contacts: Contacts;
   readonly memory: StoredMemory;
   readonly voter: Voter;
-  readonly tenure: Tenure;
-  readonly keeper: LockKeeper | undefined;
+  readonly ownSeat: OwnSeat;
+  readonly lockArbiter: LockArbiter | undefined;
   readonly vitals: VitalsMonitor;
   readonly culprits: Culprits;
   /** Nodes whose last run, named here, is known to have ended. */
@@ -31,24 +31,24 @@ export class NodeState {
 
   constructor(
     readonly options: MembershipOptions,
-    readonly host: MembershipHost,
+    readonly env: MembershipEnvironment,
     onSaved: () => void,
   ) {
     const { name, incarnation, leaseMs, remembered, lock } = options;
     this.self = { name, incarnation };
     this.timing = new Timing(leaseMs);
-    this.contacts = new Contacts(() => host.now(), leaseMs);
+    this.contacts = new Contacts(() => env.now(), leaseMs);
     this.committed = foundingView(options.founders);
     const memory = { promised: 0, promisedTo: '', accepted: this.committed, ...remembered, leaseMs };
-    this.memory = new StoredMemory(host, options.durable, memory, onSaved);
-    this.voter = new Voter(host, this.memory);
+    this.memory = new StoredMemory(env, options.durable, memory, onSaved);
+    this.voter = new Voter(env, this.memory);
     this.vitals = new VitalsMonitor(this);
-    this.culprits = new Culprits(() => host.now(), this.timing);
-    this.tenure = new Tenure(host, lock !== undefined);
-    this.keeper = lock && new LockKeeper(lock, name, host, this.contacts, this.timing);
+    this.culprits = new Culprits(() => env.now(), this.timing);
+    this.ownSeat = new OwnSeat(env, lock !== undefined);
+    this.lockArbiter = lock && new LockArbiter(lock, name, env, this.contacts, this.timing);
     // Without a disk, the calendar must also move past every generation that the last run helped to make.
     const quarantineMs = Math.max(leaseMs, remembered?.leaseMs ?? 0, options.durable ? 0 : 1000) * DRIFT_FACTOR;
-    this.settlesAtMs = host.now() + (options.alone ? 0 : quarantineMs);
+    this.settlesAtMs = env.now() + (options.alone ? 0 : quarantineMs);
   }
 
   /**
@@ -56,8 +56,8 @@ export class NodeState {
    * until they are over. It waits for its shards too, or the others' recovery would.
    */
   get settled(): boolean {
-    const { host } = this;
-    const hasStarted = host.now() >= this.settlesAtMs && host.shardsRanAtMs() !== undefined;
+    const { env } = this;
+    const hasStarted = env.now() >= this.settlesAtMs && env.shardsRanAtMs() !== undefined;
     return hasStarted && !this.waitsForCluster && this.yielding === undefined;
   }
 
@@ -92,7 +92,7 @@ export class NodeState {
 
   /** Whether it can reach what arbitrates. */
   get quorate(): boolean {
-    if (this.keeper !== undefined) return this.keeper.hold !== undefined || this.keeper.rival !== undefined;
+    if (this.lockArbiter !== undefined) return this.lockArbiter.hold !== undefined || this.lockArbiter.rival !== undefined;
     return isQuorum(this.newest, (name) => this.contacts.reachable(name)?.beat.settled === true);
   }
 
@@ -103,7 +103,7 @@ export class NodeState {
 
   get leading(): boolean {
     if (this.committed.leader?.incarnation !== this.self.incarnation) return false;
-    return this.keeper === undefined ? this.quorate : this.keeper.isUnderThisHold(this.committed);
+    return this.lockArbiter === undefined ? this.quorate : this.lockArbiter.isUnderThisHold(this.committed);
   }
 
   /** The leader, if it can be reached and is itself in touch with a quorum. */

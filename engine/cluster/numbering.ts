@@ -22,28 +22,28 @@ export class Numbering {
 
   /** The next number, and how far it is ahead of the calendar. */
   peek(): { generation: number; lead: number } {
-    const { voter, newest, keeper, host, committed } = this.node;
+    const { voter, newest, lockArbiter, env, committed } = this.node;
     if (committed.generation > this.highestSeen) this.lead = 0;
-    const isFounding = keeper === undefined && newest.generation === 0;
-    const calendar = calendarGeneration(host.wallClockMs());
-    const used = Math.max(voter.promised, newest.generation, this.highestSeen, keeper?.hold?.generation ?? 0);
+    const isFounding = lockArbiter === undefined && newest.generation === 0;
+    const calendar = calendarGeneration(env.wallClockMs());
+    const used = Math.max(voter.promised, newest.generation, this.highestSeen, lockArbiter?.hold?.generation ?? 0);
     const generation = Math.max(used + 1, calendar + Math.max(this.lead, isFounding ? LEAD_MAX : 0));
     return { generation, lead: generation - calendar };
   }
 
   /** Returns false if the generation must wait for the calendar. */
   claim(generation: number): boolean {
-    const { host, keeper, options } = this.node;
-    const now = host.now();
+    const { env, lockArbiter, options } = this.node;
+    const now = env.now();
     if (now < this.paceUntilMs) return false;
-    const earlySeconds = generation - LEAD_MAX - calendarSecond(host.wallClockMs());
-    if (keeper === undefined && !options.durable && earlySeconds > 0 && earlySeconds <= WAIT_SECONDS_MAX) {
+    const earlySeconds = generation - LEAD_MAX - calendarSecond(env.wallClockMs());
+    if (lockArbiter === undefined && !options.durable && earlySeconds > 0 && earlySeconds <= WAIT_SECONDS_MAX) {
       this.waitingSinceMs ??= now;
       if (now - this.waitingSinceMs < (WAIT_SECONDS_MAX + 1) * 1000) return false;
     }
     this.waitingSinceMs = undefined;
     // With a lock that keeps no generation, only the calendar tells a new holder how far the last one can have got.
-    if (keeper?.lock.keepsGeneration === false) this.paceUntilMs = now + 1000 * DRIFT_FACTOR;
+    if (lockArbiter?.lock.keepsGeneration === false) this.paceUntilMs = now + 1000 * DRIFT_FACTOR;
     return true;
   }
 

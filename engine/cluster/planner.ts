@@ -200,7 +200,7 @@ export class Planner {
     )
       return false;
     // A call can fail, as when a link is down. The next one waits, so that a doubt that stays does not spin the cluster.
-    if (this.now() - this.lastCallBack.atMs >= this.timing.patienceMs)
+    if (this.now() - this.lastCallBack.atMs >= this.timing.unavailableAfterMs)
       this.lastCallBack = { generation: base.generation, atMs: this.now() };
     return this.lastCallBack.generation === base.generation;
   }

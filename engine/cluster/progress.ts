@@ -16,26 +16,26 @@ export class Progress {
   constructor(private readonly node: NodeState) {}
 
   onCommit(before: View, view: View): void {
-    const { host, culprits } = this.node;
+    const { env, culprits } = this.node;
     culprits.close(before, this.finished, view);
     this.finished = false;
-    this.committedAtMs = host.now();
+    this.committedAtMs = env.now();
     const { generation, reason } = view;
-    host.log('info', `generation ${generation}: ${reason}`, { event: 'recoveryStarted', generation, reason });
+    env.log('info', `generation ${generation}: ${reason}`, { event: 'recoveryStarted', generation, reason });
     this.logElection(before, view);
     for (const { id, name, seat } of before.nodes) {
       const after = findNode(view, name);
       if (seat === null || after?.seat?.since === seat.since) continue;
       const orderly = after?.leftInOrder ?? seat.leaving;
       const fields = { event: 'exclusion', generation, peer: name, reason: reasonAbout(name, view) };
-      if (!orderly) host.log('warn', `excluded: ${fields.reason}`, fields);
-      host.emit({ name: 'nodeDown', detail: { id, name, orderly } });
+      if (!orderly) env.log('warn', `excluded: ${fields.reason}`, fields);
+      env.emit({ name: 'nodeDown', detail: { id, name, orderly } });
     }
     for (const { id, name, seat } of view.nodes) {
       if (seat === null || findNode(before, name)?.seat?.since === seat.since) continue;
-      host.emit({ name: 'nodeUp', detail: { id, name } });
+      env.emit({ name: 'nodeUp', detail: { id, name } });
     }
-    host.emit({ name: 'recoveryStarted', detail: { generation, reason } });
+    env.emit({ name: 'recoveryStarted', detail: { generation, reason } });
   }
 
   private logElection({ leader: former }: View, view: View): void {
@@ -45,7 +45,7 @@ export class Progress {
       former === null
         ? 'there was no leader'
         : `the last leader was ${former.name}, and ${reasonAbout(former.name, view)}`;
-    this.node.host.log('info', `${leader.name} is elected: ${reason}`, {
+    this.node.env.log('info', `${leader.name} is elected: ${reason}`, {
       event: 'election',
       generation,
       leader: leader.name,
@@ -54,19 +54,19 @@ export class Progress {
   }
 
   checkRecovery(): boolean {
-    const { committed, contacts, host, culprits } = this.node;
+    const { committed, contacts, env, culprits } = this.node;
     const { generation } = committed;
     if (this.finished || generation === 0) return this.finished;
     const isDone = (name: string): boolean => contacts.reachable(name)?.beat.recovered === generation;
     if (!committed.nodes.every(({ name, seat }) => seat === null || isDone(name))) return false;
     culprits.acquit();
-    const durationMs = host.now() - this.committedAtMs;
-    host.log('info', `generation ${generation}: recovered in ${Math.round(durationMs)} ms`, {
+    const durationMs = env.now() - this.committedAtMs;
+    env.log('info', `generation ${generation}: recovered in ${Math.round(durationMs)} ms`, {
       event: 'recoveryFinished',
       generation,
       durationMs,
     });
-    host.emit({ name: 'recoveryFinished', detail: { generation, durationMs } });
+    env.emit({ name: 'recoveryFinished', detail: { generation, durationMs } });
     return (this.finished = true);
   }
 }

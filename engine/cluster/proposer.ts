@@ -1,5 +1,5 @@
 import type { Contact } from './contacts.js';
-import type { LockHold } from './host.js';
+import type { LockHold } from './environment.js';
 import { newLineage } from './lineage.js';
 import type { Message, MessageOf, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
@@ -44,8 +44,8 @@ export class Proposer {
     private readonly send: (name: string, message: Message) => void,
   ) {
     this.numbering = new Numbering(node);
-    const byLock = node.keeper !== undefined;
-    this.planner = new Planner(node.self, () => node.host.now(), node.timing, byLock, node.culprits);
+    const byLock = node.lockArbiter !== undefined;
+    this.planner = new Planner(node.self, () => node.env.now(), node.timing, byLock, node.culprits);
   }
 
   tick(): void {
@@ -57,7 +57,7 @@ export class Proposer {
   consider(): void {
     const { node } = this;
     const { committed } = node;
-    if (this.round !== undefined || node.host.now() < this.notBeforeMs || !this.isMyTurn()) return;
+    if (this.round !== undefined || node.env.now() < this.notBeforeMs || !this.isMyTurn()) return;
     const { generation, lead } = this.numbering.peek();
     if (node.leading) {
       const attendees = new Map(
@@ -78,24 +78,24 @@ export class Proposer {
       if (reasons.length === 0) return;
     }
     if (!this.numbering.claim(generation)) return;
-    const now = node.host.now();
+    const now = node.env.now();
     const times = { startedAtMs: now, waitedFromMs: now };
-    const hold = node.keeper?.hold;
+    const hold = node.lockArbiter?.hold;
     this.round = { generation, lead, ...times, hold, promises: new Map(), view: undefined, confirmed: new Map() };
     this.repeat(this.round);
   }
 
   private isMyTurn(): boolean {
     const { node } = this;
-    const now = node.host.now();
+    const now = node.env.now();
     if (node.yielding !== undefined) return false;
     const isCandidate = node.settled && this.isListedIn(node.newest) && node.quorate;
-    if (node.keeper !== undefined) {
+    if (node.lockArbiter !== undefined) {
       const { takeover } = this;
       const isAbsent = (name: string): boolean => node.contacts.reachable(name)?.beat.settled !== true;
-      if (takeover?.hold === node.keeper.hold && takeover && now < takeover.atMs && takeover.missing.some(isAbsent))
+      if (takeover?.hold === node.lockArbiter.hold && takeover && now < takeover.atMs && takeover.missing.some(isAbsent))
         return false;
-      return isCandidate && node.keeper.hold !== undefined && node.keeper.rival === undefined;
+      return isCandidate && node.lockArbiter.hold !== undefined && node.lockArbiter.rival === undefined;
     }
     if (node.leading) return true;
     if (!isCandidate || node.liveLeader !== undefined || this.awaitsAnotherRound()) {
@@ -106,7 +106,7 @@ export class Proposer {
     // Candidates take turns, those with a seat first, so that usually only one tries.
     const place = (name: string, since: number): number =>
       (findNode(node.newest, name)?.id ?? Infinity) + (since === 0 ? 0x10000 : 0);
-    const mine = place(node.self.name, node.tenure.since);
+    const mine = place(node.self.name, node.ownSeat.since);
     const ahead = node.attending().filter(({ name, beat }) => beat.quorate && place(name, beat.since) < mine);
     return now - this.leaderlessSinceMs >= ahead.length * 3 * node.timing.beatMs;
   }
@@ -164,22 +164,22 @@ export class Proposer {
   }
 
   private abandon(pauseBeats: number, pauseMs = 0): false {
-    const { host, timing } = this.node;
+    const { env, timing } = this.node;
     this.round = undefined;
-    this.notBeforeMs = host.now() + pauseMs + host.random() * pauseBeats * timing.beatMs;
+    this.notBeforeMs = env.now() + pauseMs + env.random() * pauseBeats * timing.beatMs;
     return false;
   }
 
   /** Returns whether the round still waits for answers. */
   private advance(round: Round): boolean {
     const { node } = this;
-    if (node.committed.generation >= round.generation || node.keeper?.hold !== round.hold) return this.abandon(0);
-    if (node.keeper?.isTrusted === false) return true;
+    if (node.committed.generation >= round.generation || node.lockArbiter?.hold !== round.hold) return this.abandon(0);
+    if (node.lockArbiter?.isTrusted === false) return true;
     const isSaved = (name: string): boolean =>
       (round.view === undefined ? round.promises.get(name)?.isSaved : round.confirmed.get(name)) === true;
     const hasQuorum = round.hold === undefined && isQuorum(node.newest, isSaved);
-    if (!hasQuorum && this.isAnyDiskBusy((name) => !isSaved(name))) round.waitedFromMs = node.host.now();
-    const ageMs = node.host.now() - round.waitedFromMs;
+    if (!hasQuorum && this.isAnyDiskBusy((name) => !isSaved(name))) round.waitedFromMs = node.env.now();
+    const ageMs = node.env.now() - round.waitedFromMs;
     if (ageMs > 4 * node.timing.leaseMs) return this.abandon(3);
     return round.view === undefined ? this.finishPreparing(round, ageMs) : this.finishAccepting(round, round.view);
   }
@@ -227,22 +227,22 @@ export class Proposer {
       attendees,
       mayHaveMissed: mayHaveMissed && base.generation > 0,
     });
-    view.lineage ||= newLineage(node.self.incarnation, node.host.wallClockMs());
+    view.lineage ||= newLineage(node.self.incarnation, node.env.wallClockMs());
     // Under a lock, a node that is missing may have led a generation that nobody here has heard of.
     view.vouched =
       hold === undefined ? isQuorum(base, remembers) : node.leading || base.nodes.every((n) => remembers(n.name));
     round.view = view;
-    if (hold !== undefined) node.keeper?.noteProposal(hold, generation);
+    if (hold !== undefined) node.lockArbiter?.noteProposal(hold, generation);
     this.repeat(round);
     return false;
   }
 
   private mayTakeOver(round: Round, hold: LockHold, base: View, attendees: ReadonlyMap<string, Attendee>): boolean {
-    const { keeper, options } = this.node;
+    const { lockArbiter, options } = this.node;
     this.obstacle = undefined;
     const missing = base.nodes.filter(({ name }) => !attendees.has(name));
     // If every node is here, so is each earlier holder, and it confirms only once its leases have run out.
-    if (keeper === undefined || missing.length === 0) return true;
+    if (lockArbiter === undefined || missing.length === 0) return true;
     const isCold = !this.node.leading && [...attendees.values()].every(({ since }) => since === 0);
     const isStale = options.durable && hold.generation > base.generation;
     const awaited = missing.filter(({ seat }) => isStale || (isCold && seat !== null)).map(({ name }) => name);
@@ -252,8 +252,8 @@ export class Proposer {
       return false;
     }
     if (missing.every(({ name }) => this.node.knownDead.has(name))) return true;
-    if (round.startedAtMs >= hold.sinceMs + keeper.takeoverMs(base)) return true;
-    this.takeover = { hold, atMs: hold.sinceMs + keeper.takeoverMs(base), missing: missing.map(({ name }) => name) };
+    if (round.startedAtMs >= hold.sinceMs + lockArbiter.takeoverMs(base)) return true;
+    this.takeover = { hold, atMs: hold.sinceMs + lockArbiter.takeoverMs(base), missing: missing.map(({ name }) => name) };
     return false;
   }
 
@@ -271,12 +271,12 @@ export class Proposer {
     const isSaved = (name: string): boolean => confirmed.get(name) === true;
     if (awaited.length > 0 || !(hold === undefined ? isQuorum(view, isSaved) : needed.some(isSaved))) return true;
     if (hold !== undefined && hold.generation < view.generation) {
-      node.keeper?.lock.record(view.generation);
+      node.lockArbiter?.lock.record(view.generation);
       if (hold.generation < view.generation) return true;
     }
     this.round = undefined;
     // A fault that ends each generation at once must not make the cluster spin.
-    this.notBeforeMs = node.host.now() + node.timing.tickMs;
+    this.notBeforeMs = node.env.now() + node.timing.tickMs;
     for (const name of node.contacts.names()) this.send(name, { kind: 'commit', view });
     return false;
   }

@@ -5,8 +5,8 @@ import { electorates, hasHeirs, type ListedNode, mayTakeSeat, PROTOCOL } from '.
 
 /** Why the node grants no locks, or undefined if it does. */
 function whyNotServing({ node, proposer, handover }: Membership): string | undefined {
-  const { tenure, listing, keeper, contacts } = node;
-  if (tenure.serving) return undefined;
+  const { ownSeat, listing, lockArbiter, contacts } = node;
+  if (ownSeat.serving) return undefined;
   if (node.yielding !== undefined) return node.yielding.why;
   if (node.vitals.sickness !== null) return `it has taken itself out: ${node.vitals.sickness.reason}`;
   if (node.waitsForCluster)
@@ -16,21 +16,21 @@ function whyNotServing({ node, proposer, handover }: Membership): string | undef
   if (listing.stopped) return 'it is stopped';
   if (listing.removed || handover.wantsToLeave) return 'it is leaving the cluster';
   if (!node.settled) return 'it has just started, and waits one lease';
-  if (node.newest.generation === 0 && keeper === undefined && node.reachesQuorum && !node.quorate)
+  if (node.newest.generation === 0 && lockArbiter === undefined && node.reachesQuorum && !node.quorate)
     return 'it waits for a majority of founders that have started and may found a cluster';
-  if (keeper !== undefined && !node.quorate) {
-    const { description, trouble } = keeper.lock;
+  if (lockArbiter !== undefined && !node.quorate) {
+    const { description, trouble } = lockArbiter.lock;
     return `no node that it reaches holds the cluster lock ${description}${trouble === undefined ? '' : `: ${trouble}`}`;
   }
-  if (keeper === undefined && !node.reachesQuorum) {
+  if (lockArbiter === undefined && !node.reachesQuorum) {
     const voters = [...new Set(electorates(node.newest).flat())];
     const missing = voters.filter((name) => contacts.reachable(name) === undefined);
     return `it has no majority: it reaches ${voters.length - missing.length} of ${voters.length} voters, and not ${missing.join(', ')}`;
   }
   if (proposer.obstacle !== undefined) return `it is ${proposer.obstacle}`;
-  if (node.host.withholdsLease?.() === true) return 'it has yet to remove public addresses from before its exclusion';
+  if (node.env.withholdsLease?.() === true) return 'it has yet to remove public addresses from before its exclusion';
   if ((node.vitals.current.diskBusyMs ?? 0) > node.timing.leaseMs) return 'it is waiting for its disk';
-  if (tenure.since !== 0) return 'it is waiting for its lease to be renewed';
+  if (ownSeat.since !== 0) return 'it is waiting for its lease to be renewed';
   const unreached = node.committed.nodes.filter(({ name, seat }) => seat !== null && !contacts.reachable(name));
   if (node.liveLeader === undefined || unreached.length === 0) return 'it is waiting for the next generation';
   return `it cannot reach every member: not ${unreached.map(({ name }) => name).join(', ')}`;
@@ -38,12 +38,12 @@ function whyNotServing({ node, proposer, handover }: Membership): string | undef
 
 /** As `whyNotServing`, but only once callers should stop waiting. */
 export function whyUnavailable(membership: Membership): string | undefined {
-  const { tenure, listing, keeper, timing, host, vitals } = membership.node;
-  if (tenure.serving) return undefined;
+  const { ownSeat, listing, lockArbiter, timing, env, vitals } = membership.node;
+  if (ownSeat.serving) return undefined;
   const isOut = (listing !== undefined && !mayTakeSeat(listing)) || vitals.sickness !== null;
   const hasWaited =
-    host.now() - tenure.servedUntilMs > timing.patienceMs + (keeper?.takeoverMs(membership.node.newest) ?? 0);
-  return isOut || tenure.leaving || hasWaited ? `the node is not serving: ${whyNotServing(membership)}` : undefined;
+    env.now() - ownSeat.servedUntilMs > timing.unavailableAfterMs + (lockArbiter?.takeoverMs(membership.node.newest) ?? 0);
+  return isOut || ownSeat.leaving || hasWaited ? `the node is not serving: ${whyNotServing(membership)}` : undefined;
 }
 
 function stateOf(membership: Membership, listed: ListedNode): Pick<NodeStatus, 'state' | 'reason'> {
@@ -66,7 +66,7 @@ function stateOf(membership: Membership, listed: ListedNode): Pick<NodeStatus, '
 }
 
 export function warningsOf({ node, functions, handover }: Membership): string[] {
-  const { contacts, vitals, tenure, committed } = node;
+  const { contacts, vitals, ownSeat, committed } = node;
   const differs = ({ beat }: Contact): boolean =>
     functions !== null && beat.functions !== null && beat.functions !== functions;
   const warnings = contacts
@@ -75,14 +75,14 @@ export function warningsOf({ node, functions, handover }: Membership): string[] 
     .map(({ name, beat }) => `${name} has other record functions than this node (${beat.functions}, not ${functions})`);
   const ailment = vitals.sickness === null ? vitals.ailment(false) : null;
   if (ailment !== null) warnings.push(`${ailment.reason}; it stays unless enough other nodes are well`);
-  if (tenure.leaving && !hasHeirs(committed) && !handover.wantsToLeave)
+  if (ownSeat.leaving && !hasHeirs(committed) && !handover.wantsToLeave)
     warnings.push('no active node can take its records, so this node keeps them; they are dropped if it exits');
   return warnings;
 }
 
 /** A later recovery changes nothing here, so a node stays ready while others come and go. */
 export function isCaughtUp({ node, progress }: Membership): boolean {
-  return progress.recovered >= Math.max(1, node.tenure.since) && progress.copies.behind === null;
+  return progress.recovered >= Math.max(1, node.ownSeat.since) && progress.copies.behind === null;
 }
 
 function whyNotReady(membership: Membership): string | null {
@@ -93,14 +93,14 @@ function whyNotReady(membership: Membership): string | null {
 export function clusterStatus(
   membership: Membership,
 ): Omit<ClusterStatus, 'local' | 'addresses' | 'scripts' | 'storage' | 'certificateExpiresAtMs'> {
-  const { committed, newest, listing, liveLeader, tenure, contacts } = membership.node;
+  const { committed, newest, listing, liveLeader, ownSeat, contacts } = membership.node;
   const view = committed.generation === 0 ? newest : committed;
   return {
     self: listing?.id ?? -1,
     leader: view.nodes.find(({ name }) => name === liveLeader)?.id ?? null,
     generation: committed.generation,
-    serving: tenure.serving,
-    ready: tenure.serving && isCaughtUp(membership),
+    serving: ownSeat.serving,
+    ready: ownSeat.serving && isCaughtUp(membership),
     reason: whyNotServing(membership) ?? whyNotReady(membership),
     recovering: committed.generation > 0 && !membership.progress.finished,
     protocol: `${PROTOCOL.major}.${view.protocolMinor}`,

@@ -1,4 +1,4 @@
-import type { ClusterMemory, MembershipHost } from './host.js';
+import type { ClusterMemory, MembershipEnvironment } from './environment.js';
 
 /** What a node remembers, and how much of that its disk has. No step waits for the disk, so heartbeats never do. */
 export class StoredMemory {
@@ -9,7 +9,7 @@ export class StoredMemory {
   savedFromMs = -Infinity;
 
   constructor(
-    private readonly host: MembershipHost,
+    private readonly env: MembershipEnvironment,
     private readonly hasDisk: boolean,
     public current: ClusterMemory,
     private readonly onSaved: () => void,
@@ -27,9 +27,9 @@ export class StoredMemory {
     const memory = this.current;
     if (!this.hasDisk) this.saved = memory;
     if (!this.hasDisk || this.savingSinceMs !== undefined) return;
-    const startedAtMs = this.host.now();
+    const startedAtMs = this.env.now();
     this.savingSinceMs = startedAtMs;
-    this.host.remember(memory, () => {
+    this.env.remember(memory, () => {
       this.saved = memory;
       this.savedFromMs = startedAtMs;
       this.savingSinceMs = undefined;

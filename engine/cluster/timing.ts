@@ -11,7 +11,7 @@ export class Timing {
   /** How long a bad link between two members is borne before one of them has to go. */
   readonly badLinkMs: number;
   /** How long callers wait for a lease before they get `UNAVAILABLE`. */
-  readonly patienceMs: number;
+  readonly unavailableAfterMs: number;
   readonly recoveryTimeoutMs: number;
   /** How long a handover may go without moving a record. */
   readonly handoverStallMs: number;
@@ -24,7 +24,7 @@ export class Timing {
     this.beatMs = Math.min(leaseMs / 10, 250);
     this.stallMs = leaseMs / 3;
     this.badLinkMs = leaseMs / 2;
-    this.patienceMs = Math.max(5 * leaseMs, 3000);
+    this.unavailableAfterMs = Math.max(5 * leaseMs, 3000);
     this.recoveryTimeoutMs = Math.max(30 * leaseMs, 30_000);
     this.handoverStallMs = Math.max(10 * leaseMs, 30_000);
     this.banMs = 300_000;

@@ -35,14 +35,14 @@ export class VitalsMonitor {
   constructor(private readonly node: NodeState) {}
 
   get current(): Vitals {
-    const { host, memory, options } = this.node;
-    const now = host.now();
+    const { env, memory, options } = this.node;
+    const now = env.now();
     const ageMs = (sinceMs: number): number => Math.max(0, Math.round(now - Math.max(sinceMs, this.excusedUntilMs)));
-    const busySinceMs = Math.min(memory.savingSinceMs ?? Infinity, host.diskBusySinceMs() ?? Infinity);
+    const busySinceMs = Math.min(memory.savingSinceMs ?? Infinity, env.diskBusySinceMs() ?? Infinity);
     const busyMs = busySinceMs === Infinity ? null : ageMs(busySinceMs);
     const diskBusyMs = this.hasDiskFailed ? this.node.timing.sickMs : busyMs;
     return {
-      stalledMs: ageMs(host.shardsRanAtMs() ?? now),
+      stalledMs: ageMs(env.shardsRanAtMs() ?? now),
       diskBusyMs,
       diskWorks: !options.durable || (now - memory.savedFromMs < PROOF_MS && (diskBusyMs ?? 0) < PROOF_MS),
       sickness: this.sickness,
@@ -51,7 +51,7 @@ export class VitalsMonitor {
 
   /** The whole process has stood still, which says nothing of its parts. */
   excuse(): void {
-    this.excusedUntilMs = this.node.host.now();
+    this.excusedUntilMs = this.node.env.now();
   }
 
   /** What has hung for too long, whether or not the node has taken itself out for it. */
@@ -67,32 +67,32 @@ export class VitalsMonitor {
 
   /** Returns whether `sickness` has changed. */
   tick(isLeaving: boolean): boolean {
-    const { host, contacts, self } = this.node;
+    const { env, contacts, self } = this.node;
     const others = contacts.allReachable().filter(({ name }) => name !== self.name);
     this.probeIfAsked(others);
     const ailment = this.ailment(isLeaving);
     if (ailment === null || !this.canBeSpared(ailment.part, others)) this.aloneSinceMs = undefined;
-    else this.aloneSinceMs ??= host.now();
-    const isDue = host.now() - (this.aloneSinceMs ?? Infinity) >= TOGETHER_MS;
+    else this.aloneSinceMs ??= env.now();
+    const isDue = env.now() - (this.aloneSinceMs ?? Infinity) >= TOGETHER_MS;
     if (ailment !== null && isDue && this.sickness?.part !== 'shard' && this.sickness?.part !== ailment.part) {
       this.sickness = ailment;
-      this.sickSinceMs = host.now();
-      host.log('warn', `this node takes itself out: ${ailment.reason}`, { event: 'sick', reason: ailment.reason });
+      this.sickSinceMs = env.now();
+      env.log('warn', `this node takes itself out: ${ailment.reason}`, { event: 'sick', reason: ailment.reason });
       return true;
     }
-    if (!this.isWell()) this.wellSinceMs = host.now();
-    if (this.sickness === null || host.now() - this.wellSinceMs < WELL_MS) return false;
-    host.log('info', `its ${this.sickness.part} works again, so this node comes back`, { event: 'well' });
+    if (!this.isWell()) this.wellSinceMs = env.now();
+    if (this.sickness === null || env.now() - this.wellSinceMs < WELL_MS) return false;
+    env.log('info', `its ${this.sickness.part} works again, so this node comes back`, { event: 'well' });
     this.sickness = null;
     return true;
   }
 
   /** It holds the cluster lock, and cannot even make the generation that takes it out. Its lock file may hang too. */
   get blocksCluster(): boolean {
-    const { keeper, committed, self, host } = this.node;
-    if (keeper?.lock.hold === undefined || this.sickness?.part !== 'disk') return false;
+    const { lockArbiter, committed, self, env } = this.node;
+    if (lockArbiter?.lock.hold === undefined || this.sickness?.part !== 'disk') return false;
     const seat = findNode(committed, self.name)?.seat;
-    return seat?.isDiskHung === false && host.now() - this.sickSinceMs > STEP_DOWN_MS;
+    return seat?.isDiskHung === false && env.now() - this.sickSinceMs > STEP_DOWN_MS;
   }
 
   private isWell(): boolean {
@@ -102,16 +102,16 @@ export class VitalsMonitor {
 
   /** An idle disk may hang unnoticed, so a node writes to its own while another's is in doubt. */
   private probeIfAsked(others: Contact[]): void {
-    const { memory, host, voter } = this.node;
+    const { memory, env, voter } = this.node;
     const isAsked =
       this.sickness?.part === 'disk' ||
       others.some(({ beat: { vitals } }) => vitals.sickness === null && (vitals.diskBusyMs ?? 0) > OVERDUE_MS);
     // A node that has never had anything to write may not know its cluster yet.
-    if (isAsked && voter.promised > 0 && host.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
+    if (isAsked && voter.promised > 0 && env.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
   }
 
   private canBeSpared(part: 'shard' | 'disk', others: Contact[]): boolean {
-    const { newest, keeper } = this.node;
+    const { newest, lockArbiter } = this.node;
     const isHeir = ({ name, beat }: Contact): boolean =>
       mayTakeSeat(findNode(newest, name)) &&
       !beat.leaving &&
@@ -120,6 +120,6 @@ export class VitalsMonitor {
     if (!others.some(isHeir)) return false;
     const canVote = (name: string): boolean =>
       others.some((other) => other.name === name && other.beat.vitals.diskWorks);
-    return part === 'shard' || keeper !== undefined || isQuorum(newest, canVote);
+    return part === 'shard' || lockArbiter !== undefined || isQuorum(newest, canVote);
   }
 }

@@ -1,4 +1,4 @@
-import type { MembershipHost } from './host.js';
+import type { MembershipEnvironment } from './environment.js';
 import type { Beat, Sender } from './messages.js';
 import type { StoredMemory } from './stored-memory.js';
 import { DRIFT_FACTOR } from './timing.js';
@@ -18,7 +18,7 @@ export class Voter {
   private given: GivenLease[] = [];
 
   constructor(
-    private readonly host: MembershipHost,
+    private readonly env: MembershipEnvironment,
     private readonly memory: StoredMemory,
   ) {}
 
@@ -62,7 +62,7 @@ export class Voter {
 
   /** Returns the length of the lease that the beat gets, or 0. */
   renew(from: Sender, beat: Beat, mayGrant: boolean): number {
-    const now = this.host.now();
+    const now = this.env.now();
     // A node that reports another seat has given the old one up, and its lease too once no client trusts that.
     const isSurrendered = (lease: GivenLease): boolean =>
       lease.incarnation === from.incarnation && lease.since !== beat.since && !beat.isLeaseTrusted;
@@ -85,7 +85,7 @@ export class Voter {
 
   /** Whether no lease of this node's making runs for a seat that the accepted view lacks. */
   get hasOutlastedOthers(): boolean {
-    const now = this.host.now();
+    const now = this.env.now();
     return this.given.every(
       (lease) => lease.untilMs <= now || seatOf(this.accepted, lease.name, lease.incarnation)?.since === lease.since,
     );

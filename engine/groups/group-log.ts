@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { textField, textOf } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
-import { expect, Peer } from '../records/messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import type { Link } from '../records/routes.js';
 import { type Frame, head, MalformedFrameError } from '../wire/frame.js';
 
@@ -19,7 +19,7 @@ const entrySchema = z.object({ kind: z.enum(['joined', 'left', 'failed', 'nodeDo
 export type Member = z.infer<typeof memberSchema>;
 export type Entry = z.infer<typeof entrySchema>;
 
-export interface GroupLogHost {
+export interface GroupLogEnvironment {
   /** The log takes proposals, until the generation ends. */
   opened(): void;
   /** It will become stable if this node keeps its seat. */
@@ -58,7 +58,7 @@ export class GroupLog {
 
   constructor(
     private readonly context: ShardContext,
-    private readonly host: GroupLogHost,
+    private readonly env: GroupLogEnvironment,
   ) {}
 
   get count(): number {
@@ -160,14 +160,14 @@ export class GroupLog {
 
   private append(entry: Entry): void {
     this.unstable.push(entry);
-    this.host.logged(entry);
+    this.env.logged(entry);
     if (this.term.isOpen) this.confirm();
   }
 
   private open(): void {
     this.term.isOpen = true;
     this.confirm();
-    this.host.opened();
+    this.env.opened();
   }
 
   private confirm(): void {
@@ -184,11 +184,11 @@ export class GroupLog {
 
   private stabilise(count: number): void {
     for (const entry of this.unstable.splice(0, Math.max(0, count - this.stableCount))) {
-      this.host.stabilised(entry);
+      this.env.stabilised(entry);
       apply(this.members, entry);
       this.stableCount++;
     }
-    this.host.applied();
+    this.env.applied();
   }
 
   /** A snapshot counts only once it is whole, which the next kind of frame shows. */
@@ -199,7 +199,7 @@ export class GroupLog {
   }
 
   private replace(stableCount: number, members: Member[]): void {
-    this.host.forgotten();
+    this.env.forgotten();
     this.members = new Map(members.map((member) => [member.id, member]));
     this.stableCount = stableCount;
     this.unstable = [];

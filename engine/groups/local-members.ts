@@ -2,7 +2,7 @@ import { MainzError } from '../../api/errors.js';
 import type { PlainChange, PlainMember } from '../../api/group-protocol.js';
 import type { ShardContext } from '../records/context.js';
 import { Backlog } from './backlog.js';
-import { type Entry, GroupLog, type GroupLogHost, type Member } from './group-log.js';
+import { type Entry, GroupLog, type GroupLogEnvironment, type Member } from './group-log.js';
 
 const MEMBERS_PER_NODE_MAX = 4096;
 /** A member that falls further behind has failed. */
@@ -71,7 +71,7 @@ function plain(member: Member): PlainMember {
 }
 
 /** Gets the joins and ends of this node's members into the log, and gives each member the changes of its group. */
-export class LocalMembers implements GroupLogHost {
+export class LocalMembers implements GroupLogEnvironment {
   readonly log: GroupLog;
   private readonly byId = new Map<string, LocalMember>();
   private readonly listings = new Set<Listing>();

@@ -1,14 +1,14 @@
 import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { textField } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
-import { Peer } from '../records/messages.js';
+import { Peer } from '../wire/peer-frames.js';
 import { jsonField, type RestoreStep } from './schemas.js';
 import { isLogged, isSameStamp, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
 import type { Term } from './term.js';
 
 /** Longer than it takes to put a node with a hung disk out. What is left is a hang that nobody can go round. */
-const DISK_PATIENCE_MS = 20_000;
-const DISKS_HANG = `a disk has not answered for ${DISK_PATIENCE_MS / 1000} s`;
+const DISK_TIMEOUT_MS = 20_000;
+const DISKS_HANG = `a disk has not answered for ${DISK_TIMEOUT_MS / 1000} s`;
 const UNCONFIRMED = 'the last commit is not known to be on a majority of the voters, and too few of them are active';
 
 export type Settle = (error?: MainzError) => void;
@@ -223,8 +223,8 @@ export class Calls {
     const isCopying = this.awaitsCopy();
     const isOverdue = (call: Call): boolean => {
       call.sinceMs = isCopying ? Infinity : Math.min(call.sinceMs, nowMs);
-      const endsAtMs = Math.max(call.sinceMs, this.progressAtMs) + DISK_PATIENCE_MS;
-      if (nowMs < endsAtMs && !isCopying) this.context.host.wakeAt(endsAtMs);
+      const endsAtMs = Math.max(call.sinceMs, this.progressAtMs) + DISK_TIMEOUT_MS;
+      if (nowMs < endsAtMs && !isCopying) this.context.env.wakeAt(endsAtMs);
       return nowMs >= endsAtMs;
     };
     for (const reader of this.readers)

@@ -7,7 +7,7 @@ interface Period {
   readonly isOver: boolean;
 }
 
-export interface DiskHost {
+export interface DiskEnvironment {
   /** Work has finished outside a turn, and there may be frames to send. */
   wake(): void;
   /** The disk has failed. The node must leave, so that the others go on without its copy. */
@@ -22,7 +22,7 @@ export class DiskQueue {
   hasFailed = false;
   private last: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly host: DiskHost) {}
+  constructor(private readonly env: DiskEnvironment) {}
 
   /** Rejects with `Superseded` if the term ends before the step's turn. */
   run<T>(term: Period | undefined, step: () => Promise<T>): Promise<T> {
@@ -30,14 +30,14 @@ export class DiskQueue {
     const result = this.last.then(async () => {
       try {
         if (term?.isOver === true || this.hasFailed) throw new Superseded();
-        this.host.setDiskBusy(true);
+        this.env.setDiskBusy(true);
         return await step();
       } catch (error) {
         if (!isFull(error)) this.fail(error);
         throw error;
       } finally {
         this.length--;
-        this.host.setDiskBusy(false);
+        this.env.setDiskBusy(false);
       }
     });
     this.last = result.catch(() => {});
@@ -47,7 +47,7 @@ export class DiskQueue {
   fail(error: unknown): void {
     if (error instanceof Superseded || this.hasFailed) return;
     this.hasFailed = true;
-    this.host.diskFailed(error);
+    this.env.diskFailed(error);
   }
 
   /** For work that nobody awaits. A lack of room has changed nothing, and so matters only within the work's term. */
@@ -56,7 +56,7 @@ export class DiskQueue {
       .catch((error) => {
         if (!(isFull(error) && term?.isOver === true)) this.fail(error);
       })
-      .then(() => this.host.wake());
+      .then(() => this.env.wake());
   }
 
   start(term: Period | undefined, step: () => Promise<unknown>): void {

@@ -1,9 +1,9 @@
 import { MainzError } from '../../api/errors.js';
 import { type Field, textField } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
-import { Peer } from '../records/messages.js';
+import { Peer } from '../wire/peer-frames.js';
 import { isLastAcknowledged } from './catch-up.js';
-import type { DiskHost, DiskQueue } from './disk-queue.js';
+import type { DiskEnvironment, DiskQueue } from './disk-queue.js';
 import { hasAcknowledgedBeyond } from './history.js';
 import type { Standing } from './report.js';
 import { isFull, usableBytes } from './room.js';
@@ -25,7 +25,7 @@ const RETRY_MS = 1000;
 const RESERVE_SHARE = 0.75;
 const CATCHING_UP = 'its persistent databases are catching up';
 
-export interface FollowerHost extends DiskHost {
+export interface FollowerEnvironment extends DiskEnvironment {
   /** The local copies are the newest and marked so. The others wait for this node's word. */
   onSynced(term: Term): void;
   /** The others may go on without this node. */
@@ -42,7 +42,7 @@ export class Follower {
     private readonly store: PersistentStore,
     private readonly disk: DiskQueue,
     private readonly standing: Standing,
-    private readonly host: FollowerHost,
+    private readonly env: FollowerEnvironment,
   ) {}
 
   async start(term: Term): Promise<void> {
@@ -58,7 +58,7 @@ export class Follower {
     try {
       if (isClose && (await this.bringUp(term, store, newest, false))) {
         await this.markSynced(term);
-        return this.host.onSynced(term);
+        return this.env.onSynced(term);
       }
     } catch (error) {
       whyStuck = await this.explain(term, error);
@@ -96,14 +96,14 @@ export class Follower {
       });
     }
     await this.markSynced(term);
-    this.host.onSynced(term);
+    this.env.onSynced(term);
   }
 
   private async *pagesFrom(term: Term, source: number, name: string): AsyncGenerator<Uint8Array> {
     for (let cursor: Field = new Uint8Array(); cursor !== undefined;) {
-      this.host.setDiskBusy(false);
+      this.env.setDiskBusy(false);
       const [next, entries]: Field[] = await term.ask(source, Peer.wantPage, name, [cursor], Peer.page);
-      this.host.setDiskBusy(true);
+      this.env.setDiskBusy(true);
       cursor = next;
       yield entries ?? new Uint8Array();
     }
@@ -136,14 +136,14 @@ export class Follower {
     else this.disk.watch(marking);
     if (term.isOver) return;
     this.tellBehind(term, whyStuck);
-    this.host.onBehind(term);
+    this.env.onBehind(term);
   }
 
   private tellBehind(term: Term, whyStuck: string | undefined): void {
     if (term.isOver) return;
     this.standing.setBehind(whyStuck ?? CATCHING_UP, whyStuck !== undefined);
     term.tellAll(Peer.behind, whyStuck === undefined ? [] : [textField(whyStuck)]);
-    this.host.wake();
+    this.env.wake();
   }
 
   /** Only a lack of room is waited out. */
@@ -154,11 +154,11 @@ export class Follower {
   }
 
   private pause(term: Term): Promise<void> {
-    const { lease, host } = this.context;
+    const { lease, env } = this.context;
     const endsAtMs = lease.now() + RETRY_MS;
     return term.until(() => {
       if (lease.now() >= endsAtMs) return true;
-      host.wakeAt(endsAtMs);
+      env.wakeAt(endsAtMs);
       return false;
     });
   }
@@ -169,7 +169,7 @@ export class Follower {
       // Nobody can commit in this generation, and in the next this node is the write set.
       await this.bringUp(term, store, newest, true);
       await this.markSynced(term);
-      if (!term.isOver) this.context.host.wantGeneration(term.generation, 'its persistent databases have caught up');
+      if (!term.isOver) this.context.env.wantGeneration(term.generation, 'its persistent databases have caught up');
       return true;
     }
     // The second pass takes what came during the first, which leaves little for the pause.
@@ -199,7 +199,7 @@ export class Follower {
     } finally {
       if (this.heldIn === term) this.heldIn = undefined;
       term.tell(term.sequencer as number, joins ? Peer.join : Peer.release, '', []);
-      this.host.wake();
+      this.env.wake();
     }
   }
 

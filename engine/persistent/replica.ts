@@ -1,14 +1,14 @@
 import { MainzError, messageOf } from '../../api/errors.js';
 import { type Field, textOf } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
-import { expect, Peer } from '../records/messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import type { Link } from '../records/routes.js';
 import { type Frame, MalformedFrameError } from '../wire/frame.js';
 import { Calls, type Settle } from './calls.js';
 import { allHaveLogs, inventoryOf, judgeCopies, newestCopies } from './catch-up.js';
-import { type DiskHost, DiskQueue } from './disk-queue.js';
+import { type DiskEnvironment, DiskQueue } from './disk-queue.js';
 import { Follower } from './follower.js';
-import { type ReportHost, Standing } from './report.js';
+import { type ReportEnvironment, Standing } from './report.js';
 import {
   copyAnswerSchema,
   copyRequestSchema,
@@ -31,7 +31,7 @@ import { Writer } from './writer.js';
 
 const REASON_CHARACTERS_MAX = 800;
 
-export interface ReplicaHost extends DiskHost, ReportHost {
+export interface ReplicaEnvironment extends DiskEnvironment, ReportEnvironment {
   /** This node's part of the recovery is done, though it may be behind. */
   settled(generation: number, areCopiesInDoubt: boolean): void;
   /** `isOnlySource` may have ended. */
@@ -56,21 +56,21 @@ export class Replica {
   constructor(
     private readonly context: ShardContext,
     readonly store: PersistentStore | undefined,
-    private readonly host: ReplicaHost,
+    private readonly env: ReplicaEnvironment,
   ) {
     this.disk = new DiskQueue({
-      ...host,
+      ...env,
       diskFailed: (error) => {
         this.calls.failAll(`this node's disk has failed: ${messageOf(error)}`);
-        host.diskFailed(error);
+        env.diskFailed(error);
       },
     });
     this.calls = new Calls(context, store);
-    this.standing = new Standing(host);
+    this.standing = new Standing(env);
     this.follower =
       store &&
       new Follower(context, store, this.disk, this.standing, {
-        ...host,
+        ...env,
         onSynced: (term) => {
           if (term.isOver) return;
           this.calls.reviewDoubtful();
@@ -108,7 +108,7 @@ export class Replica {
   startGeneration(): void {
     this.endTerm();
     const { store, context } = this;
-    const term = new Term(context.routes, () => this.host.wake());
+    const term = new Term(context.routes, () => this.env.wake());
     this.term = this.calls.term = term;
     this.sequencer = new Sequencer(context, term, store);
     this.writer = store && new Writer(term, store, this.disk);
@@ -302,7 +302,7 @@ export class Replica {
   private settle(term: Term, areCopiesInDoubt: boolean): void {
     if (this.settledIn === term.generation) return;
     this.settledIn = term.generation;
-    this.host.settled(term.generation, areCopiesInDoubt);
+    this.env.settled(term.generation, areCopiesInDoubt);
   }
 
   private onHeard(term: Term, node: number): void {
@@ -338,7 +338,7 @@ export class Replica {
       this.standing.setBehind(null);
       this.settle(term, !term.isMajority(() => true));
     }
-    this.host.sourcesChanged();
+    this.env.sourcesChanged();
     this.resume();
   }
 }

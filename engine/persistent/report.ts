@@ -6,7 +6,7 @@ export interface CopiesReport {
   warnings: string[];
 }
 
-export interface ReportHost {
+export interface ReportEnvironment {
   reportCopies(report: CopiesReport): void;
   log(level: 'info' | 'warn', message: string): void;
 }
@@ -22,10 +22,10 @@ export class Standing {
   private warnings: string[] = [];
   private reported = '';
 
-  constructor(private readonly host: ReportHost) {}
+  constructor(private readonly env: ReportEnvironment) {}
 
   log(level: 'info' | 'warn', message: string): void {
-    this.host.log(level, message);
+    this.env.log(level, message);
   }
 
   setBehind(reason: string | null, isStuck = this.isStuck && reason !== null): void {
@@ -56,6 +56,6 @@ export class Standing {
     const report = { behind: this.behind, warnings };
     if (JSON.stringify(report) === this.reported) return;
     this.reported = JSON.stringify(report);
-    this.host.reportCopies(report);
+    this.env.reportCopies(report);
   }
 }

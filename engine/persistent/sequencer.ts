@@ -1,6 +1,6 @@
 import { type Field, textField } from '../../api/operations.js';
 import type { ShardContext } from '../records/context.js';
-import { expect, Peer } from '../records/messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import { bytesToStore } from './room.js';
 import { jsonField, type RestoreStep } from './schemas.js';
 import { isLogged, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
@@ -101,7 +101,7 @@ export class Sequencer {
     for (const [name, { endsAtMs }] of this.restores) {
       if (this.rounds.has(name)) continue;
       if (this.context.lease.now() >= endsAtMs) this.dropRestore(name);
-      else this.context.host.wakeAt(endsAtMs);
+      else this.context.env.wakeAt(endsAtMs);
     }
   }
 
@@ -174,7 +174,7 @@ export class Sequencer {
       }
       // Some disks have it and some have not, as after a crash. The next generation sorts that out.
       this.rounds.set(name, { bytes, awaited: new Set(), complaints, onAnswered: () => {} });
-      this.context.host.wantGeneration(term.generation, `its persistent databases differ: ${complaints[0]}`);
+      this.context.env.wantGeneration(term.generation, `its persistent databases differ: ${complaints[0]}`);
     });
   }
 
@@ -187,7 +187,7 @@ export class Sequencer {
       }
       restore.nextIndex++;
       restore.endsAtMs = this.context.lease.now() + RESTORE_IDLE_MS;
-      this.context.host.wakeAt(restore.endsAtMs);
+      this.context.env.wakeAt(restore.endsAtMs);
       this.term.tell(proposal.from, Peer.staged, name, [textField(proposal.id)]);
     });
   }

@@ -1,5 +1,5 @@
 import { type Field, packFields, textField } from '../../api/operations.js';
-import { expect } from '../records/messages.js';
+import { expect } from '../wire/peer-frames.js';
 import type { Roster, Routes } from '../records/routes.js';
 import { head } from '../wire/frame.js';
 import { coversMajority, diskRoster, type NewestCopy } from './catch-up.js';

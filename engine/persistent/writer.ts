@@ -1,5 +1,5 @@
 import { type Field, textField } from '../../api/operations.js';
-import { expect, Peer } from '../records/messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import type { DiskQueue } from './disk-queue.js';
 import { nextHead } from './history.js';
 import { isFull, usableBytes } from './room.js';

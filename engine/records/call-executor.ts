@@ -13,7 +13,7 @@ import {
 } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { type FunctionTable, type Holder, runFunction } from './functions.js';
-import { Flag, Peer } from './messages.js';
+import { Flag, Peer } from '../wire/peer-frames.js';
 import { Note } from './notes.js';
 import { type Outlet, Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';

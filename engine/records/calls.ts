@@ -5,7 +5,7 @@ import type { Slice } from '../wire/frame.js';
 import { type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
 import { callBytes, type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
-import { Flag, Peer } from './messages.js';
+import { Flag, Peer } from '../wire/peer-frames.js';
 import { type Outlet, Waiter } from './queue.js';
 import type { RecordShard } from './record-shard.js';
 import { Confirmations } from './result-flow.js';
@@ -147,12 +147,12 @@ export class Calls {
 
   private planWithdrawals(): void {
     this.withdrawAtMs = this.context.lease.now() + WITHDRAW_EVERY_MS;
-    this.context.host.wakeAt(this.withdrawAtMs);
+    this.context.env.wakeAt(this.withdrawAtMs);
   }
 
   tick(): void {
     if (this.abandoned.size === 0 || !this.canWithdraw) return;
-    if (this.context.lease.now() < this.withdrawAtMs) return this.context.host.wakeAt(this.withdrawAtMs);
+    if (this.context.lease.now() < this.withdrawAtMs) return this.context.env.wakeAt(this.withdrawAtMs);
     for (const call of this.abandoned) this.withdrawAtOwner(call, true);
     this.planWithdrawals();
   }

@@ -3,12 +3,12 @@ import { Mark, Note } from './notes.js';
 import { EXTERNAL_HOLDER, Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
-import { expect, Peer } from './messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import { Queues } from './queue.js';
 import { Routes } from './routes.js';
 
 /** What a shard's protocol asks of its surroundings. */
-export interface ShardHost {
+export interface ShardEnvironment {
   /** Calls `RecordShard.tick` no later than this. */
   wakeAt(timeMs: number): void;
   wantGeneration(generation: number, reason: string): void;
@@ -37,7 +37,7 @@ export class ShardContext {
   constructor(
     readonly table: Table,
     readonly lease: LeaseBoard,
-    readonly host: ShardHost,
+    readonly env: ShardEnvironment,
     readonly shardIndex: number,
     readonly shardCount: number,
   ) {
@@ -82,7 +82,7 @@ export class ShardContext {
   /** Checks the lease. If it has lapsed, the shard is woken soon to check again. */
   leaseRunsOrRetry(): boolean {
     if (this.lease.runs()) return true;
-    this.host.wakeAt(this.lease.now() + LEASE_POLL_MS);
+    this.env.wakeAt(this.lease.now() + LEASE_POLL_MS);
     return false;
   }
 

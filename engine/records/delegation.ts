@@ -3,7 +3,7 @@ import { Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { expect, Peer } from './messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Link } from './routes.js';
 

@@ -2,7 +2,7 @@ import type { Key } from '../store/key.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import { slotFor } from './room.js';

@@ -65,11 +65,11 @@ export class Eviction {
   }
 
   private beginPass(): boolean {
-    const { table, routes, lease, host, migrationsOut } = this.context;
+    const { table, routes, lease, env, migrationsOut } = this.context;
     if (migrationsOut === this.passedAt || !(this.isShort() || table.hasSpills)) return false;
     // Until every lmaster is open, any copy may yet turn out to be the newest.
     if (!routes.links.every((link) => link.open)) return false;
-    if (lease.now() < this.notBeforeMs) return (host.wakeAt(this.notBeforeMs), false);
+    if (lease.now() < this.notBeforeMs) return (env.wakeAt(this.notBeforeMs), false);
     this.passedAt = migrationsOut;
     this.cursor = table.firstSlot;
     return true;

@@ -1,7 +1,7 @@
 import { Slot } from '../store/layout.js';
 import { head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { Peer } from './messages.js';
+import { Peer } from '../wire/peer-frames.js';
 
 /** Records that are offered and not yet gone. It bounds what the heirs queue and what the links buffer. */
 const OFFERS_MAX = 4096;
@@ -46,7 +46,7 @@ export class Handover {
     }
     if (this.offered.length > 0) return false;
     this.isOffering = false;
-    this.context.flushLinks(() => this.context.host.handedOver(routes.generation));
+    this.context.flushLinks(() => this.context.env.handedOver(routes.generation));
     return false;
   }
 }

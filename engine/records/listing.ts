@@ -2,7 +2,7 @@ import { packFields } from '../../api/operations.js';
 import { Slot } from '../store/layout.js';
 import { DATABASE_ID_BYTES, type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { expect, Peer } from './messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import type { Outlet } from './queue.js';
 import type { Link } from './routes.js';
 

@@ -5,7 +5,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { isTurn, slotFor } from './room.js';
@@ -125,7 +125,7 @@ export class Ownership {
       if (this.delegation.revoke(slot) || (queue.probe !== undefined && queue.pins > 0)) return true;
       const isBlocked = waiter?.outlet?.isBusy === true;
       const mayServe = waiter !== undefined && !isBlocked && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
-      const era = mayServe ? context.lease.era : 0;
+      const lockEpoch = mayServe ? context.lease.lockEpoch : 0;
       if (!mayServe || !context.leaseRunsOrRetry()) {
         if (queue.next === NO_NODE) {
           (isBlocked ? this.blocked : this.sleeping).add(queue);
@@ -138,7 +138,7 @@ export class Ownership {
       }
       queue.remove(waiter);
       queue.owesTurn = false;
-      this.grant(slot, waiter, era);
+      this.grant(slot, waiter, lockEpoch);
     }
   }
 
@@ -150,10 +150,10 @@ export class Ownership {
     return true;
   }
 
-  private grant(slot: number, waiter: Waiter, era: number): void {
+  private grant(slot: number, waiter: Waiter, lockEpoch: number): void {
     if (!waiter.overwrites && !this.table.settle(slot)) return waiter.refuse('FULL');
     this.raiseRsn(slot);
-    waiter.serve(slot, era);
+    waiter.serve(slot, lockEpoch);
   }
 
   /** Once for each stay, or a call could trail a hot record for ever, or hold it here for ever. */
@@ -177,7 +177,7 @@ export class Ownership {
     if (isOver && !(queue.lingers && this.lingerOn(queue))) return false;
     if (queue.lingers) {
       this.sleeping.add(queue);
-      context.host.wakeAt(queue.turnEndsAtMs);
+      context.env.wakeAt(queue.turnEndsAtMs);
     }
     return true;
   }
@@ -198,7 +198,7 @@ export class Ownership {
     const count = this.table.index[slot + Slot.rsnCount];
     if (count < RSN_COUNT_HIGH) return;
     assert(count < RSN_COUNT_MAX, 'a generation ends before its fences run out');
-    this.context.host.wantGeneration(this.context.routes.generation, 'a record is running out of fences');
+    this.context.env.wantGeneration(this.context.routes.generation, 'a record is running out of fences');
   }
 
   /** Sends a seized record to its next owner. The copy stays, in case the record is dropped with its generation. */

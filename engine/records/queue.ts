@@ -34,7 +34,7 @@ export abstract class Waiter {
   ) {}
 
   /** The record is seized and has a new fence. The waiter changes it now, or hands it to its session. */
-  abstract serve(slot: number, era: number): void;
+  abstract serve(slot: number, lockEpoch: number): void;
   abstract refuse(code: ErrorCode): void;
   /** For a visitor, when the record has left. */
   moveOn?(slot: number): void;

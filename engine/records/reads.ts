@@ -5,7 +5,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark } from './notes.js';
 import { NO_NODE } from './routes.js';
 import type { Seeking } from './seeking.js';

@@ -20,13 +20,13 @@ import { Calls } from './calls.js';
 import { Delegation } from './delegation.js';
 import type { FunctionTable } from './functions.js';
 import { Listing } from './listing.js';
-import { Shares } from './shares.js';
+import { HolderEntries } from '../files/holder-entries.js';
 import { Watches } from './watches.js';
-import { ShardContext, type ShardHost } from './context.js';
+import { ShardContext, type ShardEnvironment } from './context.js';
 import { Directory } from './directory.js';
 import { Eviction } from './eviction.js';
 import { Handover } from './handover.js';
-import { expect, Peer } from './messages.js';
+import { expect, Peer } from '../wire/peer-frames.js';
 import { Ownership } from './ownership.js';
 import { Reads } from './reads.js';
 import { Recovery } from './recovery.js';
@@ -64,7 +64,7 @@ export class RecordShard {
   readonly directory: Directory;
   readonly calls: Calls;
   readonly executor: CallExecutor;
-  readonly shares: Shares;
+  readonly holderEntries: HolderEntries;
   readonly watches: Watches;
   readonly listing: Listing;
   /** Takes the frames that are for the node and not for a partition. */
@@ -87,9 +87,9 @@ export class RecordShard {
     readonly settings: ShardSettings,
     table: Table,
     lease: LeaseBoard,
-    host: ShardHost,
+    env: ShardEnvironment,
   ) {
-    const context = (this.context = new ShardContext(table, lease, host, identity.shardIndex, identity.shardCount));
+    const context = (this.context = new ShardContext(table, lease, env, identity.shardIndex, identity.shardCount));
     this.key = this.newKey();
     this.delegation = new Delegation(context, settings.delegations);
     this.ownership = new Ownership(context, this.delegation);
@@ -102,7 +102,7 @@ export class RecordShard {
     });
     this.calls = new Calls(this, this.seeking);
     this.executor = new CallExecutor(this, this.seeking, settings.functions, settings.migrateAfterCalls);
-    this.shares = new Shares(this);
+    this.holderEntries = new HolderEntries(this);
     this.watches = new Watches(context, this.ownership, this.newKey());
     this.listing = new Listing(context);
     this.vacuum = new Vacuum(context, this.directory, this.ownership);
@@ -123,7 +123,7 @@ export class RecordShard {
     this.hasLostNode ||= before.some(({ id, since }) => !context.routes.hasStayedSince(id, since));
     this.recovery.start();
     this.executor.startGeneration();
-    this.shares.supply();
+    this.holderEntries.supply();
     this.watches.startGeneration();
     this.ownership.advanceAll();
   }
@@ -137,7 +137,7 @@ export class RecordShard {
     this.delegation.discard();
     this.executor.discard();
     this.calls.discard();
-    this.shares.discard();
+    this.holderEntries.discard();
     const waiting = queues.active().map((queue) => ({ key: table.keyOf(queue.slot).clone(), first: queue.first }));
     for (const queue of queues.active()) {
       queue.first = queue.last = undefined;
@@ -183,13 +183,13 @@ export class RecordShard {
     this.deferred.push(action);
   }
 
-  /** For the time that `ShardHost.wakeAt` asked for. */
+  /** For the time that `ShardEnvironment.wakeAt` asked for. */
   tick(): void {
     this.ownership.tick();
     this.reads.resume();
     this.listing.resume();
     this.calls.tick();
-    this.shares.tick();
+    this.holderEntries.tick();
     this.vacuum.tick();
   }
 
@@ -231,14 +231,14 @@ export class RecordShard {
   };
 
   private breakLoopback(cause: string): void {
-    const { routes, host } = this.context;
+    const { routes, env } = this.context;
     this.loopbackIsBroken = true;
-    host.wantGeneration(routes.generation, `the record protocol was broken by ${cause}`);
+    env.wantGeneration(routes.generation, `the record protocol was broken by ${cause}`);
   }
 
   /** Throws `MalformedFrameError` for a frame that breaks the protocol. */
   receive(frame: Frame, from: Link): void {
-    if (frame.type >= Peer.parcel) return this.onNodeFrame(frame, from);
+    if (frame.type >= Peer.message) return this.onNodeFrame(frame, from);
     if (frame.type === Peer.list) return this.listing.onList(frame, from);
     if (frame.key.length === 0) return this.receiveKeyless(frame, from);
     const key = this.key.load(frame.key);
@@ -322,7 +322,7 @@ export class RecordShard {
   }
 
   private onOpen(from: Link): void {
-    const { routes, host } = this.context;
+    const { routes, env } = this.context;
     expect(!from.open, 'a link opens once');
     from.open = true;
     this.ownership.advanceAll();
@@ -331,8 +331,8 @@ export class RecordShard {
     this.listing.resume();
     if (!routes.links.every((link) => link.open)) return;
     this.hasLostNode = false;
-    for (const key of this.toSweep.splice(0)) this.shares.sweep(key);
-    host.recovered(routes.generation);
+    for (const key of this.toSweep.splice(0)) this.holderEntries.sweep(key);
+    env.recovered(routes.generation);
     if (routes.leaving) this.handover.start();
   }
 }

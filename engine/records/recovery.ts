@@ -6,7 +6,7 @@ import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../wire/frame.js
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Link } from './routes.js';

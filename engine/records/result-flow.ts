@@ -1,7 +1,7 @@
 import { KEPT_RESULT_BYTES_MAX } from '../../api/limits.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { Peer } from './messages.js';
+import { Peer } from '../wire/peer-frames.js';
 import type { Outlet } from './queue.js';
 import type { Link } from './routes.js';
 
@@ -51,11 +51,11 @@ export class Confirmations {
 
   work(): void {
     if (this.delayed.size === 0) return;
-    const { lease, host } = this.context;
+    const { lease, env } = this.context;
     const nowMs = lease.now();
     for (const entry of this.delayed) {
       if (entry.outlet.isBusy && nowMs < entry.dueAtMs) {
-        host.wakeAt(entry.dueAtMs);
+        env.wakeAt(entry.dueAtMs);
       } else {
         this.delayed.delete(entry);
         confirm(entry.link, entry.id);

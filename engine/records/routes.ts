@@ -1,5 +1,5 @@
 import { FrameBuffer } from '../wire/frame-writer.js';
-import { expect } from './messages.js';
+import { expect } from '../wire/peer-frames.js';
 
 export const NO_NODE = -1;
 const BUSY_WORDS = 256 * 1024;

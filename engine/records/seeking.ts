@@ -3,7 +3,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import { type Link, NO_NODE } from './routes.js';

@@ -4,7 +4,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Directory } from './directory.js';
-import { expect, Flag, Peer } from './messages.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Queue } from './queue.js';
@@ -45,7 +45,7 @@ export class Vacuum {
   private keep(slot: number): void {
     if (this.nextRound.push(slot) > 1) return;
     this.nextRoundAtMs = this.context.lease.now() + VACUUM_ROUND_MS;
-    this.context.host.wakeAt(this.nextRoundAtMs);
+    this.context.env.wakeAt(this.nextRoundAtMs);
   }
 
   forgetAll(): void {
@@ -55,7 +55,7 @@ export class Vacuum {
 
   tick(): void {
     if (this.nextRound.length === 0) return;
-    if (this.context.lease.now() < this.nextRoundAtMs) return this.context.host.wakeAt(this.nextRoundAtMs);
+    if (this.context.lease.now() < this.nextRoundAtMs) return this.context.env.wakeAt(this.nextRoundAtMs);
     this.due = this.due.concat(this.nextRound);
     this.nextRound = [];
   }

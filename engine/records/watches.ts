@@ -3,7 +3,7 @@ import type { Key } from '../store/key.js';
 import { Lock } from '../store/layout.js';
 import { type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { Peer } from './messages.js';
+import { Peer } from '../wire/peer-frames.js';
 import type { Ownership } from './ownership.js';
 import { Waiter } from './queue.js';
 

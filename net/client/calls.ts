@@ -3,10 +3,10 @@ import { ERROR_CODES, inDoubtAfter, MainzError } from '../../api/errors.js';
 import { changesSomething } from '../../api/operations.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
-import { IdTable } from '../gateway/id-table.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT, TRY_ELSEWHERE } from '../gateway/protocol.js';
+import { IdTable } from '../protocol/id-table.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT, TRY_ELSEWHERE } from '../protocol/frames.js';
 import type { Outbox } from './outbox.js';
-import type { Pulse } from './pulse.js';
+import type { Heartbeats } from './heartbeats.js';
 import { type LockWriter, RemoteLock } from './remote-lock.js';
 import { Request, Requests, unanswered } from './request.js';
 
@@ -142,15 +142,15 @@ export class Calls implements LockWriter {
   }
 
   /** Hands out the grants that have arrived. One that lay unread for too long waits for the next heartbeat. */
-  confirm(pulse: Pulse, nowMs: number): void {
+  confirm(heartbeats: Heartbeats, nowMs: number): void {
     if (this.arrived.length === 0) return;
     const doubtful: RemoteLock[] = [];
     // A lease shorter than the round trip is never known to be good, and its caller must not wait for ever.
-    const wasAsked = this.arrivedAtMs !== undefined && pulse.answeredMs > this.arrivedAtMs;
+    const wasAsked = this.arrivedAtMs !== undefined && heartbeats.answeredMs > this.arrivedAtMs;
     for (const lock of this.arrived) {
       const request = this.requests.open.get(lock.id);
       if (request === undefined) this.giveBack(lock.id);
-      else if (nowMs < pulse.safeUntilMs(lock.leaseMs) || (wasAsked && nowMs < pulse.safeUntilMs(Infinity))) {
+      else if (nowMs < heartbeats.safeUntilMs(lock.leaseMs) || (wasAsked && nowMs < heartbeats.safeUntilMs(Infinity))) {
         this.held.add(lock);
         this.requests.resolve(request, lock);
       } else doubtful.push(lock);

@@ -6,9 +6,9 @@ import { MainzError } from '../../api/errors.js';
 import { checkOptions } from '../../api/input.js';
 import type { HotKey, LockStatus } from '../../api/observation-types.js';
 import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
-import { COMMAND_BYTES_MAX } from '../gateway/command.js';
-import { Ask, Subject } from '../gateway/protocol.js';
-import { decodeText } from '../samba/text-file.js';
+import { COMMAND_BYTES_MAX } from '../protocol/command.js';
+import { Ask, Subject } from '../protocol/frames.js';
+import { decodeText } from '../user-files/text-file.js';
 import { gatewayUrl } from './dial.js';
 import { Dialer } from './dialer.js';
 import { Link } from './link.js';
@@ -27,7 +27,7 @@ export interface ConnectOptions {
   signal?: AbortSignal;
 }
 
-const DEFAULT_PATIENCE_MS = 5000;
+const DEFAULT_TIMEOUT_MS = 5000;
 
 /** Connects to the first of the gateways that answers, and to the next whenever that one fails. */
 export function connect(urls: string | readonly string[], options?: ConnectOptions): Promise<Connection> {
@@ -50,7 +50,7 @@ export async function connectFor(
   const ca = options?.ca === undefined ? undefined : authorities(options.ca);
   const credentials = { secret, ca, isAdministration: purpose === 'administration' };
   const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], credentials);
-  return new Client(await firstSocket(dialer, timeoutMs, signal), dialer, timeoutMs ?? DEFAULT_PATIENCE_MS);
+  return new Client(await firstSocket(dialer, timeoutMs, signal), dialer, timeoutMs ?? DEFAULT_TIMEOUT_MS);
 }
 
 function authorities(ca: string | Uint8Array): string {
@@ -80,12 +80,12 @@ class Client extends BaseConnection<Database> implements Connection {
   readonly #link: Link;
   #closing: Promise<void> | undefined;
 
-  constructor(socket: WebSocket, dialer: Dialer, patienceMs: number) {
+  constructor(socket: WebSocket, dialer: Dialer, reconnectTimeoutMs: number) {
     super(
       (name) => this.#link.database(name),
       (name) => new RecordDatabase(name, this.#link.database(name)),
     );
-    this.#link = new Link(socket, dialer, patienceMs, ({ name, detail }) => this.emit(name, detail));
+    this.#link = new Link(socket, dialer, reconnectTimeoutMs, ({ name, detail }) => this.emit(name, detail));
   }
 
   status(): Promise<ClusterStatus> {

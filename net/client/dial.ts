@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { WebSocket } from 'ws';
 import { ERROR_CODES, MainzError, type PlainError } from '../../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../address.js';
-import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOL } from '../gateway/protocol.js';
+import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOL } from '../protocol/frames.js';
 
 const HANDSHAKE_MS_MAX = 2000;
 const REFUSAL_CHARACTERS_MAX = 4096;

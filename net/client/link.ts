@@ -3,15 +3,15 @@ import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
 import { inDoubtAfter, MainzError, messageOf } from '../../api/errors.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
-import { align, Answer, Ask, DATABASES_MAX, sendInPieces } from '../gateway/protocol.js';
+import { align, Answer, Ask, DATABASES_MAX, sendInFragments } from '../protocol/frames.js';
 import { Calls, textOf } from './calls.js';
 import type { Dialer } from './dialer.js';
-import { Outbox, type OutboxHost } from './outbox.js';
-import { Pulse } from './pulse.js';
+import { Outbox, type OutboxEnvironment } from './outbox.js';
+import { Heartbeats } from './heartbeats.js';
 import type { RemoteLock } from './remote-lock.js';
 import { Subscriptions } from './subscriptions.js';
-import { Vigil } from './vigil.js';
-import { Watchdog, type WatchdogHost } from './watchdog.js';
+import { AnswerPoller } from './answer-poller.js';
+import { Watchdog, type WatchdogEnvironment } from './watchdog.js';
 
 const GOODBYE_MS_MAX = 1000;
 /** How long `close` waits for calls and commits. A call may be waiting for one of this client's own locks. */
@@ -21,15 +21,15 @@ const BINARY = { binary: true };
 const frame = new Frame();
 
 /** A client's way to the cluster: one gateway at a time, and the next when that one fails. */
-export class Link implements OutboxHost, WatchdogHost {
+export class Link implements OutboxEnvironment, WatchdogEnvironment {
   readonly calls: Calls;
   readonly subscriptions: Subscriptions;
   readonly hasOtherGateways: boolean;
-  pulse: Pulse | undefined = undefined;
+  heartbeats: Heartbeats | undefined = undefined;
   private socket: WebSocket | undefined = undefined;
   private readonly outbox = new Outbox(this);
   private readonly watchdog: Watchdog;
-  private readonly vigil = new Vigil(() => this.calls.requests.open.size > 0);
+  private readonly answerPoller = new AnswerPoller(() => this.calls.requests.open.size > 0);
   /** By number. */
   private readonly databaseNames: Uint8Array[] = [];
   private readonly backends = new Map<string, RecordBackend>();
@@ -38,13 +38,13 @@ export class Link implements OutboxHost, WatchdogHost {
   constructor(
     socket: WebSocket,
     private readonly dialer: Dialer,
-    patienceMs: number,
+    reconnectTimeoutMs: number,
     private readonly onEvent: (event: ClusterEvent) => void,
   ) {
     this.hasOtherGateways = dialer.urls.length > 1;
     this.calls = new Calls(this.outbox, dialer.urls.length, (leaseMs) => this.watchdog.expect(leaseMs));
     this.subscriptions = new Subscriptions(this.calls, this.outbox);
-    this.watchdog = new Watchdog(this, this.calls, patienceMs);
+    this.watchdog = new Watchdog(this, this.calls, reconnectTimeoutMs);
     this.adopt(socket);
   }
 
@@ -71,16 +71,16 @@ export class Link implements OutboxHost, WatchdogHost {
   }
 
   stamp(): number {
-    return this.pulse?.stamp(performance.now()) ?? 0;
+    return this.heartbeats?.stamp(performance.now()) ?? 0;
   }
 
   send(message: Uint8Array): void {
-    this.pulse?.sent(message.length);
-    sendInPieces(message, this.sendPiece);
-    if (this.calls.requests.open.size === 1) this.vigil.begin();
+    this.heartbeats?.sent(message.length);
+    sendInFragments(message, this.sendFragment);
+    if (this.calls.requests.open.size === 1) this.answerPoller.begin();
   }
 
-  private readonly sendPiece = (piece: Uint8Array): void => this.socket?.send(piece, BINARY);
+  private readonly sendFragment = (fragment: Uint8Array): void => this.socket?.send(fragment, BINARY);
 
   heartbeat(): void {
     if (this.socket !== undefined) this.outbox.flush();
@@ -126,10 +126,10 @@ export class Link implements OutboxHost, WatchdogHost {
   }
 
   private adopt(socket: WebSocket): void {
-    const pulse = new Pulse(performance.now());
+    const heartbeats = new Heartbeats(performance.now());
     this.socket = socket;
-    this.pulse = pulse;
-    const onFrame = (frame: Frame): void => this.dispatch(frame, pulse);
+    this.heartbeats = heartbeats;
+    const onFrame = (frame: Frame): void => this.dispatch(frame, heartbeats);
     socket.on('message', (message: Buffer) => this.socket === socket && this.receive(message, onFrame));
     socket.on('close', (_, reason) => {
       if (this.socket !== socket) return;
@@ -147,7 +147,7 @@ export class Link implements OutboxHost, WatchdogHost {
 
   private detach(cause: string): WebSocket | undefined {
     const { socket } = this;
-    this.socket = this.pulse = undefined;
+    this.socket = this.heartbeats = undefined;
     this.calls.disconnected(cause);
     this.subscriptions.disconnected();
     return socket;
@@ -173,12 +173,12 @@ export class Link implements OutboxHost, WatchdogHost {
     this.calls.requests.onChange?.();
   }
 
-  private dispatch(frame: Frame, pulse: Pulse): void {
+  private dispatch(frame: Frame, heartbeats: Heartbeats): void {
     if (frame.type === Answer.alive) {
       const nowMs = performance.now();
-      pulse.answered(frame.a, frame.b, nowMs);
-      this.calls.confirm(pulse, nowMs);
-      this.watchdog.heard(pulse);
+      heartbeats.answered(frame.a, frame.b, nowMs);
+      this.calls.confirm(heartbeats, nowMs);
+      this.watchdog.heard(heartbeats);
     } else if (frame.type === Answer.published) {
       this.subscriptions.deliver(frame);
     } else if (frame.type === Answer.event) {

@@ -1,13 +1,13 @@
 import { Header, Memory } from '../../engine/wire/frame.js';
 import { FrameWriter } from '../../engine/wire/frame-writer.js';
-import { Ask, PIECE_BYTES } from '../gateway/protocol.js';
+import { Ask, FRAGMENT_BYTES } from '../protocol/frames.js';
 
-/** Whatever fits a slab goes in one piece. */
-const SLAB_WORDS = PIECE_BYTES / 4 - 1;
+/** Whatever fits a slab goes in one fragment. */
+const SLAB_WORDS = FRAGMENT_BYTES / 4 - 1;
 /** A longer burst goes out in parts, so that the gateway works on one while the application fills the next. */
 const BATCH_FRAMES_MAX = 128;
 
-export interface OutboxHost {
+export interface OutboxEnvironment {
   /** The value of the heartbeat that ends a message. */
   stamp(): number;
   send(message: Uint8Array): void;
@@ -27,7 +27,7 @@ export class Outbox extends FrameWriter {
   private frameCount = 0;
   private flushIsPlanned = false;
 
-  constructor(private readonly host: OutboxHost) {
+  constructor(private readonly env: OutboxEnvironment) {
     super();
   }
 
@@ -42,10 +42,10 @@ export class Outbox extends FrameWriter {
     const { start, end } = this;
     // The other words of the heartbeat are zero already.
     words[end] = Ask.heartbeat;
-    words[end + 1] = this.host.stamp();
+    words[end + 1] = this.env.stamp();
     this.end = end + Header.words;
     this.discard();
-    this.host.send(bytes.subarray(start * 4, this.end * 4));
+    this.env.send(bytes.subarray(start * 4, this.end * 4));
   }
 
   discard(): void {

@@ -1,6 +1,6 @@
 import type { Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
-import { AskFlag } from '../gateway/protocol.js';
+import { AskFlag } from '../protocol/frames.js';
 
 export interface LockWriter {
   write(lock: RemoteLock, flags: number, value: Uint8Array | undefined): Promise<undefined>;

@@ -1,8 +1,8 @@
 import { type MainzError, unknownOutcome } from '../../api/errors.js';
 import { WritePromise } from '../../api/write-promise.js';
 import { type Memory, NO_MEMORY } from '../../engine/wire/frame.js';
-import { IdTable } from '../gateway/id-table.js';
-import { Ask } from '../gateway/protocol.js';
+import { IdTable } from '../protocol/id-table.js';
+import { Ask } from '../protocol/frames.js';
 
 function ignore(): void {}
 

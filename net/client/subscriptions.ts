@@ -2,7 +2,7 @@ import type { Subscriber } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import { RecordNotice, Topic } from '../../api/operations.js';
 import { type Frame, head } from '../../engine/wire/frame.js';
-import { Ask } from '../gateway/protocol.js';
+import { Ask } from '../protocol/frames.js';
 import type { Calls } from './calls.js';
 import type { Outbox } from './outbox.js';
 

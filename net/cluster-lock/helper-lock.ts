@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { accessSync, constants } from 'node:fs';
 import { resolve } from 'node:path';
 import { MainzError, messageOf } from '../../api/errors.js';
-import type { LockHold } from '../../engine/cluster/host.js';
+import type { LockHold } from '../../engine/cluster/environment.js';
 import type { LockContext, OpenClusterLock } from './polled-lock.js';
 
 const ANSWER_TIMEOUT_MS = 120_000;

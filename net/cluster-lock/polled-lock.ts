@@ -1,5 +1,5 @@
 import { messageOf } from '../../api/errors.js';
-import type { ClusterLock, LockHold } from '../../engine/cluster/host.js';
+import type { ClusterLock, LockHold } from '../../engine/cluster/environment.js';
 
 export interface LockContext {
   leaseMs: number;

@@ -2,7 +2,7 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import { isIP } from 'node:net';
 import { MainzError } from '../../api/errors.js';
 import { errorReply } from './http-replies.js';
-import { encodeSecret } from './protocol.js';
+import { encodeSecret } from '../protocol/frames.js';
 import type { HttpHead, HttpReply } from './transport.js';
 
 export interface AccessOptions {

@@ -2,7 +2,7 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import { MainzError, messageOf } from '../../api/errors.js';
-import { decodeText } from '../samba/text-file.js';
+import { decodeText } from '../user-files/text-file.js';
 
 const NOTICE_MS = 14 * 24 * 3600 * 1000;
 

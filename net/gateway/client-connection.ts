@@ -4,13 +4,13 @@ import { checkDatabaseName } from '../../api/input.js';
 import { TURNS_DATABASE } from '../../api/turns.js';
 import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
-import { canonicalIp } from '../host/ip.js';
+import { canonicalIp } from '../ip.js';
 import { NOT_AN_ADMINISTRATOR } from './access.js';
 import { ClientSubscriptions } from './client-subscriptions.js';
-import { parseCommand } from './command.js';
+import { parseCommand } from '../protocol/command.js';
 import { Share, type ShardLimits } from './limits.js';
-import { Pieces } from './pieces.js';
-import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from './protocol.js';
+import { Fragments } from './fragments.js';
+import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from '../protocol/frames.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
 import type { ClientSocket, SocketHandler } from './transport.js';
@@ -31,7 +31,7 @@ const PONG_BYTES_MAX = 127;
 const frame = new Frame();
 const nameDecoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 
-export interface ClientHost {
+export interface ClientEnvironment {
   readonly node: NodeBackend;
   readonly limits: ShardLimits;
   /** Calls the client's `sweepLeases` every so often, until that returns false. */
@@ -45,7 +45,7 @@ export class ClientConnection implements SocketHandler {
   private readonly records: RecordCalls;
   private readonly subscriptions: ClientSubscriptions;
   private readonly node: NodeBackend;
-  private readonly pieces: Pieces;
+  private readonly fragments: Fragments;
   private readonly claims: Share;
   private readonly nodeCalls: Share;
   /** Each place in it is one claim. */
@@ -55,27 +55,27 @@ export class ClientConnection implements SocketHandler {
 
   constructor(
     private readonly socket: ClientSocket,
-    private readonly host: ClientHost,
+    private readonly env: ClientEnvironment,
     private readonly mayAdminister: boolean,
   ) {
-    const { node, limits } = host;
+    const { node, limits } = env;
     const caller = `client ${canonicalIp(socket.remoteAddress) ?? socket.remoteAddress}`;
     this.node = node;
     this.claims = new Share(limits.claims);
     this.nodeCalls = new Share(limits.nodeCalls);
-    this.pieces = new Pieces(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
+    this.fragments = new Fragments(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
     this.replies = new Replies(socket, node, limits.unread, () =>
       this.drop(POLICY_VIOLATION, 'too much unread output'),
     );
-    this.records = new RecordCalls(this.replies, this.claims, limits, caller, () => host.watchLeases(this));
+    this.records = new RecordCalls(this.replies, this.claims, limits, caller, () => env.watchLeases(this));
     this.subscriptions = new ClientSubscriptions(this.replies, this.claims);
   }
 
-  receive(piece: Uint8Array, isBinary: boolean): void {
+  receive(fragment: Uint8Array, isBinary: boolean): void {
     if (!this.isOpen) return;
     if (!isBinary) return this.drop(PROTOCOL_ERROR, 'a text message');
     try {
-      const message = this.pieces.add(piece);
+      const message = this.fragments.add(fragment);
       if (message === undefined) return;
       this.silenceMsMax = SILENCE_MS_MAX;
       if (message.length <= LONE_REQUEST_BYTES_MAX) this.node.expectMore();
@@ -118,9 +118,9 @@ export class ClientConnection implements SocketHandler {
     this.replies.close();
     this.records.close(clientKnows);
     this.subscriptions.close();
-    this.pieces.clear();
+    this.fragments.clear();
     this.claims.add(-this.databases.length);
-    this.host.forget(this);
+    this.env.forget(this);
   }
 
   private drop(code: number, reason: string): void {

@@ -4,7 +4,7 @@ import { MainzError } from '../../api/errors.js';
 import { checkDatabaseName, checkOptions, keyBytes } from '../../api/input.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 import type { WaitOptions } from '../../api/types.js';
-import { COMMAND_BYTES_MAX, parseCommand } from './command.js';
+import { COMMAND_BYTES_MAX, parseCommand } from '../protocol/command.js';
 import { contentReply, errorReply, jsonReply, NO_CONTENT } from './http-replies.js';
 import { observationRoute } from './observation-routes.js';
 import type { HttpExchange, HttpHead, HttpReply } from './transport.js';

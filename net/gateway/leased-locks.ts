@@ -1,9 +1,9 @@
 import type { Grant } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { Spares } from '../../engine/spares.js';
-import { IdTable } from './id-table.js';
+import { IdTable } from '../protocol/id-table.js';
 import type { Share } from './limits.js';
-import { Answer } from './protocol.js';
+import { Answer } from '../protocol/frames.js';
 import type { Replies } from './replies.js';
 
 interface LeasedLock {

@@ -8,7 +8,7 @@ import { type Address, listenError } from '../address.js';
 import type { Certificate } from './certificate.js';
 import { IdleConnections } from './idle-connections.js';
 import { QUEUED_OVERHEAD_BYTES } from './limits.js';
-import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
+import { FRAGMENT_BYTES, SUBPROTOCOL } from '../protocol/frames.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
 
 const NO_BYTES = new Uint8Array(0);
@@ -30,7 +30,7 @@ export async function listenWithNode(
   const sockets = new WebSocketServer({
     noServer: true,
     clientTracking: false,
-    maxPayload: PIECE_BYTES,
+    maxPayload: FRAGMENT_BYTES,
     maxBufferedChunks: PARTS_MAX,
     maxFragments: PARTS_MAX,
     handleProtocols: () => SUBPROTOCOL,

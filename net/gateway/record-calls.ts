@@ -6,7 +6,7 @@ import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/fra
 import { LeasedLocks, release } from './leased-locks.js';
 import { LentBytes } from './lent-bytes.js';
 import { claimsFor, Share, type ShardLimits } from './limits.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from './protocol.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from '../protocol/frames.js';
 import type { Replies } from './replies.js';
 import { ResultWindow } from './result-window.js';
 import { isDelete, Waits } from './waits.js';

@@ -4,7 +4,7 @@ import { ERROR_CODES, toPlainError } from '../../api/errors.js';
 import { head } from '../../engine/wire/frame.js';
 import { FrameBuffer } from '../../engine/wire/frame-writer.js';
 import { type Budget, type Hoarder, QUEUED_OVERHEAD_BYTES } from './limits.js';
-import { Answer, NO_ID, TRY_ELSEWHERE } from './protocol.js';
+import { Answer, NO_ID, TRY_ELSEWHERE } from '../protocol/frames.js';
 import type { ClientSocket } from './transport.js';
 
 const BATCH_WORDS_MAX = 32 * 1024;

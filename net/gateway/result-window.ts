@@ -1,6 +1,6 @@
 import { MainzError } from '../../api/errors.js';
 import type { Frame } from '../../engine/wire/frame.js';
-import { AskFlag } from './protocol.js';
+import { AskFlag } from '../protocol/frames.js';
 import type { Replies } from './replies.js';
 
 /** What the results that are due should come to, judged by the last ones. */

@@ -2,12 +2,12 @@ import type { NodeBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { Pressure } from '../descriptors.js';
 import type { Access } from './access.js';
-import { ClientConnection, type ClientHost } from './client-connection.js';
+import { ClientConnection, type ClientEnvironment } from './client-connection.js';
 import { errorReply } from './http-replies.js';
 import { HttpRoutes } from './http-routes.js';
 import { LimitedExchange } from './limited-exchange.js';
 import { ShardLimits } from './limits.js';
-import { SUBPROTOCOL } from './protocol.js';
+import { SUBPROTOCOL } from '../protocol/frames.js';
 import type { Room } from './room.js';
 import type { Admission, ClientSocket, HttpConnection, HttpHead, HttpReply, Service } from './transport.js';
 
@@ -33,7 +33,7 @@ function sweepEvery(intervalMs: number, sweep: (nowMs: number) => void): NodeJS.
 }
 
 /** One shard's clients: whom it lets in, and for how long. */
-export class GatewayService implements Service, ClientHost {
+export class GatewayService implements Service, ClientEnvironment {
   readonly clients = new Set<ClientConnection>();
   readonly limits = new ShardLimits();
   private readonly sockets = new Map<ClientConnection, ClientSocket>();

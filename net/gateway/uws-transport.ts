@@ -6,7 +6,7 @@ import { type Address, listenError } from '../address.js';
 import { libc } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { guardExit } from './exit-guard.js';
-import { PIECE_BYTES, SUBPROTOCOL } from './protocol.js';
+import { FRAGMENT_BYTES, SUBPROTOCOL } from '../protocol/frames.js';
 import { SilentSockets } from './silent-sockets.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service, SocketHandler } from './transport.js';
 import { UwsSocket } from './uws-socket.js';
@@ -37,7 +37,7 @@ export function loadUws(): UwsModule | undefined {
 
 type App = Uws.TemplatedApp & { close(): void };
 
-/** Shares the port with the other threads that listen on it. */
+/** HolderEntries the port with the other threads that listen on it. */
 export function listenWithUws(
   uws: UwsModule,
   address: Address,
@@ -91,7 +91,7 @@ function createApp(uws: UwsModule, files: CertificateFiles | undefined, service:
       : uws.SSLApp({ cert_file_name: files.certPath, key_file_name: files.keyPath, ssl_prefer_low_memory_usage: true })
   ) as App;
   app.ws<{ admission: Admission; socket?: UwsSocket; handler?: SocketHandler }>('/*', {
-    maxPayloadLength: PIECE_BYTES,
+    maxPayloadLength: FRAGMENT_BYTES,
     // The gateway has its own rules for silence and for unread output. These limits would drop messages.
     idleTimeout: 0,
     maxBackpressure: 0,

@@ -3,7 +3,7 @@ import type { CallerOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import { type Frame, NO_VALUE } from '../../engine/wire/frame.js';
-import { Ask, AskFlag, NO_TIMEOUT } from './protocol.js';
+import { Ask, AskFlag, NO_TIMEOUT } from '../protocol/frames.js';
 
 /** Shared, since a stack trace costs more than the rest of a request. */
 const CANCELLED = new MainzError('TIMEOUT', 'the client gave up waiting');

@@ -20,7 +20,7 @@ export interface ControlSettings {
   socket: string;
 }
 
-export interface ControlHost {
+export interface ControlEnvironment {
   log(level: 'info' | 'warn' | 'error', message: string): void;
   /** The process must end now: with a volume mounted, that is what makes the kernel stop using it. */
   lost(why: string): void;
@@ -39,22 +39,22 @@ export class ControlDaemon {
 
   private constructor(
     private readonly settings: ControlSettings,
-    private readonly host: ControlHost,
+    private readonly env: ControlEnvironment,
   ) {}
 
-  static async start(connection: Connection, settings: ControlSettings, host: ControlHost): Promise<ControlDaemon> {
+  static async start(connection: Connection, settings: ControlSettings, env: ControlEnvironment): Promise<ControlDaemon> {
     const { cluster, sysfs } = settings;
     checkStack(sysfs, settings.stack);
     const locking = readLockingVersion(sysfs);
     const descriptor = bindAbstractSocket(settings.socket);
-    const daemon = new ControlDaemon(settings, host);
+    const daemon = new ControlDaemon(settings, env);
     const { self, reason } = await connection.status();
     if (self < 0) throw new MainzError('UNAVAILABLE', `the node is not serving: ${reason}`);
     const nodeNumber = settings.nodeNumber ?? self + 1;
     const link = await ClusterLink.open(
       connection,
       { cluster, nodeNumber, locking },
-      { nodeDown: (uuid, number) => daemon.nodeDown(uuid, number), lost: (why) => host.lost(why) },
+      { nodeDown: (uuid, number) => daemon.nodeDown(uuid, number), lost: (why) => env.lost(why) },
     );
     daemon.link = link;
     try {
@@ -130,7 +130,7 @@ export class ControlDaemon {
   }
 
   private log(level: 'info' | 'warn' | 'error', message: string): void {
-    this.host.log(level, message);
+    this.env.log(level, message);
     const line = `${new Date().toISOString()} ${message}\n`;
     this.history.push(line);
     this.historyBytes += line.length;

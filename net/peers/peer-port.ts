@@ -2,7 +2,7 @@ import { type AddressInfo, createServer, type Server, type Socket } from 'node:n
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { PROTOCOL } from '../../engine/cluster/view.js';
 import { type Address, listenError } from '../address.js';
-import { canonicalIp } from '../host/ip.js';
+import { canonicalIp } from '../ip.js';
 import { decodePreamble, encodeWelcome, PREAMBLE_BYTES, type ShardAddress } from './preamble.js';
 import { Strangers } from './strangers.js';
 import { ignoreErrors, readAtLeast } from './streams.js';

@@ -1,5 +1,5 @@
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
-import { Peer } from '../../engine/records/messages.js';
+import { Peer } from '../../engine/wire/peer-frames.js';
 import type { Link } from '../../engine/records/routes.js';
 import { EMPTY_SLICE, type Frame, head, MalformedFrameError, Memory, NO_SLICE } from '../../engine/wire/frame.js';
 import { FrameReader } from '../../engine/wire/frame-reader.js';

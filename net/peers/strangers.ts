@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { descriptorLimit, descriptorPressure, Pressure } from '../descriptors.js';
 
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 /** So many may always wait, since the peers are among them. */
 const COUNT_MIN = 16;
 
@@ -21,7 +21,7 @@ export class Strangers {
     if (size >= this.countMax || areTooMany(size)) this.drop(this.timers.keys().next().value as Socket);
     this.timers.set(
       socket,
-      setTimeout(() => this.drop(socket), PATIENCE_MS),
+      setTimeout(() => this.drop(socket), TIMEOUT_MS),
     );
     socket.once('close', () => this.forget(socket));
   }

@@ -4,11 +4,11 @@ import { isAbsolute, join } from 'node:path';
 import { MainzError } from '../../api/errors.js';
 import type { PublicAddress } from '../../engine/addresses/agent.js';
 import { parseAddress } from '../address.js';
-import { readPublicAddresses } from '../host/public-addresses.js';
-import { secretIn } from '../secret-file.js';
-import { CtdbConf } from './ctdb-conf.js';
-import { readNodes } from './nodes-file.js';
-import { readTunables, TUNABLE_DEFAULTS, type Tunables } from './tunables.js';
+import { readPublicAddresses } from '../user-files/public-addresses.js';
+import { secretIn } from '../user-files/secret-file.js';
+import { CtdbConf } from '../user-files/ctdb-conf.js';
+import { readNodes } from '../user-files/nodes-file.js';
+import { readTunables, TUNABLE_DEFAULTS, type Tunables } from '../user-files/tunables.js';
 
 const LEASE_MS = 5000;
 const LEASE_MS_MAX = 600_000;

@@ -1,4 +1,4 @@
-import { encodeAddress } from '../host/ip.js';
+import { encodeAddress } from '../ip.js';
 import { bytesAt, u32s } from './protocol.js';
 
 /** A key, and a value that starts with its record header. */

@@ -1,4 +1,4 @@
-// As many addresses and commands as are allowed must not hold up the coordinator or the steward.
+// As many addresses and commands as are allowed must not hold up the coordinator or the address helper.
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -6,10 +6,10 @@ import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { PUBLIC_ADDRESSES_MAX } from '../../dist/api/limits.js';
 import { Membership } from '../../dist/engine/cluster/membership.js';
-import { monotonicMs } from '../../dist/workers/clock.js';
-import { AddressCommands } from '../../dist/workers/coordinator/address-commands.js';
-import { HostServices } from '../../dist/workers/coordinator/host-services.js';
-import { Steward } from '../../dist/workers/steward/steward.js';
+import { monotonicMs } from '../../dist/workers/threads/clock.js';
+import { AddressCommands } from '../../dist/workers/addresses/commands.js';
+import { HostServices } from '../../dist/workers/addresses/host-services.js';
+import { AddressHelper } from '../../dist/workers/addresses/helper.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 import { Hosts } from '../support/namespaces.js';
 import { NodeProcess } from '../support/node-process.js';
@@ -58,15 +58,15 @@ test('commands that wait share the steps of the agent, and their number is bound
   assert.equal(step.mock.callCount(), 1);
 });
 
-test('a steward that was held up reads the renewals that wait for it before it drops anything', async (t) => {
-  const steward = new Steward({ scriptTimeoutMs: 1000 }, () => {});
-  t.after(() => steward.dropAll());
-  steward.cover(monotonicMs() + 60_000);
-  const { signal } = steward.lease;
-  steward.cover(monotonicMs() - 1);
-  steward.cover(monotonicMs() + 60_000);
+test('a address helper that was held up reads the renewals that wait for it before it drops anything', async (t) => {
+  const helper = new AddressHelper({ scriptTimeoutMs: 1000 }, () => {});
+  t.after(() => helper.dropAll());
+  helper.cover(monotonicMs() + 60_000);
+  const { signal } = helper.lease;
+  helper.cover(monotonicMs() - 1);
+  helper.cover(monotonicMs() + 60_000);
   await sleep(20);
   assert.ok(!signal.aborted);
-  steward.cover(monotonicMs() - 1);
+  helper.cover(monotonicMs() - 1);
   await waitFor('the lapse', () => signal.aborted);
 });

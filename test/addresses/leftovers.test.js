@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { noteLeftovers } from '../../dist/workers/steward/leftovers.js';
+import { noteLeftovers } from '../../dist/workers/addresses/leftovers.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 import { Hosts } from '../support/namespaces.js';
 import { NodeProcess } from '../support/node-process.js';

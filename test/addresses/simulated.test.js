@@ -125,7 +125,7 @@ class World {
   }
 
   holdersOf(address) {
-    return this.machines.filter(({ run }) => run.present.has(address) && run.membership.node.tenure.serving);
+    return this.machines.filter(({ run }) => run.present.has(address) && run.membership.node.ownSeat.serving);
   }
 
   runFor(durationMs) {

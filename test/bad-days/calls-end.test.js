@@ -3,7 +3,7 @@ import { describe, test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { errorWithTraits, FunctionRefusal, Trait } from '../../dist/api/error-traits.js';
 import { fromPlainError, unknownOutcome } from '../../dist/api/errors.js';
-import { Access, openFileLocks, Share } from '../../dist/files/index.js';
+import { Access, openFileLocks, Share } from '../../dist/recipes/files/index.js';
 import { connectThread } from '../../dist/index.js';
 import { errorReply } from '../../dist/net/gateway/http-replies.js';
 import { client, relay, SERVE } from '../gateway/support.js';

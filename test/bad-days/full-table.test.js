@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Ask } from '../../dist/net/gateway/protocol.js';
+import { Ask } from '../../dist/net/protocol/frames.js';
 import { bareClient, lockFrame, message } from '../gateway/bare-client.js';
 import { client, SERVE } from '../gateway/support.js';
 import { cluster, code, node, text } from '../support/cluster.js';

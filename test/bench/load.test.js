@@ -200,8 +200,8 @@ test('bad options are refused by name before anything starts', async () => {
   }
 });
 
-test('docs/benchmark.md names every flag', async () => {
-  const page = readFileSync(join(ROOT, 'docs/benchmark.md'), 'utf8');
+test('docs/how-to/benchmark.md names every flag', async () => {
+  const page = readFileSync(join(ROOT, 'docs/how-to/benchmark.md'), 'utf8');
   const helps = await Promise.all(
     [[], ['load'], ['report'], ['compare']].map((name) => mainz(['bench', ...name, '-h'])),
   );

@@ -99,7 +99,7 @@ test('mainz ctdbd notifies too', { skip: needs({ programs: ['ctdb'], root: true 
 });
 
 test('systemd accepts the units', { skip: needs({ programs: ['systemd-analyze'] }) }, async () => {
-  const ctdbd = fencedBlocks(join(ROOT, 'docs/samba.md')).find(({ code }) => code.includes('[Service]')).code;
+  const ctdbd = fencedBlocks(join(ROOT, 'docs/how-to/samba.md')).find(({ code }) => code.includes('[Service]')).code;
   const paths = Object.entries({ mainz: deployed('mainz.service'), 'mainz-ctdbd': ctdbd }).map(([name, text]) => {
     assert.match(text, /^Type=notify$/m);
     const path = join(folder, `${name}.service`);

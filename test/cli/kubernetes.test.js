@@ -73,7 +73,7 @@ const PATH = bin + delimiter + process.env.PATH;
 
 /** The ConfigMaps that the manual's steps for the first start make. */
 async function configMapsOfFirstStart() {
-  const { code } = fencedBlocks(join(ROOT, 'docs/deployment.md')).find(({ code }) => code.includes('kubectl apply'));
+  const { code } = fencedBlocks(join(ROOT, 'docs/how-to/deploy.md')).find(({ code }) => code.includes('kubectl apply'));
   const { stdout } = await succeed('sh', ['-ec', code], { env: { PATH } });
   const [, name, key, value] = /^create configmap (\S+) --from-literal=(\w+)=(\d+)$/m.exec(stdout);
   return { [name]: { [key]: value } };

@@ -39,7 +39,7 @@ async function tryWrongSecret(address, preamble) {
   socket.destroy();
 }
 
-/** Plays a dialler's side again. The node must end the connection over it, and not for lack of patience. */
+/** Plays a dialler's side again. The node must end the connection over it, and not for lack of backoff. */
 async function tryReplay(address, [preamble, clientHello, ...rest]) {
   const socket = await welcomed(address, preamble);
   socket.write(clientHello);

@@ -10,7 +10,7 @@ import { temporaryDirectory } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
 
 export const SECRET = 'the secret of a cluster that outlives its releases';
-const FUNCTIONS = ['--functions', fileURLToPath(new URL('../model/functions.js', import.meta.url))];
+const FUNCTIONS = ['--functions', fileURLToPath(new URL('../records/functions.js', import.meta.url))];
 /** More than one message to a gateway holds. */
 const LARGE = Buffer.alloc(3 << 20, 'large');
 

@@ -7,8 +7,8 @@ import { mainz, ROOT } from '../cli/command.js';
 // `bench` has its own page, and `help` needs none.
 const ELSEWHERE = ['bench', 'help'];
 
-test('docs/cli.md names every command and flag', async () => {
-  const page = readFileSync(join(ROOT, 'docs/cli.md'), 'utf8');
+test('docs/reference/cli.md names every command and flag', async () => {
+  const page = readFileSync(join(ROOT, 'docs/reference/cli.md'), 'utf8');
   const commands = (await mainz(['--help'])).stdout.match(/(?<=^ {2})[a-z][a-z-]*/gm);
   assert.ok(commands.includes('serve'));
   for (const command of commands.filter((name) => !ELSEWHERE.includes(name))) {

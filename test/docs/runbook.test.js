@@ -15,8 +15,8 @@ import { installHosts } from './hosts.js';
 
 const SECRET = 'the secret with which the cluster was founded';
 const PLAIN_DISKS = [undefined, undefined, undefined];
-const runbook = fencedBlocks(join(ROOT, 'docs/runbook.md'));
-const blocks = [...runbook, ...fencedBlocks(join(ROOT, 'docs/deployment.md'))];
+const runbook = fencedBlocks(join(ROOT, 'docs/how-to/runbook.md'));
+const blocks = [...runbook, ...fencedBlocks(join(ROOT, 'docs/how-to/deploy.md'))];
 const block = (tag) => blocks.find(({ tags }) => tags.includes(tag)).code;
 
 /** Gives what the step printed. */

@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { inTermsOfSources, readNodeConfiguration } from '../../dist/cli/config/configuration.js';
-import { checkNodeOptions } from '../../dist/workers/node-options.js';
+import { checkNodeOptions } from '../../dist/workers/node/node-options.js';
 import { temporaryDirectory } from '../support/environment.js';
 import { fuzz } from './fuzz.js';
 

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { startCtdbDaemons } from '../../dist/bench/peers/ctdb-daemons.js';
 import { Scope } from '../../dist/bench/scope.js';
-import { encodeAddress } from '../../dist/net/host/ip.js';
+import { encodeAddress } from '../../dist/net/ip.js';
 import { CallId, Control, cString, MAGIC, Op, SEQUENCE_KEY, Service, To } from '../../dist/net/samba/protocol.js';
 import { MAIN } from '../cli/command.js';
 import { long, RawClient, recordBuffer, words } from '../ctdbd/raw-client.js';

@@ -70,7 +70,7 @@ function mutateFrame(mutator, valid) {
   return part === 'all' ? mutator.bytes(buffer.view()) : mutator.note(Buffer.from(buffer.view()));
 }
 
-function feedInPieces(mutator, bytes, onFrame) {
+function feedInFragments(mutator, bytes, onFrame) {
   const reader = new FrameReader(onFrame);
   const memory = Memory.ofWords(bytes.length + 1);
   for (let at = 0, end; at < bytes.length; at = end) {
@@ -92,7 +92,7 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
         if (broken.has(from)) return;
         try {
           if (!mutator.chance(frame.value.length > 0 ? 4 * rate : rate)) receive(frame, from);
-          else feedInPieces(mutator, mutateFrame(mutator, frame), (changed) => receive(changed, from));
+          else feedInFragments(mutator, mutateFrame(mutator, frame), (changed) => receive(changed, from));
         } catch (error) {
           if (!(error instanceof MalformedFrameError)) throw error;
           broken.add(from);

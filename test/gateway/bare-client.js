@@ -3,7 +3,7 @@ import { WebSocket } from 'ws';
 import { Frame } from '../../dist/engine/wire/frame.js';
 import { readWholeFrames } from '../../dist/engine/wire/frame-reader.js';
 import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
-import { align, Ask, NO_TIMEOUT, sendInPieces, SUBPROTOCOL } from '../../dist/net/gateway/protocol.js';
+import { align, Ask, NO_TIMEOUT, sendInFragments, SUBPROTOCOL } from '../../dist/net/protocol/frames.js';
 
 export const lockFrame = (id, key) => [Ask.lock, id, NO_TIMEOUT, 600_000, Buffer.from(key)];
 export const fetchFrame = (id, key) => [Ask.fetch, id, NO_TIMEOUT, 0, Buffer.from(key)];
@@ -26,7 +26,7 @@ export async function bareClient(t, address) {
   await once(socket, 'open');
   const send = (bytes) => {
     const writes = [];
-    sendInPieces(bytes, (piece) => writes.push(new Promise((resolve) => socket.send(piece, resolve))));
+    sendInFragments(bytes, (fragment) => writes.push(new Promise((resolve) => socket.send(fragment, resolve))));
     return Promise.all(writes);
   };
   await send(message([[Ask.attach, 0, 0, 0, Buffer.from('test')]]));

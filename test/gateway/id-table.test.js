@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { IdTable } from '../../dist/net/gateway/id-table.js';
+import { IdTable } from '../../dist/net/protocol/id-table.js';
 import { testSeed } from '../support/environment.js';
 
 test('an IdTable behaves as a Map does, with ids that share slots', (t) => {

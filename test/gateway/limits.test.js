@@ -10,7 +10,7 @@ import { ERROR_CODES } from '../../dist/api/errors.js';
 import { Operation } from '../../dist/api/operations.js';
 import { head } from '../../dist/engine/wire/frame.js';
 import { connect } from '../../dist/index.js';
-import { Answer, Ask, AskFlag, OPERATION_SHIFT, PIECE_BYTES, SUBPROTOCOL } from '../../dist/net/gateway/protocol.js';
+import { Answer, Ask, AskFlag, OPERATION_SHIFT, FRAGMENT_BYTES, SUBPROTOCOL } from '../../dist/net/protocol/frames.js';
 import { code, text } from '../support/cluster.js';
 import { testSeed } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
@@ -78,7 +78,7 @@ const FLOODS = {
   },
 
   async 'messages and bodies that never end'(t, address) {
-    const [piece, body] = [Buffer.alloc(PIECE_BYTES), Buffer.alloc(LARGE_BYTES - 1)];
+    const [fragment, body] = [Buffer.alloc(FRAGMENT_BYTES), Buffer.alloc(LARGE_BYTES - 1)];
     const put = `PUT /v1/db/test/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: ${LARGE_BYTES}\r\n\r\n`;
     const sockets = [];
     for (let i = 0; i < FLOODERS; i++) {
@@ -88,7 +88,7 @@ const FLOODS = {
         continue;
       }
       const { socket } = await bareClient(t, address);
-      await Promise.all(times(LARGE_BYTES / PIECE_BYTES, () => new Promise((sent) => socket.send(piece, sent))));
+      await Promise.all(times(LARGE_BYTES / FRAGMENT_BYTES, () => new Promise((sent) => socket.send(fragment, sent))));
       sockets.push(socket._socket);
     }
     return sockets;

@@ -4,7 +4,7 @@ import { test } from 'node:test';
 import { WebSocket } from 'ws';
 import { ERROR_CODES } from '../../dist/api/errors.js';
 import { head } from '../../dist/engine/wire/frame.js';
-import { Answer, Ask, PIECE_BYTES } from '../../dist/net/gateway/protocol.js';
+import { Answer, Ask, FRAGMENT_BYTES } from '../../dist/net/protocol/frames.js';
 import { waitFor } from '../support/wait.js';
 import { bareClient, fetchFrame as fetch, lockFrame as lock, message } from './bare-client.js';
 import { client, isBusy, TRANSPORTS } from './support.js';
@@ -60,17 +60,17 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       await freed('k');
     });
 
-    await t.test('and a message that is too long, whole or in pieces', async () => {
+    await t.test('and a message that is too long, whole or in fragments', async () => {
       const whole = await holder(t, address, 'k');
-      whole.socket.send(Buffer.alloc(PIECE_BYTES + 1));
+      whole.socket.send(Buffer.alloc(FRAGMENT_BYTES + 1));
       await freed('k');
       const { socket } = await holder(t, address, 'k');
-      for (let i = 0; i < 600; i++) socket.send(Buffer.alloc(PIECE_BYTES));
+      for (let i = 0; i < 600; i++) socket.send(Buffer.alloc(FRAGMENT_BYTES));
       await freed('k');
     });
 
-    await t.test('values whose message ends around the end of a piece arrive whole', async () => {
-      for (let length = PIECE_BYTES - 64; length <= PIECE_BYTES - 40; length += 4) {
+    await t.test('values whose message ends around the end of a fragment arrive whole', async () => {
+      for (let length = FRAGMENT_BYTES - 64; length <= FRAGMENT_BYTES - 40; length += 4) {
         const value = Buffer.alloc(length, length);
         await db.store('k', value);
         assert.ok(value.equals(await db.fetch('k')));

@@ -13,7 +13,7 @@ import { inspect, promisify } from 'node:util';
 import { WebSocket } from 'ws';
 import { connect } from '../../dist/index.js';
 import { readCertificate } from '../../dist/net/gateway/certificate.js';
-import { SUBPROTOCOL } from '../../dist/net/gateway/protocol.js';
+import { SUBPROTOCOL } from '../../dist/net/protocol/frames.js';
 import { code, text } from '../support/cluster.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
@@ -41,9 +41,9 @@ function upgradeStatus(address, headers) {
   });
 }
 
-/** By the command in docs/security.md. */
+/** By the command in docs/how-to/secure.md. */
 function makeCertificate() {
-  const manual = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
+  const manual = readFileSync(new URL('../../docs/how-to/secure.md', import.meta.url), 'utf8');
   const cwd = temporaryDirectory();
   execFileSync('sh', ['-ec', /^openssl req .*?[^\\]$/ms.exec(manual)[0]], { cwd, stdio: 'pipe' });
   return { tlsCert: join(cwd, 'cert.pem'), tlsKey: join(cwd, 'key.pem') };

@@ -102,7 +102,7 @@ export class Checker {
 
   #hasSeat(run) {
     const seat = this.latestView?.nodes.find(({ name }) => name === run.name)?.seat;
-    return seat?.incarnation === run.sender.incarnation && seat.since === run.membership.node.tenure.since;
+    return seat?.incarnation === run.sender.incarnation && seat.since === run.membership.node.ownSeat.since;
   }
 
   onCommit(view) {
@@ -177,11 +177,11 @@ export class Checker {
       openSession(...details);
       const server = shard.core.sessions.at(-1);
       const write = server.write.bind(server);
-      server.write = (frame) => ((shard.writerEra = frame.c), write(frame));
+      server.write = (frame) => ((shard.writerLockEpoch = frame.c), write(frame));
     };
   }
 
-  #onWrite({ run, table, writerEra }, slot, value) {
+  #onWrite({ run, table, writerLockEpoch }, slot, value) {
     const key = table.keyOf(slot).toBytes();
     if (key[0] !== DATABASE[0] || key[4] !== DATABASE[1]) return true;
     const model = this.model(textOf(key.subarray(8)));
@@ -193,7 +193,7 @@ export class Checker {
       write.value === value &&
       !write.applied &&
       (value !== undefined || (write.holder?.sessionId ?? 0) === holder) &&
-      (value !== undefined || write.holder === undefined || write.holder.era === writerEra);
+      (value !== undefined || write.holder === undefined || write.holder.lockEpoch === writerLockEpoch);
     const write = [...model.writes].find(isThis);
     assert.ok(write, `${value} is written to ${model.name} twice, or unasked`);
     if (write.holder !== undefined) assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name}`);
@@ -206,7 +206,7 @@ export class Checker {
   #expectNoHolder({ holder, name }) {
     if (holder === undefined || holder.isUnlocking || holder.application.thread.dead) return;
     const { run } = holder.application;
-    assert.ok(!run.isServing || run.board.era !== holder.era, `two holders of ${name}`);
+    assert.ok(!run.isServing || run.board.lockEpoch !== holder.lockEpoch, `two holders of ${name}`);
   }
 
   onGrant(application, model, grant) {
@@ -219,7 +219,7 @@ export class Checker {
     assert.ok(fence > model.fence, `the fence of ${model.name} does not rise`);
     assert.equal(textOf(grant.value), model.value, `${model.name} is granted with an old value`);
     model.fence = fence;
-    return (model.holder = { application, sessionId: session.id, era: run.board.era, isUnlocking: false });
+    return (model.holder = { application, sessionId: session.id, lockEpoch: run.board.lockEpoch, isUnlocking: false });
   }
 
   /** A write that succeeds has been applied once, and one that fails has not. `holder` is absent for a plain store. */

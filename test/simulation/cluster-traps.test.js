@@ -177,7 +177,7 @@ test('under a mutex helper, a majority that has lost the lock to a second foundi
   sim.isolate('n0');
   const majority = ['n1', 'n2'].map((name) => sim.start(name));
   await sim.settle(['n1', 'n2']);
-  for (const run of majority) run.membership.node.keeper.lock.tryAcquire = () => {};
+  for (const run of majority) run.membership.node.lockArbiter.lock.tryAcquire = () => {};
   sim.lock.takeAway();
   sim.start('n0');
   await sim.runUntil('the second founding', () => sim.run('n0').isServing);

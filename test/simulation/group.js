@@ -66,7 +66,7 @@ export class CheckedGroup {
     if (kind === 'failed') assert.ok(subject.hasEnded || thread.dead || subject.holder.lost, 'a live member failed');
     if (kind === 'nodeDown')
       assert.ok(
-        !run.isServing || run.membership.node.tenure.since !== subject.since,
+        !run.isServing || run.membership.node.ownSeat.since !== subject.since,
         'a node is down within its lease',
       );
   }

@@ -59,7 +59,7 @@ test('a founder that comes late and one that has lost its disk wait for the thir
     // The late founder learns of the cluster from n1, which ends before the two have copied anything.
     sim.network.holds = () => true;
     sim.start('n0');
-    await sim.runUntil('n0 to be in', () => sim.run('n0').membership.node.tenure.installed > 0);
+    await sim.runUntil('n0 to be in', () => sim.run('n0').membership.node.ownSeat.installed > 0);
     sim.run('n1').end();
     sim.network.holds = undefined;
     sim.start('n2');

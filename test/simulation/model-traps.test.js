@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { FILES_DATABASE } from '../../dist/engine/files/requests.js';
 import { databaseId } from '../../dist/workers/session/database-id.js';
-import { Peer } from '../../dist/engine/records/messages.js';
+import { Peer } from '../../dist/engine/wire/peer-frames.js';
 import { Lock } from '../../dist/engine/store/layout.js';
 import { Ledger } from './ledger.js';
 import { ExclusiveFile } from './open-file.js';

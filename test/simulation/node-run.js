@@ -4,9 +4,9 @@ import { PROTOCOL } from '../../dist/engine/cluster/view.js';
 import { LeaseBoard } from '../../dist/engine/lease-board.js';
 import { createTableMemory } from '../../dist/engine/store/layout.js';
 import { countOwnedRecords } from '../../dist/engine/store/owned-records.js';
-import { createChannelMemory } from '../../dist/workers/session/protocol.js';
+import { createChannelMemory } from '../../dist/workers/threads/session-frames.js';
 import { Session } from '../../dist/workers/session/session.js';
-import { ShardCore } from '../../dist/workers/shard-core.js';
+import { ShardCore } from '../../dist/workers/shard/shard-core.js';
 import { SimulatedStore } from './disk.js';
 import { Thread } from './scheduler.js';
 
@@ -249,7 +249,7 @@ export class NodeRun {
     this.#reached.set(kind + generation, count);
     if (count < this.shards.length) return;
     this.coordinator.post(() => {
-      this.#finishingSeat = kind === 'handedOver' ? this.membership.node.tenure.since : 0;
+      this.#finishingSeat = kind === 'handedOver' ? this.membership.node.ownSeat.since : 0;
       this.membership[kind](generation);
       this.#finishingSeat = 0;
     });
@@ -259,7 +259,7 @@ export class NodeRun {
     const { sim } = this;
     if (this.coordinator.dead) return;
     sim.trace(this, 'ends');
-    if (!(this.#hasLeftInOrder && this.membership.node.tenure.since === 0)) sim.checker.onLoss([this]);
+    if (!(this.#hasLeftInOrder && this.membership.node.ownSeat.since === 0)) sim.checker.onLoss([this]);
     for (const thread of this.threads) thread.dead = true;
     this.machine.run = undefined;
     sim.lock?.release(this);
@@ -314,7 +314,7 @@ export class NodeRun {
   countRecords = () => this.shards.reduce((sum, { memory }) => sum + countOwnedRecords(memory), 0);
 
   setLease(endsAtMs) {
-    const { since } = this.membership.node.tenure;
+    const { since } = this.membership.node.ownSeat;
     this.leaseEndsAtMs.set(since, Math.max(endsAtMs, this.leaseEndsAtMs.get(since) ?? 0));
     this.board.endsAtMs = endsAtMs;
     this.sim.checker.isDue = true;
@@ -322,7 +322,7 @@ export class NodeRun {
 
   loseLocks() {
     this.sim.trace(this, 'loses its locks');
-    this.board.endEra();
+    this.board.endLockEpoch();
     for (const application of this.applications) application.post((session) => session.checkLocks());
   }
 

@@ -14,7 +14,7 @@ export class ExclusiveFile {
   async open({ application, session }) {
     const { run } = application;
     const holder = await session.lock(HOLDERS, textField(++this.#count), {});
-    const opener = { application, era: run.board.era, isClosing: false };
+    const opener = { application, lockEpoch: run.board.lockEpoch, isClosing: false };
     const ask = async (request) =>
       JSON.parse(
         textOf(await session.perform(FILES, '', Operation.call, textField('f'), fileCall(request), {}, holder)),
@@ -44,7 +44,7 @@ export class ExclusiveFile {
       !each.isClosing &&
       !each.application.thread.dead &&
       each.application.run.isServing &&
-      each.application.run.board.era === each.era;
+      each.application.run.board.lockEpoch === each.lockEpoch;
     if (isLive(opener)) {
       assert.ok(!isLive(this.#opener), 'an open on a live node was forgotten');
       this.#opener = opener;

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Operation, packFields, textField } from '../../dist/api/operations.js';
-import { Peer } from '../../dist/engine/records/messages.js';
+import { Peer } from '../../dist/engine/wire/peer-frames.js';
 import { Ledger } from './ledger.js';
 import { scenario } from './scenario.js';
 

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { Peer } from '../../dist/engine/records/messages.js';
+import { Peer } from '../../dist/engine/wire/peer-frames.js';
 import { RSN_COUNT_HIGH, Slot } from '../../dist/engine/store/layout.js';
 import { DATABASE } from './checker.js';
 import { scenario } from './scenario.js';

@@ -4,7 +4,7 @@ import { Voter } from '../../dist/engine/cluster/voter.js';
 import { GroupLog } from '../../dist/engine/groups/group-log.js';
 import { CallExecutor } from '../../dist/engine/records/call-executor.js';
 import { Delegation } from '../../dist/engine/records/delegation.js';
-import { Shares } from '../../dist/engine/records/shares.js';
+import { HolderEntries } from '../../dist/engine/files/holder-entries.js';
 import { Recovery } from '../../dist/engine/records/recovery.js';
 import { Vacuum } from '../../dist/engine/records/vacuum.js';
 import { RecordShard } from '../../dist/engine/records/record-shard.js';
@@ -73,7 +73,7 @@ const PLANTED_BUGS = {
     shows: /twice/,
   },
   'survivors do not supply their opens again': {
-    plant: (mock) => mock.method(Shares.prototype, 'supply', () => {}),
+    plant: (mock) => mock.method(HolderEntries.prototype, 'supply', () => {}),
     shows: /was forgotten/,
     mix: { faults: ['crash'], extras: ['openFile'] },
   },

@@ -1,6 +1,6 @@
 // Stories in which a mistake shows as a wrong value. They read past the checker, and judge what they get themselves.
 import assert from 'node:assert/strict';
-import { Peer } from '../../dist/engine/records/messages.js';
+import { Peer } from '../../dist/engine/wire/peer-frames.js';
 import { Mark } from '../../dist/engine/records/notes.js';
 import { Lock } from '../../dist/engine/store/layout.js';
 import { DATABASE, textOf } from './checker.js';

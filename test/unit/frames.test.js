@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { head, MalformedFrameError, Memory } from '../../dist/engine/wire/frame.js';
 import { FrameReader } from '../../dist/engine/wire/frame-reader.js';
 import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
-import { createRing, RingReader, RingWriter } from '../../dist/workers/ring.js';
+import { createRing, RingReader, RingWriter } from '../../dist/workers/threads/ring.js';
 import { testSeed } from '../support/environment.js';
 
 const frame = fc.tuple(

@@ -2,8 +2,8 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { test } from 'node:test';
 import { isMainThread, Worker, workerData } from 'node:worker_threads';
-import { Doorbell } from '../../dist/workers/doorbell.js';
-import { createRing, RingReader, RingWriter } from '../../dist/workers/ring.js';
+import { Doorbell } from '../../dist/workers/threads/doorbell.js';
+import { createRing, RingReader, RingWriter } from '../../dist/workers/threads/ring.js';
 
 const FRAMES = 100_000;
 const LOST_WAKE_UP_MS = 20_000;

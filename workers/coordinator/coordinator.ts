@@ -4,7 +4,7 @@ import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { Observations } from '../../api/observations.js';
 import type { ClusterStatus } from '../../api/types.js';
-import type { ClusterMemory, MembershipHost } from '../../engine/cluster/host.js';
+import type { ClusterMemory, MembershipEnvironment } from '../../engine/cluster/environment.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
 import { clusterStatus, isCaughtUp, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
@@ -15,13 +15,13 @@ import type { Roster } from '../../engine/records/routes.js';
 import { formatAddress } from '../../net/address.js';
 import type { Hello } from '../../net/peers/hello.js';
 import { TAG_BYTES } from '../../net/peers/preamble.js';
-import { monotonicMs } from '../clock.js';
-import type { NodeSettings } from '../node-options.js';
+import { monotonicMs } from '../threads/clock.js';
+import type { NodeSettings } from '../node/node-options.js';
 import { Observer } from '../observation/observer.js';
 import type { Milestone } from '../shard/protocol.js';
-import { AddressCommands, isAddressCommand } from './address-commands.js';
+import { AddressCommands, isAddressCommand } from '../addresses/commands.js';
 import { Gateways } from './gateways.js';
-import { HostServices } from './host-services.js';
+import { HostServices } from '../addresses/host-services.js';
 import { membershipOptions } from './membership-options.js';
 import { Peers } from './peers.js';
 import type { Resources } from './resources.js';
@@ -39,7 +39,7 @@ export interface CoordinatorHandlers {
 }
 
 /** Runs the cluster protocol on real links and a real clock, and passes its decisions to the shards and sessions. */
-export class Coordinator implements MembershipHost {
+export class Coordinator implements MembershipEnvironment {
   readonly membership: Membership;
   readonly sessions: Sessions;
   readonly gateways: Gateways;
@@ -152,7 +152,7 @@ export class Coordinator implements MembershipHost {
 
   private review(): void {
     const { membership, resources } = this;
-    const { tenure, listing } = membership.node;
+    const { ownSeat, listing } = membership.node;
     this.sessions.setUnavailable(whyUnavailable(membership));
     this.board.isCaughtUp = isCaughtUp(membership);
     // A node that was stopped or banned before its restart will not serve until someone says so, through it or another.
@@ -160,7 +160,7 @@ export class Coordinator implements MembershipHost {
     if (
       this.stage === 'starting' &&
       this.unopenedCount === 0 &&
-      ((tenure.serving && membership.progress.finished && this.board.isCaughtUp) || isOut)
+      ((ownSeat.serving && membership.progress.finished && this.board.isCaughtUp) || isOut)
     ) {
       this.stage = 'serving';
       this.handlers.onServing(resources.gateway && formatAddress(resources.gateway));
@@ -258,7 +258,7 @@ export class Coordinator implements MembershipHost {
   }
 
   loseLocks(): void {
-    this.board.endEra();
+    this.board.endLockEpoch();
     this.sessions.tellAll({ kind: 'locksLost' });
   }
 

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import type { Worker } from 'node:worker_threads';
 import { z } from 'zod';
 import { MainzError, messageOf } from '../../api/errors.js';
-import { memorySchema } from '../../engine/cluster/host.js';
+import { memorySchema } from '../../engine/cluster/environment.js';
 import { tryFlock } from '../../net/libc.js';
-import { spawnThread } from '../spawn.js';
+import { spawnThread } from '../threads/spawn.js';
 import type { StateFileData, StateFileFailure } from './state-file.js';
 
 const FORMAT = 1;

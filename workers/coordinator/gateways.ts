@@ -1,8 +1,8 @@
 import { MessageChannel } from 'node:worker_threads';
 import { descriptorLimit, descriptorsWithheld } from '../../net/descriptors.js';
 import { type Certificate, certificateWarning } from '../../net/gateway/certificate.js';
-import type { Credentials } from '../credentials.js';
-import type { NodeSettings } from '../node-options.js';
+import type { Credentials } from '../node/credentials.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { Resources } from './resources.js';
 import type { Sessions } from './sessions.js';
 import type { Shards } from './shards.js';

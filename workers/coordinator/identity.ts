@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { MainzError } from '../../api/errors.js';
 import { formatAddress, PEER_PORT } from '../../net/address.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { SambaSettings } from '../samba/settings.js';
 import type { StoredState } from './data-directory.js';
 

@@ -1,6 +1,6 @@
 import { destination, levels, type Logger, pino, stdTimeFunctions } from 'pino';
 import type { LoggedEvent } from '../../api/observations.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 
 export type Log = Logger;
 

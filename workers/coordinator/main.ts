@@ -3,9 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { MainzError, messageOf, toPlainError } from '../../api/errors.js';
 import { ListenError } from '../../net/address.js';
-import type { Credentials } from '../credentials.js';
+import type { Credentials } from '../node/credentials.js';
 import { Coordinator } from './coordinator.js';
-import { type CoordinatorData, type FromCoordinator, PULSE_MS, type ToCoordinatorThread } from './protocol.js';
+import { type CoordinatorData, type FromCoordinator, KEEP_ALIVE_MS, type ToCoordinatorThread } from './protocol.js';
 import { acquireResources, type CleanUps, type Resources } from './resources.js';
 
 // A leave takes up to 8 s on a sick node. With these two and the starter's wait, it has ended within 12 s.
@@ -19,11 +19,11 @@ const cleanUps: CleanUps = { soon: [], afterShards: [] };
 const leaving = new AbortController();
 const askedToLeave = once(leaving.signal, 'abort');
 let coordinator: Coordinator | undefined;
-let pulse: NodeJS.Timeout | undefined;
+let keepAlive: NodeJS.Timeout | undefined;
 let hasEnded = false;
 
-function startPulse(): void {
-  pulse ??= setInterval(tell, PULSE_MS, { kind: 'pulse' });
+function startKeepAlive(): void {
+  keepAlive ??= setInterval(tell, KEEP_ALIVE_MS, { kind: 'keepAlive' });
 }
 
 function runAll(steps: (() => unknown)[]): Promise<unknown> {
@@ -31,7 +31,7 @@ function runAll(steps: (() => unknown)[]): Promise<unknown> {
 }
 
 /** A node that fails runs its shutdown scripts only now. They get their time, unless someone waits for the end. */
-async function patienceForStop(): Promise<void> {
+async function untilStopIsOverdue(): Promise<void> {
   if (settings.eventScripts !== undefined) await Promise.race([askedToLeave, sleep(settings.scriptTimeoutMs)]);
   await sleep(STOP_TIMEOUT_MS);
 }
@@ -39,16 +39,16 @@ async function patienceForStop(): Promise<void> {
 async function end(failure: MainzError | undefined): Promise<void> {
   if (hasEnded) return;
   hasEnded = true;
-  startPulse();
+  startKeepAlive();
   const option = failure instanceof ListenError ? failure.option : undefined;
   tell({ kind: 'ending', error: failure && toPlainError(failure), option });
   const stopped = runAll([() => coordinator?.stop(failure)]);
-  const overdue = patienceForStop();
+  const overdue = untilStopIsOverdue();
   const hasStopped = await Promise.race([stopped.then(() => true), overdue.then(() => false)]);
   // A cluster lock's file system may hang.
   const cleanedUp = runAll(hasStopped ? [...cleanUps.soon, ...cleanUps.afterShards] : cleanUps.soon);
   await Promise.race([cleanedUp, overdue.then(() => sleep(CLEAN_UP_TIMEOUT_MS))]);
-  clearInterval(pulse);
+  clearInterval(keepAlive);
   tell({ kind: 'ended', hasStopped });
   if (!hasStopped) await stopped.then(() => runAll(cleanUps.afterShards));
   // This ends the thread, not the process.
@@ -66,7 +66,7 @@ function fail(cause: unknown): void {
 function leave(): void {
   leaving.abort();
   if (hasEnded) return;
-  startPulse();
+  startKeepAlive();
   // A start may be waiting for a name server.
   if (coordinator === undefined) void end(undefined);
   else coordinator.leave();

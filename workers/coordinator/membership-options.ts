@@ -1,7 +1,7 @@
-import type { MembershipOptions } from '../../engine/cluster/host.js';
+import type { MembershipOptions } from '../../engine/cluster/environment.js';
 import { refounded } from '../../engine/cluster/lineage.js';
 import { PROTOCOL } from '../../engine/cluster/view.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { Resources } from './resources.js';
 
 /** What the cluster protocol starts from. It logs where that departs from what the data directory remembers. */

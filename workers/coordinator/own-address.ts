@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { MainzError, messageOf } from '../../api/errors.js';
 import { type Address, formatAddress, isLoopback, isWildcard, parseAddress, PEER_PORT } from '../../net/address.js';
 import { Names } from '../../net/peers/names.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 
 /** The name and address of a node without a peer port. */
 const ALONE = 'local';

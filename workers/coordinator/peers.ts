@@ -8,7 +8,7 @@ import { ControlDialler } from '../../net/peers/control-dialler.js';
 import { ControlListener } from '../../net/peers/control-listener.js';
 import type { ControlSettings, Hello } from '../../net/peers/hello.js';
 import type { ShardAddress } from '../../net/peers/preamble.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { Resources } from './resources.js';
 import type { Shards } from './shards.js';
 
@@ -41,7 +41,7 @@ export class Peers {
   ) {
     const isEstablished = (): boolean => membership.node.committed.generation > 0;
     const trustsRefusal = samba?.trustsRefusal === true;
-    const isServing = (): boolean => membership.node.tenure.serving;
+    const isServing = (): boolean => membership.node.ownSeat.serving;
     const settings = { links, hello, leaseMs, isEstablished, isServing };
     this.settings = settings;
     this.seeds = (join ?? peers ?? (samba ? identity.founders : [])).filter(
@@ -117,9 +117,9 @@ export class Peers {
 
   tick(): void {
     const { membership, seeds } = this;
-    const { contacts, tenure } = membership.node;
+    const { contacts, ownSeat } = membership.node;
     this.dialler.prune((name) => contacts.reachable(name) !== undefined);
-    if (tenure.serving || seeds.length === 0) return;
+    if (ownSeat.serving || seeds.length === 0) return;
     if (performance.now() - this.seededAtMs >= SEED_INTERVAL_MS) {
       this.seededAtMs = performance.now();
       this.seedIndex++;

@@ -2,10 +2,10 @@ import { randomInt } from 'node:crypto';
 import type { MessagePort } from 'node:worker_threads';
 import { MainzError, toPlainError } from '../../api/errors.js';
 import { SESSIONS_MAX } from '../../engine/store/layout.js';
-import { Doorbell } from '../doorbell.js';
+import { Doorbell } from '../threads/doorbell.js';
 import type { Observer } from '../observation/observer.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from '../session/port-protocol.js';
-import { createChannelMemory } from '../session/protocol.js';
+import { createChannelMemory } from '../threads/session-frames.js';
 import type { Shards } from './shards.js';
 
 export type CoordinatorMethods = Record<CoordinatorMethod, (argument: unknown, sessionId: number) => unknown>;

@@ -9,12 +9,12 @@ import { createTableMemory } from '../../engine/store/layout.js';
 import { countOwnedRecords } from '../../engine/store/owned-records.js';
 import { mayTerminateShards } from '../../net/gateway/exit-guard.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
-import { monotonicMs } from '../clock.js';
-import { Doorbell } from '../doorbell.js';
-import type { NodeSettings } from '../node-options.js';
+import { monotonicMs } from '../threads/clock.js';
+import { Doorbell } from '../threads/doorbell.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { WaitedKey } from '../observation/waiters.js';
 import { Figure, type FromShard, type Milestone, type ShardData, type ToShard } from '../shard/protocol.js';
-import { spawnThread } from '../spawn.js';
+import { spawnThread } from '../threads/spawn.js';
 
 /** How long a shard gets to end by itself. */
 const STOP_TIMEOUT_MS = 3000;

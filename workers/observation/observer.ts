@@ -61,7 +61,7 @@ export class Observer {
   openMeter(sessionId: number): SharedArrayBuffer | undefined {
     if (!this.isEnabled) return undefined;
     const meter = new Meter();
-    meter.nowMs = this.node.host.now() & TIME_MASK;
+    meter.nowMs = this.node.env.now() & TIME_MASK;
     this.sessions.set(sessionId, { meter, callers: [] });
     this.activity.add(meter);
     return meter.buffer;
@@ -79,7 +79,7 @@ export class Observer {
   }
 
   tick(): void {
-    const nowMs = this.node.host.now() & TIME_MASK;
+    const nowMs = this.node.env.now() & TIME_MASK;
     for (const { meter } of this.sessions.values()) meter.nowMs = nowMs;
     if (this.isEnabled) this.activity.tick(this.shards.total('migrationsIn'));
   }
@@ -101,14 +101,14 @@ export class Observer {
     this.inquiries.set(name, message.id);
     if (isUnderWay) return;
     void this.lookHere().then((findings) => {
-      this.node.host.send(name, { kind: 'findings', id: this.inquiries.get(name) as number, ...findings });
+      this.node.env.send(name, { kind: 'findings', id: this.inquiries.get(name) as number, ...findings });
       this.inquiries.delete(name);
     });
   }
 
   /** A node that does not answer in time is left out. */
   private readonly lookEverywhere = paced(async () => {
-    const { contacts, self, host } = this.node;
+    const { contacts, self, env } = this.node;
     const due = new Set(contacts.allReachable().map(({ name }) => name));
     due.delete(self.name);
     const found: Findings[] = [];
@@ -117,7 +117,7 @@ export class Observer {
       if (due.size === 0) resolve();
     });
     this.inquiryId++;
-    for (const name of due) host.send(name, { kind: 'inquiry', id: this.inquiryId });
+    for (const name of due) env.send(name, { kind: 'inquiry', id: this.inquiryId });
     const [own] = await Promise.all([this.lookHere(), Promise.race([answered, sleep(ANSWER_TIMEOUT_MS)])]);
     return mergeFindings([own, ...found]);
   });
@@ -141,7 +141,7 @@ export class Observer {
   private userOf(sessionId: number, caller: number, sinceMs: number): LockUser {
     const who =
       this.sessions.get(sessionId)?.callers[caller - 1] ?? (sessionId === 0 ? 'the node' : `thread ${sessionId}`);
-    return { node: this.node.listing?.id ?? -1, who, forMs: (this.node.host.now() - sinceMs) & TIME_MASK };
+    return { node: this.node.listing?.id ?? -1, who, forMs: (this.node.env.now() - sinceMs) & TIME_MASK };
   }
 
   private heldLocks(): LockStatus[] {

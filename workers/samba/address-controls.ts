@@ -1,7 +1,7 @@
 import type { MainzError } from '../../api/errors.js';
 import type { AdminCommand } from '../../api/types.js';
-import { decodeAddress, encodeAddress, SOCKET_ADDRESS_BYTES } from '../../net/host/ip.js';
-import { formatConnection, parseConnections } from '../../net/host/tcp-table.js';
+import { decodeAddress, encodeAddress, SOCKET_ADDRESS_BYTES } from '../../net/ip.js';
+import { formatConnection, parseConnections } from '../../net/addresses/tcp-table.js';
 import {
   bytesAt,
   Control,
@@ -12,8 +12,8 @@ import {
   u32s,
   UNKNOWN_NODE,
 } from '../../net/samba/protocol.js';
-import type { InterfaceState, LocalAddress } from '../coordinator/address-commands.js';
-import type { AddressChange } from '../coordinator/host-services.js';
+import type { InterfaceState, LocalAddress } from '../addresses/commands.js';
+import type { AddressChange } from '../addresses/host-services.js';
 import type { SambaDaemon } from './daemon.js';
 import { type ControlHandler, local } from './node-controls.js';
 

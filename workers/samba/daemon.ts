@@ -5,8 +5,8 @@ import type { Replica } from '../../engine/persistent/replica.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { ClientHandlers, ClientSocket } from '../../net/samba/client-socket.js';
 import { type ControlRequest, type ControlResult, Service, u32s, UNKNOWN_NODE } from '../../net/samba/protocol.js';
-import type { AddressCommands } from '../coordinator/address-commands.js';
-import type { AddressChange } from '../coordinator/host-services.js';
+import type { AddressCommands } from '../addresses/commands.js';
+import type { AddressChange } from '../addresses/host-services.js';
 import type { Log } from '../coordinator/log.js';
 import type { Key } from '../../engine/store/key.js';
 import { Count } from '../observation/meter.js';
@@ -23,7 +23,7 @@ import { evict, isSambaProcess, mayHoldLocks } from './evict.js';
 import { Freezer } from './freezer.js';
 import { type ControlHandler, nodeControls, resultOf } from './node-controls.js';
 import { Packets } from './packets.js';
-import { Router, type RouterHost } from './router.js';
+import { Router, type RouterEnvironment } from './router.js';
 import type { SambaSettings } from './settings.js';
 import { Statistics } from './statistics.js';
 import type { TdbStore } from './tdb-store.js';
@@ -39,17 +39,17 @@ export interface DaemonParts {
   thread: ShardThread;
   cluster: ThreadSession;
   log: Log;
-  sendNote: RouterHost['sendNote'];
+  sendNote: RouterEnvironment['sendNote'];
 }
 
 /** What stands in for ctdbd, in the node's one shard. It ties the parts together and follows the node's state. */
-export class SambaDaemon implements ClientHandlers, RouterHost {
+export class SambaDaemon implements ClientHandlers, RouterEnvironment {
   readonly settings: SambaSettings;
   readonly databases: Databases;
   readonly store: TdbStore;
   readonly cluster: ThreadSession;
   readonly log: Log;
-  readonly sendNote: RouterHost['sendNote'];
+  readonly sendNote: RouterEnvironment['sendNote'];
   readonly pnn: number;
   readonly shard: RecordShard;
   readonly replica: Replica;
@@ -91,7 +91,7 @@ export class SambaDaemon implements ClientHandlers, RouterHost {
     this.freezer = new Freezer(this.databases, records.context.lease, this.settings.leaseMs, this.log);
     this.freezer.onLate = () => evict(this.clients.all, ({ openCalls }) => openCalls > 0);
     this.freezer.onStuck = () => evict(this.clients.all, isSambaProcess);
-    this.router = new Router(records.context, services.courier, this);
+    this.router = new Router(records.context, services.messenger, this);
     this.controls = {
       ...nodeControls(this),
       ...addressControls(this),

@@ -3,7 +3,7 @@ import { DURATION_MS_MAX } from '../../api/limits.js';
 import type { AdminCommand, ClusterStatus, NodeStatus } from '../../api/types.js';
 import { PEER_PORT } from '../../net/address.js';
 import type { ClientSocket } from '../../net/samba/client-socket.js';
-import { readNodes } from '../../net/samba/nodes-file.js';
+import { readNodes } from '../../net/user-files/nodes-file.js';
 import { encodeNodeMap, encodeTime } from '../../net/samba/payloads.js';
 import {
   bytesAt,
@@ -16,8 +16,8 @@ import {
   Service,
   u32s,
 } from '../../net/samba/protocol.js';
-import { tunableNamed } from '../../net/samba/tunables.js';
-import { tuningOf } from '../coordinator/host-setup.js';
+import { tunableNamed } from '../../net/user-files/tunables.js';
+import { tuningOf } from '../addresses/host-setup.js';
 import type { SambaDaemon } from './daemon.js';
 import { Refusal } from './databases.js';
 import { logLevelOf } from './settings.js';

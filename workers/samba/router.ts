@@ -1,5 +1,5 @@
 import { MainzError } from '../../api/errors.js';
-import { Addressee, type Courier } from '../../engine/messages/courier.js';
+import { Addressee, type Messenger } from '../../engine/messages/messenger.js';
 import type { ShardContext } from '../../engine/records/context.js';
 import { EMPTY_SLICE, FRAME_VALUE_BYTES_MAX, Slice } from '../../engine/wire/frame.js';
 import {
@@ -22,7 +22,7 @@ const NOTE_TIMEOUT_MS = 3000;
 const NOTE_BYTES_MAX = 512 * 1024;
 const REVIEW_MS = 200;
 
-export interface RouterHost {
+export interface RouterEnvironment {
   readonly pnn: number;
   readonly statistics: Statistics;
   runControl(request: ControlRequest): Promise<ControlResult>;
@@ -34,7 +34,7 @@ export interface RouterHost {
 
 interface Awaited {
   node: number;
-  /** The generation in which it went by courier, or 0 for a note. */
+  /** The generation in which it went by messenger, or 0 for a note. */
   sentIn: number;
   endsAtMs: number;
   resolve(result: ControlResult): void;
@@ -50,63 +50,63 @@ export class Router {
 
   constructor(
     private readonly context: ShardContext,
-    private readonly courier: Courier,
-    private readonly host: RouterHost,
+    private readonly messenger: Messenger,
+    private readonly env: RouterEnvironment,
   ) {
-    courier.handlers[Addressee.samba] = (from, _key, value) => this.receive(from, Buffer.from(value.view()));
+    messenger.handlers[Addressee.samba] = (from, _key, value) => this.receive(from, Buffer.from(value.view()));
   }
 
   get members(): number[] {
-    return this.courier.members;
+    return this.messenger.members;
   }
 
-  /** Returns whether it went by courier, or undefined if it did not go. */
+  /** Returns whether it went by messenger, or undefined if it did not go. */
   private send(node: number, packet: Buffer): boolean | undefined {
-    // The peer would close the link over a larger frame, and the courier would send it again on the next.
+    // The peer would close the link over a larger frame, and the messenger would send it again on the next.
     if (packet.length > FRAME_VALUE_BYTES_MAX) return undefined;
-    this.host.statistics.node.sent++;
+    this.env.statistics.node.sent++;
     if (!this.members.includes(node))
-      return packet.length > NOTE_BYTES_MAX ? undefined : (this.host.sendNote(node, packet), false);
+      return packet.length > NOTE_BYTES_MAX ? undefined : (this.env.sendNote(node, packet), false);
     try {
-      this.courier.send([node], Addressee.samba, EMPTY_SLICE, Slice.of(packet));
+      this.messenger.send([node], Addressee.samba, EMPTY_SLICE, Slice.of(packet));
     } catch (error) {
       if (error instanceof MainzError) return undefined;
       throw error;
     }
-    this.host.turnSoon();
+    this.env.turnSoon();
     return true;
   }
 
   message(node: number, service: bigint, data: Buffer): void {
-    if (node === this.host.pnn) this.host.deliver(service, data);
+    if (node === this.env.pnn) this.env.deliver(service, data);
     else this.send(node, encodeMessage(service, data));
   }
 
   /** A member's answer is awaited until `timeoutMs`, or until one of the two nodes has lost its seat. */
   control(node: number, request: ControlRequest, timeoutMs: number): Promise<ControlResult> {
-    if (node === this.host.pnn) return this.host.runControl(request);
+    if (node === this.env.pnn) return this.env.runControl(request);
     const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
-    const byCourier = this.send(node, encodeControl(id, request));
-    if (byCourier === undefined || (request.flags & NO_REPLY) !== 0) return Promise.resolve(unreachable(node));
-    const endsAtMs = performance.now() + (byCourier ? timeoutMs : NOTE_TIMEOUT_MS);
+    const byMessenger = this.send(node, encodeControl(id, request));
+    if (byMessenger === undefined || (request.flags & NO_REPLY) !== 0) return Promise.resolve(unreachable(node));
+    const endsAtMs = performance.now() + (byMessenger ? timeoutMs : NOTE_TIMEOUT_MS);
     return new Promise((resolve) =>
-      this.awaited.set(id, { node, sentIn: byCourier ? this.context.routes.generation : 0, endsAtMs, resolve }),
+      this.awaited.set(id, { node, sentIn: byMessenger ? this.context.routes.generation : 0, endsAtMs, resolve }),
     );
   }
 
   receive(from: number, packet: Buffer): void {
-    const { node: counts } = this.host.statistics;
+    const { node: counts } = this.env.statistics;
     counts.received++;
     try {
       const [operation, id] = [packet.readUInt32LE(At.operation), packet.readUInt32LE(At.id)];
       if (operation === Op.message) {
         const { service, data } = decodeMessage(packet);
         counts.messages++;
-        this.host.deliver(service, data);
+        this.env.deliver(service, data);
       } else if (operation === Op.control) {
         const request = decodeControl(packet);
         counts.controls++;
-        void this.host
+        void this.env
           .runControl(request)
           .then((result) => (request.flags & NO_REPLY) === 0 && this.send(from, encodeControlReply(id, result)));
       } else if (this.awaited.get(id)?.node === from) {
@@ -129,7 +129,7 @@ export class Router {
       const isCutOff =
         sentIn > 0 && !(routes.generation > 0 && routes.hasStayedSince(node, sentIn) && routes.since <= sentIn);
       const isLate = performance.now() >= endsAtMs;
-      if (isLate) this.host.statistics.timeouts.controls++;
+      if (isLate) this.env.statistics.timeouts.controls++;
       if (isCutOff || isLate) this.finish(id, unreachable(node));
     }
   }

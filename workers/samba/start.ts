@@ -1,17 +1,17 @@
 import { createLog } from '../coordinator/log.js';
-import type { NodeSettings } from '../node-options.js';
+import type { NodeSettings } from '../node/node-options.js';
 import type { ThreadSession } from '../session/thread-session.js';
 import type { ShardThread } from '../shard/shard-thread.js';
 import { SambaDaemon } from './daemon.js';
 import { Databases } from './databases.js';
-import type { RouterHost } from './router.js';
+import type { RouterEnvironment } from './router.js';
 import type { SambaSettings } from './settings.js';
 import { TdbStore } from './tdb-store.js';
 
 export interface SambaShard {
   store: TdbStore;
   /** Opens the socket. */
-  serve(thread: ShardThread, cluster: ThreadSession, sendNote: RouterHost['sendNote']): Promise<SambaDaemon>;
+  serve(thread: ShardThread, cluster: ThreadSession, sendNote: RouterEnvironment['sendNote']): Promise<SambaDaemon>;
 }
 
 /** Opens the persistent files, which the shard needs before anything else. */

@@ -1,8 +1,8 @@
 import { TableView } from '../../engine/store/table-view.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
-import type { Doorbell } from '../doorbell.js';
-import { RingReader, RingWriter } from '../ring.js';
-import { Ask, type SessionMemory } from './protocol.js';
+import type { Doorbell } from '../threads/doorbell.js';
+import { RingReader, RingWriter } from '../threads/ring.js';
+import { Ask, type SessionMemory } from '../threads/session-frames.js';
 
 /** A session's way to one shard: its table for the fast path, and a ring in each direction for the rest. */
 export class Channel {

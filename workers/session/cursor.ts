@@ -6,7 +6,7 @@ import { fenceOf } from '../../api/locked-record.js';
 import type { DatabaseId } from '../../engine/store/key.js';
 import { NO_VALUE } from '../../engine/wire/frame.js';
 import { HeldLock } from './held-lock.js';
-import { AskFlag } from './protocol.js';
+import { AskFlag } from '../threads/session-frames.js';
 import type { Session } from './session.js';
 
 export class SessionCursor implements Cursor {
@@ -26,10 +26,10 @@ export class SessionCursor implements Cursor {
     if (this.#locked) throw new MainzError('INVALID', 'the cursor holds a lock already');
     const session = this.#session;
     const channel = session.select(this.#database, isBytes(key, KEY_BYTES_MAX) ? key : keyBytes(key));
-    const era = session.lease.era;
+    const lockEpoch = session.lease.lockEpoch;
     const slot = session.tryLock(channel);
     if (slot === 0) return false;
-    this.#lock.take(channel, slot, era);
+    this.#lock.take(channel, slot, lockEpoch);
     session.track(this.#lock, 0);
     return (this.#locked = true);
   }

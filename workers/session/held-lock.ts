@@ -4,7 +4,7 @@ import { Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
 import { Count } from '../observation/meter.js';
 import type { Channel } from './channel.js';
-import { Ask, AskFlag } from './protocol.js';
+import { Ask, AskFlag } from '../threads/session-frames.js';
 import { errorFor, ValueRequest } from './requests.js';
 import type { Session } from './session.js';
 
@@ -23,7 +23,7 @@ export class HeldLock implements Grant {
   /** Its place among the session's locks. */
   position = -1;
   isLent = false;
-  private era = 0;
+  private lockEpoch = 0;
   /** The last write that went to the shard. Later ones line up behind it. */
   private writing: Promise<unknown> | undefined = undefined;
   /** The shard is working on the slot, so the thread must not let go of it. */
@@ -35,10 +35,10 @@ export class HeldLock implements Grant {
     public channel: Channel,
   ) {}
 
-  take(channel: Channel, slot: number, era: number): void {
+  take(channel: Channel, slot: number, lockEpoch: number): void {
     this.channel = channel;
     this.slot = slot;
-    this.era = era;
+    this.lockEpoch = lockEpoch;
     this.lost = undefined;
     this.fenceGeneration = channel.table.index[slot + Slot.rsnGeneration];
     this.fenceCount = channel.table.index[slot + Slot.rsnCount];
@@ -100,9 +100,9 @@ export class HeldLock implements Grant {
   /** The fast path. Throws if the lock is lost, and returns false if it takes the shard. */
   tryAct(flags: number, value: Uint8Array | undefined, length: number): boolean {
     const { lease } = this.session;
-    // The lease first: if it runs and the era is still this one, nobody else can have had the record.
+    // The lease first: if it runs and the lock epoch is still this one, nobody else can have had the record.
     const leaseRuns = lease.runs();
-    this.checkEra();
+    this.checkLockEpoch();
     if (this.lost !== undefined) throw this.lost;
     if ((flags & AskFlag.store) !== 0) this.session.meter?.count(Count.stores);
     if (!leaseRuns) return false;
@@ -141,7 +141,7 @@ export class HeldLock implements Grant {
     this.atShard = true;
     const id = this.session.requests.add(request, NO_OPTIONS);
     const source = value ?? EMPTY_SLICE.memory.bytes;
-    this.channel.writer.writeValue(head(Ask.write, flags), id, this.slot, this.era, EMPTY_SLICE, source, length);
+    this.channel.writer.writeValue(head(Ask.write, flags), id, this.slot, this.lockEpoch, EMPTY_SLICE, source, length);
   }
 
   /** Names this lock to a shard, which keeps entries in file records on its behalf until it ends. */
@@ -161,8 +161,8 @@ export class HeldLock implements Grant {
     }
   }
 
-  checkEra(): void {
-    if (this.session.lease.era !== this.era) this.lose(errorFor('LOCK_LOST'));
+  checkLockEpoch(): void {
+    if (this.session.lease.lockEpoch !== this.lockEpoch) this.lose(errorFor('LOCK_LOST'));
   }
 
   lose(error: MainzError): void {

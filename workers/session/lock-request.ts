@@ -3,7 +3,7 @@ import type { MainzError } from '../../api/errors.js';
 import { Block, Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
-import { Answer, Ask } from './protocol.js';
+import { Answer, Ask } from '../threads/session-frames.js';
 import { Request } from './requests.js';
 import type { Session } from './session.js';
 
@@ -11,7 +11,7 @@ import type { Session } from './session.js';
 export class LockRequest extends Request {
   /** The grant, while the thread makes sure of it. */
   private slot = 0;
-  private era = 0;
+  private lockEpoch = 0;
   private readonly askedAtUs: number;
 
   constructor(
@@ -32,17 +32,17 @@ export class LockRequest extends Request {
     const { session, channel } = this;
     if (frame.type === Answer.granted) {
       this.slot = frame.b;
-      this.era = frame.c;
+      this.lockEpoch = frame.c;
     }
     const leaseRuns = session.lease.runs();
-    if (this.cancelled !== undefined || session.lease.era !== this.era) return this.giveBack();
+    if (this.cancelled !== undefined || session.lease.lockEpoch !== this.lockEpoch) return this.giveBack();
     if (!leaseRuns) {
-      channel.writer.write(head(Ask.write), this.id, this.slot, this.era, EMPTY_SLICE, NO_SLICE);
+      channel.writer.write(head(Ask.write), this.id, this.slot, this.lockEpoch, EMPTY_SLICE, NO_SLICE);
       return false;
     }
     session.leaveLine(this.hash);
     session.meter?.waited(session.meter.nowUs() - this.askedAtUs);
-    this.resolve(session.hold(channel, this.slot, this.era, this.caller));
+    this.resolve(session.hold(channel, this.slot, this.lockEpoch, this.caller));
     return true;
   }
 

@@ -4,7 +4,7 @@ import { keyBytes, valueBytes } from '../../api/input.js';
 import type { DatabaseId, Key } from '../../engine/store/key.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
-import { Ask } from './protocol.js';
+import { Ask } from '../threads/session-frames.js';
 import { ValueRequest } from './requests.js';
 import type { Session } from './session.js';
 

@@ -2,7 +2,7 @@ import type { MessagePort } from 'node:worker_threads';
 import type { ClusterEvent } from '../../api/backend.js';
 import type { PlainError } from '../../api/errors.js';
 import type { DatabaseId } from '../../engine/store/key.js';
-import type { SessionMemory } from './protocol.js';
+import type { SessionMemory } from '../threads/session-frames.js';
 
 // Besides its rings, a session has a port to the coordinator, for all that is rare. The port closes when the thread ends.
 

@@ -4,7 +4,7 @@ import type { WaitOptions } from '../../api/types.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import { Numbered } from '../../engine/numbered.js';
 import type { Channel } from './channel.js';
-import { Answer, Ask } from './protocol.js';
+import { Answer, Ask } from '../threads/session-frames.js';
 
 const MESSAGES: Partial<Record<ErrorCode, string>> = {
   BUSY: 'the record is locked or waited for',

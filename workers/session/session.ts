@@ -8,13 +8,13 @@ import type { LeaseBoard } from '../../engine/lease-board.js';
 import { Spares } from '../../engine/spares.js';
 import { type DatabaseId, Key } from '../../engine/store/key.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE } from '../../engine/wire/frame.js';
-import type { Doorbell } from '../doorbell.js';
+import type { Doorbell } from '../threads/doorbell.js';
 import { Count, Meter } from '../observation/meter.js';
 import { Channel } from './channel.js';
 import { HeldLock } from './held-lock.js';
 import { LockRequest } from './lock-request.js';
 import { Pieces } from './pieces.js';
-import { Answer, Ask, AskFlag, type SessionMemory } from './protocol.js';
+import { Answer, Ask, AskFlag, type SessionMemory } from '../threads/session-frames.js';
 import { Subscriptions } from './subscriptions.js';
 import { errorFor, Requests, ValueRequest } from './requests.js';
 
@@ -24,7 +24,7 @@ const CLOSING_MS_MAX = 3000;
 const LENT_POLL_MS = 10;
 
 /** What a session asks of its thread. */
-export interface SessionHost {
+export interface SessionEnvironment {
   /** Calls `Session.flush` once the caller has had the chance to add more requests. */
   flushSoon(): void;
   /** Calls `action` in a later turn of the event loop. */
@@ -63,7 +63,7 @@ export class Session {
     memory: SessionMemory,
     readonly lease: LeaseBoard,
     shardBells: readonly Pick<Doorbell, 'ring'>[],
-    private readonly host: SessionHost,
+    private readonly env: SessionEnvironment,
   ) {
     this.id = memory.id;
     this.lastTag = memory.firstTag;
@@ -71,9 +71,9 @@ export class Session {
     this.key = new Key(...memory.hashSecret);
     this.requests = new Requests(
       () => lease.runs(),
-      () => host.flushSoon(),
+      () => env.flushSoon(),
     );
-    this.pieces = new Pieces(this, new Key(...memory.hashSecret), () => host.flushSoon());
+    this.pieces = new Pieces(this, new Key(...memory.hashSecret), () => env.flushSoon());
     this.channels = memory.shards.map((shard, i) => new Channel(i, shard, shardBells[i], this.receive));
   }
 
@@ -94,7 +94,7 @@ export class Session {
     return channels.length === 1 ? channels[0] : channels[key.partition % channels.length];
   }
 
-  /** The fast path for the selected key. Returns the slot, or 0. The caller reads the era first. */
+  /** The fast path for the selected key. Returns the slot, or 0. The caller reads the lock epoch first. */
   tryLock(channel: Channel): number {
     const { key, inLine } = this;
     if (this.requests.size > 0 && inLine[key.hash & (LINE_PLACES - 1)] > 0) return 0;
@@ -108,9 +108,9 @@ export class Session {
 
   lock(database: DatabaseId, key: Uint8Array, options: WaitOptions & CallerOptions, caller = 0): Eventually<Grant> {
     const channel = this.select(database, key);
-    const era = this.lease.era;
+    const lockEpoch = this.lease.lockEpoch;
     const slot = this.tryLock(channel);
-    if (slot !== 0) return this.hold(channel, slot, era, caller);
+    if (slot !== 0) return this.hold(channel, slot, lockEpoch, caller);
     return this.askForLock(channel, options, caller);
   }
 
@@ -240,7 +240,7 @@ export class Session {
     const error = this.requests.isClogged
       ? new MainzError('FULL', 'too many calls that have timed out still wait for a shard; try again later')
       : new MainzError('UNAVAILABLE', this.requests.unavailable as string);
-    return new Promise((_, reject) => this.host.later(() => reject(error)));
+    return new Promise((_, reject) => this.env.later(() => reject(error)));
   }
 
   private joinLine(): number {
@@ -253,9 +253,9 @@ export class Session {
     this.inLine[hash & (LINE_PLACES - 1)]--;
   }
 
-  hold(channel: Channel, slot: number, era: number, caller: number): HeldLock {
+  hold(channel: Channel, slot: number, lockEpoch: number, caller: number): HeldLock {
     const lock = this.spareLocks.take() ?? new HeldLock(this, channel);
-    lock.take(channel, slot, era);
+    lock.take(channel, slot, lockEpoch);
     lock.value = channel.table.heldValue(slot, lock.value);
     this.track(lock, caller);
     return lock;
@@ -310,12 +310,12 @@ export class Session {
 
   /** Keeps the thread here until `isDone`. */
   pumpUntil(isDone: () => boolean): void {
-    for (this.pump(); !isDone(); this.pump()) this.host.block();
+    for (this.pump(); !isDone(); this.pump()) this.env.block();
   }
 
-  /** Tells the holders of locks from an era that has ended. */
+  /** Tells the holders of locks from a lock epoch that has ended. */
   checkLocks(): void {
-    for (const lock of this.heldLocks()) lock.checkEra();
+    for (const lock of this.heldLocks()) lock.checkLockEpoch();
   }
 
   /** While there is a reason, calls that need the shard fail at once. */

@@ -3,7 +3,7 @@ import type { MainzError } from '../../api/errors.js';
 import { RecordNotice, Topic } from '../../api/operations.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
-import { Ask } from './protocol.js';
+import { Ask } from '../threads/session-frames.js';
 import { ValueRequest } from './requests.js';
 import type { Session } from './session.js';
 

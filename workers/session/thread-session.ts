@@ -5,14 +5,14 @@ import type { Observations } from '../../api/observations.js';
 import type { AdminCommand, ClusterStatus } from '../../api/types.js';
 import { LeaseBoard } from '../../engine/lease-board.js';
 import type { DatabaseId } from '../../engine/store/key.js';
-import { CLOCK_OFFSET_MS, fastClock, monotonicMs } from '../clock.js';
-import { Doorbell } from '../doorbell.js';
+import { CLOCK_OFFSET_MS, fastClock, monotonicMs } from '../threads/clock.js';
+import { Doorbell } from '../threads/doorbell.js';
 import { databaseId } from './database-id.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
-import type { SessionMemory } from './protocol.js';
+import type { SessionMemory } from '../threads/session-frames.js';
 import type { HeldLock } from './held-lock.js';
 import { errorFor } from './requests.js';
-import { StandBy } from './stand-by.js';
+import { BlockingWait } from './blocking-wait.js';
 import { Session } from './session.js';
 
 /** How often a blocked thread checks that the node is still there. */
@@ -46,7 +46,7 @@ export class ThreadSession implements NodeBackend {
   private readonly namedDatabases = new Set<string>();
   private readonly callers = new Map<string, number>();
   /** A shard's thread must not wait. */
-  private readonly standBy: StandBy | undefined;
+  private readonly blockingWait: BlockingWait | undefined;
   readonly expectMore: () => void;
   private flushIsPlanned = false;
   private idleIsPlanned = false;
@@ -77,7 +77,7 @@ export class ThreadSession implements NodeBackend {
     const shardBells = memory.shards.map(({ bell }, i) => (i === ownShard?.index ? ownShard.bell : new Doorbell(bell)));
     const host = { flushSoon: () => this.flushSoon(), block: () => this.block(), later: setImmediate };
     this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease, fastClock), shardBells, host);
-    this.standBy = ownShard === undefined ? new StandBy(this.bell) : undefined;
+    this.blockingWait = ownShard === undefined ? new BlockingWait(this.bell) : undefined;
     this.expectMore = ownShard?.expectMore ?? (() => {});
     this.session.requests.onCancel = this.planSweep;
     port.on('message', (message: ToSession) => this.receive(message));
@@ -110,7 +110,7 @@ export class ThreadSession implements NodeBackend {
     if (this.ended !== undefined) return;
     const answered = session.pump();
     if (session.pieces.areDue) setImmediate(() => session.pieces.supply());
-    if (!answered || this.standBy === undefined) return this.sleep();
+    if (!answered || this.blockingWait === undefined) return this.sleep();
     if (!this.idleIsPlanned) setImmediate(this.idle);
     this.idleIsPlanned = true;
   };
@@ -119,7 +119,7 @@ export class ThreadSession implements NodeBackend {
   private readonly idle = (): void => {
     this.idleIsPlanned = false;
     const { session } = this;
-    if (this.standBy?.awaitAnswer(session.requests.size, session.hasWork)) this.pump();
+    if (this.blockingWait?.awaitAnswer(session.requests.size, session.hasWork)) this.pump();
     else this.sleep();
   };
 

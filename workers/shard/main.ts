@@ -1,13 +1,13 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { toPlainError } from '../../api/errors.js';
 import type { Gateway, GatewayOptions } from '../../net/gateway/gateway.js';
-import { Doorbell } from '../doorbell.js';
+import { Doorbell } from '../threads/doorbell.js';
 import type { FromShard, ShardData, ToShard } from './protocol.js';
 import { waitedKeys } from '../observation/waiters.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
 import type { SambaDaemon } from '../samba/daemon.js';
 import type { ThreadSession } from '../session/thread-session.js';
-import { askForShortSlices } from '../short-slices.js';
+import { askForShortSlices } from '../threads/short-slices.js';
 import { loadFunctions } from './load-functions.js';
 import { ShardThread } from './shard-thread.js';
 

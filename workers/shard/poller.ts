@@ -1,12 +1,12 @@
 import { performance } from 'node:perf_hooks';
-import { HAS_SPARE_CORE, Patience, POLL_WINDOW_MS } from '../../net/patience.js';
+import { HAS_SPARE_CORE, PollBackoff, POLL_WINDOW_MS } from '../../net/poll-backoff.js';
 
 /** Keeps a shard's event loop turning for a moment while someone uses it one request at a time. */
 export class Poller {
   isPolling = false;
   private untilMs = 0;
   private isExtended = false;
-  private readonly patience = new Patience();
+  private readonly backoff = new PollBackoff();
 
   constructor(
     private readonly look: () => void,
@@ -15,8 +15,8 @@ export class Poller {
 
   extend(): void {
     this.isExtended = true;
-    if (this.isPolling) return this.patience.rewarded();
-    this.isPolling = HAS_SPARE_CORE && this.patience.shouldWait();
+    if (this.isPolling) return this.backoff.rewarded();
+    this.isPolling = HAS_SPARE_CORE && this.backoff.shouldWait();
     if (this.isPolling) setImmediate(this.poll);
   }
 
@@ -27,7 +27,7 @@ export class Poller {
     this.isExtended = false;
     if (now < this.untilMs) return void setImmediate(this.poll);
     this.isPolling = false;
-    this.patience.disappointed();
+    this.backoff.disappointed();
     this.sleep();
   };
 }

@@ -7,10 +7,10 @@ import type { Roster } from '../../engine/records/routes.js';
 import type { TableMemory } from '../../engine/store/layout.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
-import type { AddressChange } from '../coordinator/host-services.js';
-import type { Credentials } from '../credentials.js';
-import type { NodeSettings } from '../node-options.js';
-import type { ChannelMemory } from '../session/protocol.js';
+import type { AddressChange } from '../addresses/host-services.js';
+import type { Credentials } from '../node/credentials.js';
+import type { NodeSettings } from '../node/node-options.js';
+import type { ChannelMemory } from '../threads/session-frames.js';
 
 // The coordinator and a shard exchange a few messages for each generation, so they use the worker's port.
 

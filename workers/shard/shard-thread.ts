@@ -6,10 +6,10 @@ import type { CopiesReport } from '../../engine/persistent/report.js';
 import { isFull } from '../../engine/persistent/room.js';
 import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
-import { fastClock, monotonicMs } from '../clock.js';
-import { Doorbell } from '../doorbell.js';
+import { fastClock, monotonicMs } from '../threads/clock.js';
+import { Doorbell } from '../threads/doorbell.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
-import { ShardCore, type ShardCoreHost, type ShardParts } from '../shard-core.js';
+import { ShardCore, type ShardCoreEnvironment, type ShardParts } from './shard-core.js';
 import { Poller } from './poller.js';
 import { Figure, type FromShard, type ShardData } from './protocol.js';
 
@@ -17,7 +17,7 @@ import { Figure, type FromShard, type ShardData } from './protocol.js';
 const LINK_CHECK_MS = 500;
 
 /** Runs a shard on an event loop: it takes a turn whenever a ring, a link or a timer has something for it. */
-export class ShardThread implements ShardCoreHost {
+export class ShardThread implements ShardCoreEnvironment {
   readonly core: ShardCore;
   readonly links: ShardLinks;
   readonly poller: Poller;

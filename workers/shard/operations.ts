@@ -1,0 +1,151 @@
+import { droppedResult, MainzError, unknownOutcome } from '../../api/errors.js';
+import { KEPT_RESULT_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
+import { Operation, packFields, textOf, Topic, unpackFields } from '../../api/operations.js';
+import { Addressee } from '../../engine/messages/messenger.js';
+import { type CallReply, failureOf } from '../../engine/records/call-executor.js';
+import type { Account } from '../../engine/files/holder-entries.js';
+import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
+import type { NodeServices } from './node-services.js';
+import { GroupOperations } from './group-operations.js';
+import { PersistentOperations } from './persistent-operations.js';
+import { AskFlag } from '../threads/session-frames.js';
+import type { OpenRequest, SessionServer } from './session-server.js';
+
+const SUBSCRIPTIONS_MAX = 100_000;
+/** Other nodes run the calls that they have whether or not this thread reads. Past this, long results are dropped. */
+const RESULT_BACKLOG_BYTES_MAX = 128 * 1024 * 1024;
+
+/** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
+export class Operations {
+  private readonly accounts = new Map<number, Account>();
+  private readonly groups: GroupOperations;
+  private readonly persistent: PersistentOperations;
+  private readonly subscriptions = new Map<number, () => void>();
+
+  constructor(
+    private readonly server: SessionServer,
+    private readonly services: NodeServices,
+  ) {
+    this.groups = new GroupOperations(server, services.groups);
+    this.persistent = new PersistentOperations(server, services.replica);
+  }
+
+  /** Throws `MainzError` for a malformed request. Returns the request if it has not had its answer yet. */
+  perform(frame: Frame): OpenRequest | undefined {
+    switch (frame.b) {
+      case Operation.call:
+        return this.call(frame);
+      case Operation.list:
+        return this.list(frame);
+      case Operation.send:
+        return this.send(frame);
+      case Operation.persistentRead:
+      case Operation.persistentPage:
+      case Operation.persistentCommit:
+        return this.persistent.perform(frame);
+      case Operation.groupJoin:
+      case Operation.groupLeave:
+      case Operation.groupChanges:
+      case Operation.groupMembers:
+        return this.groups.perform(frame);
+      default:
+        throw new MainzError('INVALID', `there is no operation ${frame.b}`);
+    }
+  }
+
+  private call({ a: id, c: tag, key, value, flags }: Frame): OpenRequest {
+    const { server } = this;
+    const { calls, holderEntries } = server.shard;
+    let isAwaited = true;
+    const onReply = (reply: CallReply): void => {
+      if (!isAwaited) return;
+      isAwaited = false;
+      const failure = failureOf(reply);
+      if (failure !== undefined) return server.failWith(id, failure);
+      const [result] = unpackFields(reply.fields);
+      const isDropped =
+        (result?.length ?? 0) > KEPT_RESULT_BYTES_MAX && server.writer.backlogBytes > RESULT_BACKLOG_BYTES_MAX;
+      if (isDropped) server.failWith(id, droppedResult());
+      else server.succeed(id, result);
+    };
+    if (tag !== 0 && !this.accounts.has(tag)) this.accounts.set(tag, holderEntries.open(tag));
+    const account = this.accounts.get(tag);
+    const impatient = (flags & AskFlag.impatient) !== 0;
+    const call = account
+      ? holderEntries.call(account, key, value.view(), onReply, { outlet: server })
+      : calls.start(key, packFields([value.view()]), onReply, { impatient, outlet: server });
+    return {
+      withdraw: () => {
+        if (!isAwaited) return false;
+        isAwaited = false;
+        if (calls.withdraw(call)) return true;
+        server.failWith(id, unknownOutcome('TIMEOUT', "the call was on its way to the record's owner"));
+        return false;
+      },
+    };
+  }
+
+  disown(tag: number): void {
+    const account = this.accounts.get(tag);
+    this.accounts.delete(tag);
+    this.groups.disown(tag);
+    if (account !== undefined) this.server.shard.holderEntries.close(account);
+  }
+
+  /** A cursor is the four words [shard, generation, link, slot]. */
+  private list({ a: id, key, value }: Frame): OpenRequest {
+    const { listing, identity } = this.server.shard;
+    const [, generation = 0, link = 0, slot = 0] =
+      value.length === 16 ? value.memory.words.subarray(value.at, value.at + 4) : [];
+    const database = new Slice().set(key.memory, key.at, DATABASE_ID_BYTES);
+    const withdraw = listing.ask(database, { generation, link, slot }, this.server, (next, keys) => {
+      const shard = identity.shardIndex + (next === undefined ? 1 : 0);
+      const cursor = Int32Array.of(shard, next?.generation ?? 0, next?.link ?? 0, next?.slot ?? 0);
+      this.server.succeed(
+        id,
+        Buffer.concat([packFields([shard < identity.shardCount ? new Uint8Array(cursor.buffer) : undefined]), keys]),
+      );
+    });
+    return { withdraw };
+  }
+
+  private send({ a: id, key, value }: Frame): undefined {
+    const { messenger } = this.services;
+    const [to, data] = unpackFields(value.view());
+    if (data === undefined || data.length > VALUE_BYTES_MAX) throw new MainzError('INVALID', 'a malformed message');
+    if (messenger.members.length === 0) throw new MainzError('UNAVAILABLE', 'this node is not an active member');
+    messenger.send(to === undefined ? messenger.members : [Number(textOf(to))], Addressee.service, key, Slice.of(data));
+    this.server.succeed(id, undefined);
+    return undefined;
+  }
+
+  subscribe({ a: id, b: topic, c: subscription, key }: Frame): OpenRequest | undefined {
+    const { server } = this;
+    if (this.subscriptions.size >= SUBSCRIPTIONS_MAX)
+      throw new MainzError('FULL', `a thread may have ${SUBSCRIPTIONS_MAX} watches and listeners on a shard`);
+    if (topic === Topic.service) {
+      this.subscriptions.set(
+        subscription,
+        this.services.listen(key, (from, data) => server.notify(subscription, from, data)),
+      );
+      return void server.succeed(id, undefined);
+    }
+    const watcher = {
+      ready: () => server.succeed(id, undefined),
+      notice: (bits: number) => server.notify(subscription, bits, undefined),
+    };
+    this.subscriptions.set(subscription, server.shard.watches.add(server.key.load(key), watcher));
+    return { withdraw: () => (this.unsubscribe(subscription), true) };
+  }
+
+  unsubscribe(subscription: number): void {
+    this.subscriptions.get(subscription)?.();
+    this.subscriptions.delete(subscription);
+  }
+
+  close(): void {
+    for (const subscription of [...this.subscriptions.keys()]) this.unsubscribe(subscription);
+    for (const tag of [...this.accounts.keys()]) this.disown(tag);
+    this.groups.close();
+  }
+}
