@@ -34,7 +34,11 @@ function layerOf(path) {
 function objectionTo(name, filename, isTypeOnly) {
   const from = layerOf(filename);
   if (/^(\.|mainz(\/|$))/.test(name)) {
-    const to = name.startsWith('.') ? layerOf(resolve(dirname(filename), name)) : (name === 'mainz' ? 'index' : 'recipes');
+    const to = name.startsWith('.')
+      ? layerOf(resolve(dirname(filename), name))
+      : name === 'mainz'
+        ? 'index'
+        : 'recipes';
     if (LAYERS.includes(from) && LAYERS.indexOf(to) >= LAYERS.indexOf(from)) return undefined;
     return `${from} may not import ${to}. Imports point one way: ${LAYERS.join(' → ')}.`;
   }

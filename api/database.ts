@@ -121,7 +121,10 @@ export class RecordDatabase implements Database {
   }
 
   async conditionalAppend(key: Bytes, name: string, data: Bytes, options?: AppendOptions): Promise<void> {
-    if (options?.wait !== true) return void (await this.#call(CallMode.conditionalAppend, key, name, data, options));
+    if (options?.wait !== true) {
+      await this.#call(CallMode.conditionalAppend, key, name, data, options);
+      return;
+    }
     const { timeoutMs, signal } = checkOptions(options);
     const [keyCopy, dataCopy] = [new Uint8Array(keyBytes(key)), new Uint8Array(valueBytes(data))];
     const deadline = new Deadline(timeoutMs);

@@ -38,7 +38,8 @@ export class RecordHandle implements LockedRecord {
 
   get signal(): AbortSignal {
     if (this.#controller === undefined) {
-      const controller = (this.#controller = new AbortController());
+      const controller = new AbortController();
+      this.#controller = controller;
       if (this.#grant.lost !== undefined) controller.abort(this.#grant.lost);
       else this.#grant.onLost = (error) => controller.abort(error);
     }
@@ -82,7 +83,8 @@ export class RecordHandle implements LockedRecord {
 
   #unlockAndRefuse(error: unknown): Promise<void> {
     const refuse = (): Promise<void> => Promise.reject(error);
-    return (this.#unlocking = WritePromise.following(this.unlock().then(refuse, refuse)));
+    this.#unlocking = WritePromise.following(this.unlock().then(refuse, refuse));
+    return this.#unlocking;
   }
 
   #refuseAfterUnlock(): Promise<void> {
@@ -107,7 +109,8 @@ export class RecordHandle implements LockedRecord {
       outcome = Promise.reject(error);
     }
     const promise = WritePromise.following(outcome);
-    const writes = (this.#writes ??= new Map());
+    this.#writes ??= new Map();
+    const writes = this.#writes;
     writes.set(promise, outcome);
     outcome.then(() => writes.delete(promise), ignore);
     return promise;
@@ -121,7 +124,8 @@ export class RecordHandle implements LockedRecord {
       outcome = Promise.reject(error);
     }
     if (this.#writes !== undefined) outcome = reportIgnoredFailure(this.#writes, outcome);
-    return (this.#unlocking = outcome instanceof Promise ? WritePromise.following(outcome) : DONE);
+    this.#unlocking = outcome instanceof Promise ? WritePromise.following(outcome) : DONE;
+    return this.#unlocking;
   }
 }
 

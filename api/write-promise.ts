@@ -15,7 +15,10 @@ export class WritePromise extends Promise<undefined> {
   static following(outcome: Promise<unknown>): WritePromise {
     if (outcome instanceof WritePromise) return outcome;
     const promise: WritePromise = new WritePromise((resolve, reject) => {
-      outcome.then(resolve as () => void, (error: unknown) => (promise.hush(), reject(error)));
+      outcome.then(resolve as () => void, (error: unknown) => {
+        promise.hush();
+        return reject(error);
+      });
     });
     return promise;
   }

@@ -17,7 +17,9 @@ export interface Server {
 /** `module` exports the tasks `fill`, `cycle` and `sum`, which reach the server. */
 export function driveService(scope: Scope, module: URL, server: Server): Service {
   const pool = generatorPool(module);
-  scope.defer(() => void pool.destroy());
+  scope.defer(() => {
+    pool.destroy();
+  });
   return {
     fill: (records) => pool.run({ ...records, ...server }, { name: 'fill' }),
     async cycle(job) {

@@ -62,7 +62,9 @@ const requests = {
 
 process.on('message', ({ name, details }: DemoRequest) => {
   // Sending fails only if the parent has gone, and then `disconnect` follows.
-  const send = (reply: DemoReply): void => void process.send?.(reply, () => undefined);
+  const send = (reply: DemoReply): void => {
+    process.send?.(reply, () => undefined);
+  };
   requests[name](details as never).then(
     (result) => send({ result }),
     (error: unknown) => send({ error: messageOf(error) }),

@@ -12,7 +12,9 @@ export async function runGuarded(command: string[], env: NodeJS.ProcessEnv, lost
   const [program, ...args] = command;
   let child: ChildProcess | undefined;
   let terminated: Promise<void> | undefined;
-  const forward = (signal: NodeJS.Signals): void => void child?.kill(signal);
+  const forward = (signal: NodeJS.Signals): void => {
+    child?.kill(signal);
+  };
   const terminate = (): void => {
     if (child?.pid !== undefined) terminated = terminateTree(child.pid);
   };

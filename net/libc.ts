@@ -11,7 +11,8 @@ const functions = new Map<string, Native>();
 export function ffi(): NonNullable<typeof loaded> {
   if (loaded !== undefined) return loaded;
   const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi;
-  return (loaded = { koffi, libc: koffi.load(null) });
+  loaded = { koffi, libc: koffi.load(null) };
+  return loaded;
 }
 
 /** A function of the C library, by its C prototype. */

@@ -40,7 +40,8 @@ let keys;
 
 /** The shared keys come first, then those of each lane of each node. */
 function keysFor(nodeCount) {
-  return (keys ??= keysUpTo(SHARED_KEYS + nodeCount * LANES * OWN_KEYS_PER_LANE));
+  keys ??= keysUpTo(SHARED_KEYS + nodeCount * LANES * OWN_KEYS_PER_LANE);
+  return keys;
 }
 
 /** Makes this node's own keys and its part of the shared ones, so that `mix` creates none. */

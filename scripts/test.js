@@ -34,4 +34,6 @@ const runner = spawn(process.execPath, [...settings, ...options, ...new Set(file
   env: { ...process.env, NODE_TEST_CONTEXT: undefined },
 });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => runner.kill(signal));
-runner.on('exit', (code) => (process.exitCode = code ?? 1));
+runner.on('exit', (code) => {
+  process.exitCode = code ?? 1;
+});

@@ -17,7 +17,10 @@ export class Choice {
     this.#state = seed | 0;
     const { keys, zipfExponent } = workload;
     let sum = 0;
-    if (zipfExponent > 0) this.#weights = new Float64Array(keys).map((_, key) => (sum += (key + 1) ** -zipfExponent));
+    if (zipfExponent > 0)
+      this.#weights = new Float64Array(keys).map((_, key) => {
+        sum += (key + 1) ** -zipfExponent;
+      });
   }
 
   next(): void {
@@ -43,7 +46,8 @@ export class Choice {
 
   /** A Weyl sequence through a 32-bit mixer. */
   #random(): number {
-    let word = (this.#state = (this.#state + 0x9e3779b9) | 0);
+    let word = (this.#state + 0x9e3779b9) | 0;
+    this.#state = word;
     word = Math.imul(word ^ (word >>> 16), 0x21f0aaad);
     word = Math.imul(word ^ (word >>> 15), 0x735a2d97);
     return ((word ^ (word >>> 15)) >>> 0) / 2 ** 32;

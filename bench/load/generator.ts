@@ -52,7 +52,8 @@ export function open(task: { job: Job; board: Int32Array }): Promise<number[]> {
     () => raise(board, Board.hasClosed),
     () => {},
   );
-  return (busy = connectAndCreate());
+  busy = connectAndCreate();
+  return busy;
 }
 
 async function connectAndCreate(): Promise<number[]> {
@@ -77,7 +78,8 @@ export function run({ seed, ...plan }: Plan & { seed: number }): Promise<void> {
     }
   };
   loop = new Loop(plan, job.concurrency, send, mustClose);
-  return (busy = loop.run());
+  busy = loop.run();
+  return busy;
 }
 
 export async function messages(): Promise<number | null> {
@@ -87,7 +89,9 @@ export async function messages(): Promise<number | null> {
 /** Of the last run. It reads every counter. */
 export async function outcome({ durationMs }: Plan): Promise<Outcome> {
   const counters = new Float64Array(job.keys);
-  await (busy = atEachHome(async (node, key) => (counters[key] = await driver.read(node, key))));
+  await (busy = atEachHome(async (node, key) => {
+    counters[key] = await driver.read(node, key);
+  }));
   const { startMs, elapsedMs, operations, errors, firstError, lateness } = loop;
   const latenessUs = lateness.count === 0 ? null : { p50: lateness.percentileUs(50), p99: lateness.percentileUs(99) };
   const counts = { startMs, elapsedMs, operations, errors, firstError };

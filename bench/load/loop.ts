@@ -51,7 +51,9 @@ export class Loop {
   }
 
   async run(): Promise<void> {
-    const ended = new Promise<true>((resolve) => (this.#onEnd = () => resolve(true)));
+    const ended = new Promise<true>((resolve) => {
+      this.#onEnd = () => resolve(true);
+    });
     const hasEnded = new Int32Array(new SharedArrayBuffer(4));
     try {
       this.startMs = this.plan.perSecond === null ? monotonicMs() : await this.#startPacer(hasEnded);

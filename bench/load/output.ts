@@ -39,7 +39,9 @@ export function formatFindings({ measured, missing }: Findings): string[] {
 /** An HdrHistogram interval log, with a line for each second and a tag for each run. */
 export function intervalLog({ measured }: Findings): string {
   let log = '';
-  const writer = new hdr.HistogramLogWriter((line) => (log += `${line.trimEnd()}\n`));
+  const writer = new hdr.HistogramLogWriter((line) => {
+    log += `${line.trimEnd()}\n`;
+  });
   const baseMs = measured[0].startedAtMs;
   writer.outputLogFormatVersion();
   writer.outputStartTime(baseMs);

@@ -37,7 +37,9 @@ export class CtdbLoad {
     const child = spawn(this.program, args);
     this.scope.defer(() => child.kill('SIGKILL'));
     let output = '';
-    child.stdout.setEncoding('utf8').on('data', (chunk: string) => (output += chunk));
+    child.stdout.setEncoding('utf8').on('data', (chunk: string) => {
+      output += chunk;
+    });
     const finished = Promise.all([text(child.stderr), once(child, 'close')]).then(([complaint, [code, signal]]) => {
       if (code !== 0) throw new Error(complaint.trim() || `ctdb-load ended with ${code ?? signal}`);
     });

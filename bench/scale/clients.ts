@@ -23,11 +23,9 @@ async function withClients<T>(
 ): Promise<T> {
   const clients: Connection[] = [];
   try {
-    await visitEach(
-      count,
-      CONNECTS_IN_FLIGHT,
-      async () => void clients.push(await connect(url, { timeoutMs: CONNECT_TIMEOUT_MS })),
-    );
+    await visitEach(count, CONNECTS_IN_FLIGHT, async () => {
+      clients.push(await connect(url, { timeoutMs: CONNECT_TIMEOUT_MS }));
+    });
     return await body(await Promise.all(clients.map((client) => client.attach(name))));
   } finally {
     await Promise.all(clients.map((client) => client.close()));

@@ -27,7 +27,9 @@ const tasks = {
   async start(options: NodeOptions): Promise<string | undefined> {
     node = await startNode(options);
     node.on('recoveryStarted', ({ reason }) => recoveryReasons.push(reason));
-    node.on('recoveryFinished', () => (recoveredAtUs = nowUs()));
+    node.on('recoveryFinished', () => {
+      recoveredAtUs = nowUs();
+    });
     return node.gatewayAddress;
   },
 

@@ -21,7 +21,10 @@ const pair = (a: number, b: number): Buffer => Buffer.from(Int32Array.of(a, b).b
 
 export async function* encodeBackup(entries: AsyncIterable<Entry>): AsyncGenerator<Uint8Array> {
   const hash = createHash('sha256');
-  const hashed = (bytes: Uint8Array): Uint8Array => (hash.update(bytes), bytes);
+  const hashed = (bytes: Uint8Array): Uint8Array => {
+    hash.update(bytes);
+    return bytes;
+  };
   let count = 0;
   yield hashed(MAGIC);
   for await (const [key, value] of entries) {

@@ -102,7 +102,9 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   );
   if (node === undefined) return;
   if (node.gatewayAddress !== undefined) log.info(`the gateway is at ${node.gatewayAddress}`);
-  stopping.signal.addEventListener('abort', () => void node.close());
+  stopping.signal.addEventListener('abort', () => {
+    node.close();
+  });
   try {
     writeFileSync(pidPath, `${process.pid}\n`);
     if (configuration.startsDisabled) await node.administer({ action: 'disable' });

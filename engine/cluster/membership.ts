@@ -59,7 +59,8 @@ export class Membership {
     this.run(() => {
       const { ownSeat, lockArbiter, timing, contacts, committed, settled, listing, vitals, yielding } = this.node;
       const { handover } = this;
-      const now = (this.tickedAtMs = this.env.now());
+      const now = this.env.now();
+      this.tickedAtMs = now;
       const beatMs = Math.min(timing.beatMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs / 10));
       const wasSettled = contacts.reachable(this.node.self.name)?.beat.settled === true;
       if (now - this.beatAtMs >= beatMs - timing.tickMs / 2 || settled !== wasSettled) this.beatIsDue = true;
@@ -81,7 +82,9 @@ export class Membership {
 
   /** A link has come up, so a beat now saves a wait. */
   greet(): void {
-    this.run(() => (this.beatIsDue = true));
+    this.run(() => {
+      this.beatIsDue = true;
+    });
   }
 
   /** The node is known to have ended, so its lease need not be waited out. */
@@ -154,7 +157,10 @@ export class Membership {
 
   /** Runs a step, then the messages that the node has sent to itself, so that no handler runs inside another. */
   private run(step: () => unknown): void {
-    if (this.isBusy) return void step();
+    if (this.isBusy) {
+      step();
+      return;
+    }
     this.isBusy = true;
     try {
       this.noticeStall();

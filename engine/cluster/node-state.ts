@@ -92,7 +92,8 @@ export class NodeState {
 
   /** Whether it can reach what arbitrates. */
   get quorate(): boolean {
-    if (this.lockArbiter !== undefined) return this.lockArbiter.hold !== undefined || this.lockArbiter.rival !== undefined;
+    if (this.lockArbiter !== undefined)
+      return this.lockArbiter.hold !== undefined || this.lockArbiter.rival !== undefined;
     return isQuorum(this.newest, (name) => this.contacts.reachable(name)?.beat.settled === true);
   }
 

@@ -67,7 +67,8 @@ export class Progress {
       durationMs,
     });
     env.emit({ name: 'recoveryFinished', detail: { generation, durationMs } });
-    return (this.finished = true);
+    this.finished = true;
+    return this.finished;
   }
 }
 

@@ -93,7 +93,12 @@ export class Proposer {
     if (node.lockArbiter !== undefined) {
       const { takeover } = this;
       const isAbsent = (name: string): boolean => node.contacts.reachable(name)?.beat.settled !== true;
-      if (takeover?.hold === node.lockArbiter.hold && takeover && now < takeover.atMs && takeover.missing.some(isAbsent))
+      if (
+        takeover?.hold === node.lockArbiter.hold &&
+        takeover &&
+        now < takeover.atMs &&
+        takeover.missing.some(isAbsent)
+      )
         return false;
       return isCandidate && node.lockArbiter.hold !== undefined && node.lockArbiter.rival === undefined;
     }
@@ -253,7 +258,11 @@ export class Proposer {
     }
     if (missing.every(({ name }) => this.node.knownDead.has(name))) return true;
     if (round.startedAtMs >= hold.sinceMs + lockArbiter.takeoverMs(base)) return true;
-    this.takeover = { hold, atMs: hold.sinceMs + lockArbiter.takeoverMs(base), missing: missing.map(({ name }) => name) };
+    this.takeover = {
+      hold,
+      atMs: hold.sinceMs + lockArbiter.takeoverMs(base),
+      missing: missing.map(({ name }) => name),
+    };
     return false;
   }
 

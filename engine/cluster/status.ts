@@ -42,7 +42,8 @@ export function whyUnavailable(membership: Membership): string | undefined {
   if (ownSeat.serving) return undefined;
   const isOut = (listing !== undefined && !mayTakeSeat(listing)) || vitals.sickness !== null;
   const hasWaited =
-    env.now() - ownSeat.servedUntilMs > timing.unavailableAfterMs + (lockArbiter?.takeoverMs(membership.node.newest) ?? 0);
+    env.now() - ownSeat.servedUntilMs >
+    timing.unavailableAfterMs + (lockArbiter?.takeoverMs(membership.node.newest) ?? 0);
   return isOut || ownSeat.leaving || hasWaited ? `the node is not serving: ${whyNotServing(membership)}` : undefined;
 }
 

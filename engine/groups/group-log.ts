@@ -102,10 +102,12 @@ export class GroupLog {
     expect((term.sequencer ??= node) === node, 'a second sequencer of groups');
     switch (frame.type) {
       case Peer.groupSnapshot:
-        return void (term.snapshot = { stableCount: frame.a, members: [] });
+        term.snapshot = { stableCount: frame.a, members: [] };
+        return;
       case Peer.groupMember:
         expect(term.snapshot !== undefined, 'a member outside a snapshot');
-        return void term.snapshot.members.push(parse(memberSchema, frame));
+        term.snapshot.members.push(parse(memberSchema, frame));
+        return;
       case Peer.groupEntry:
         this.adoptSnapshot();
         expect(frame.a === this.count, 'a gap in the history of groups');

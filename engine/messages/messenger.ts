@@ -64,7 +64,8 @@ export class Messenger {
     expect(correspondent !== undefined, 'a message from no member');
     if (frame.type === Peer.messagesConfirmed) {
       const count = correspondent.unconfirmed.findLastIndex(({ a }) => ((frame.a - a) | 0) >= 0) + 1;
-      for (const message of correspondent.unconfirmed.splice(0, count)) correspondent.unconfirmedBytes -= sizeOf(message);
+      for (const message of correspondent.unconfirmed.splice(0, count))
+        correspondent.unconfirmedBytes -= sizeOf(message);
       return;
     }
     if (((frame.a - correspondent.receivedCount) | 0) <= 0) return;

@@ -84,7 +84,9 @@ export class Term {
   /** For the catch-up, which waits for one thing at a time. */
   ask(node: number, type: number, name: string, fields: Field[], answerType: number): Promise<Field[]> {
     this.tell(node, type, name, fields);
-    return this.wait((resolve) => (this.awaited = { from: node, type: answerType, resolve }));
+    return this.wait((resolve) => {
+      this.awaited = { from: node, type: answerType, resolve };
+    });
   }
 
   onAnswer(from: number, type: number, fields: Field[]): void {
@@ -96,7 +98,9 @@ export class Term {
 
   /** `poll` looks at the condition again. */
   until(isDue: () => boolean): Promise<void> {
-    const waiting: Promise<void> = this.wait((resolve) => (this.sleeper = { isDue, resolve }));
+    const waiting: Promise<void> = this.wait((resolve) => {
+      this.sleeper = { isDue, resolve };
+    });
     this.poll();
     return waiting;
   }

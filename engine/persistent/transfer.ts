@@ -126,7 +126,9 @@ export class Transfer {
     await this.follow(source);
     while (this.cursor !== undefined) {
       const { data, next } = await this.ask(source, { want: 'page' }, this.cursor);
-      await this.take(source, data, () => (this.cursor = next));
+      await this.take(source, data, () => {
+        this.cursor = next;
+      });
       // The source's log need reach back only one page, however long the copy takes.
       if (!this.isLevel) await this.follow(source);
     }
@@ -184,7 +186,9 @@ export class Transfer {
       const wanted = this.owed.slice(-KEYS_PER_REQUEST).reverse();
       const { data: changes } = await this.ask(source, { want: 'values' }, packFields(wanted));
       const count = Math.min(wanted.length, unpackFields(changes).length >> 1);
-      await this.take(source, changes, () => (this.owed.length -= count));
+      await this.take(source, changes, () => {
+        this.owed.length -= count;
+      });
     }
   }
 

@@ -49,7 +49,10 @@ export class Directory {
     const slot = this.lookUp(key);
     if (slot === 0) return this.create(key, asker, (tries ? Flag.tried : 0) | (flags & Flag.forced));
     const parked = queues.peek(slot)?.parked;
-    if (parked !== undefined) return void parked.push(tries ? ~asker : asker);
+    if (parked !== undefined) {
+      parked.push(tries ? ~asker : asker);
+      return;
+    }
     const tail = this.tailOf(slot);
     const link = routes.to(tail, key.partition);
     if (tries) {

@@ -69,7 +69,10 @@ export class Eviction {
     if (migrationsOut === this.passedAt || !(this.isShort() || table.hasSpills)) return false;
     // Until every lmaster is open, any copy may yet turn out to be the newest.
     if (!routes.links.every((link) => link.open)) return false;
-    if (lease.now() < this.notBeforeMs) return (env.wakeAt(this.notBeforeMs), false);
+    if (lease.now() < this.notBeforeMs) {
+      env.wakeAt(this.notBeforeMs);
+      return false;
+    }
     this.passedAt = migrationsOut;
     this.cursor = table.firstSlot;
     return true;

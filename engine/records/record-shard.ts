@@ -89,7 +89,8 @@ export class RecordShard {
     lease: LeaseBoard,
     env: ShardEnvironment,
   ) {
-    const context = (this.context = new ShardContext(table, lease, env, identity.shardIndex, identity.shardCount));
+    const context = new ShardContext(table, lease, env, identity.shardIndex, identity.shardCount);
+    this.context = context;
     this.key = this.newKey();
     this.delegation = new Delegation(context, settings.delegations);
     this.ownership = new Ownership(context, this.delegation);
@@ -97,7 +98,10 @@ export class RecordShard {
     this.seeking = new Seeking(context, this.directory, this.ownership);
     this.reads = new Reads(context, this.seeking, this.delegation, this.newKey());
     this.recovery = new Recovery(context, this.directory, this.ownership, {
-      onAllReported: () => (this.delegation.onAllReported(), this.calls.onAllReported()),
+      onAllReported: () => {
+        this.delegation.onAllReported();
+        return this.calls.onAllReported();
+      },
       onOwnedList: (key) => this.hasLostNode && this.toSweep.push(key.clone()),
     });
     this.calls = new Calls(this, this.seeking);
@@ -307,7 +311,8 @@ export class RecordShard {
       case Peer.listed:
         return this.listing.onListed(frame);
       case Peer.reported:
-        return void (from.reported = true);
+        from.reported = true;
+        return;
       case Peer.open:
         return this.onOpen(from);
       case Peer.flush:

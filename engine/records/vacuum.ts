@@ -136,7 +136,10 @@ export class Vacuum {
     from.write(head(Peer.purged, keeps ? Flag.emptied : 0), 0, 0, 0, key, NO_SLICE);
     if (!isStale) return;
     context.setMarks(slot, Mark.trail | Mark.sentTo, from.node);
-    if (keeps) return void table.store(slot, NO_SLICE, true);
+    if (keeps) {
+      table.store(slot, NO_SLICE, true);
+      return;
+    }
     table.dropCopy(slot);
     context.freeIfUnused(slot);
   }

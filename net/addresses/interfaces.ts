@@ -95,7 +95,9 @@ export class AddressTable {
     }
     let complaint = 'something else has changed it';
     if (commands.length === 0) return { present, complaint };
-    await runIp(['-force', '-batch', '-'], commands.join('')).catch((error) => (complaint = messageOf(error)));
+    await runIp(['-force', '-batch', '-'], commands.join('')).catch((error) => {
+      complaint = messageOf(error);
+    });
     return { present: await listPlacements(), complaint };
   }
 }

@@ -19,7 +19,10 @@ export class AnswerPoller {
 
   private readonly look = (): void => {
     const isWaiting = this.isWaiting();
-    if (isWaiting && performance.now() < this.untilMs) return void setImmediate(this.look);
+    if (isWaiting && performance.now() < this.untilMs) {
+      setImmediate(this.look);
+      return;
+    }
     this.isKept = false;
     if (isWaiting) this.backoff.disappointed();
     else this.backoff.rewarded();

@@ -126,9 +126,8 @@ export class Calls implements LockWriter {
         return this.requests.resolve(request, frame.value.toBytes());
       case Answer.granted:
         if (request.type === Ask.put) return this.finishPut(request);
-        return void this.arrived.push(
-          new RemoteLock(this, id, request.leaseMs, frame.b, frame.c, frame.value.toBytes()),
-        );
+        this.arrived.push(new RemoteLock(this, id, request.leaseMs, frame.b, frame.c, frame.value.toBytes()));
+        return;
       case Answer.failed:
         return this.failed(request, frame);
       case Answer.deferred:

@@ -107,6 +107,7 @@ class Client extends BaseConnection<Database> implements Connection {
   }
 
   protected disconnect(): Promise<void> {
-    return (this.#closing ??= this.#link.close());
+    this.#closing ??= this.#link.close();
+    return this.#closing;
   }
 }

@@ -53,7 +53,9 @@ export function dial(url: string, credentials: Credentials, signal: AbortSignal)
       maxPayload: MESSAGE_BYTES_MAX,
       perMessageDeflate: false,
       // Masks keep a web page's script from forging requests to a proxy. Here they would only cost a copy.
-      generateMask: (mask) => void mask.fill(0),
+      generateMask: (mask) => {
+        mask.fill(0);
+      },
     });
     const settle = (): void => {
       clearTimeout(timer);
@@ -72,7 +74,9 @@ export function dial(url: string, credentials: Credentials, signal: AbortSignal)
     );
     signal.addEventListener('abort', giveUp);
     socket.on('error', (error) => fail({ code: 'UNAVAILABLE', message: causeOf(url, error) }));
-    socket.on('unexpected-response', (_, response) => void readRefusal(response).then(fail));
+    socket.on('unexpected-response', (_, response) => {
+      void readRefusal(response).then(fail);
+    });
     socket.on('open', () => {
       settle();
       socket.pause();

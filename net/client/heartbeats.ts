@@ -66,7 +66,8 @@ export class Heartbeats {
   /** The time between heartbeats that keeps a lock with this lease safe. */
   pace(leaseMs: number): number {
     const wantedMs = Math.min(leaseMs, this.nodeLeaseMs || Infinity) / 4;
-    return (this.intervalMs = Math.max(HEARTBEAT_MS_MIN, Math.min(wantedMs, HEARTBEAT_MS_MAX)));
+    this.intervalMs = Math.max(HEARTBEAT_MS_MIN, Math.min(wantedMs, HEARTBEAT_MS_MAX));
+    return this.intervalMs;
   }
 
   /** Until when nobody else can get a lock with this lease. */

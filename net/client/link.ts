@@ -114,7 +114,10 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
         if (!calls.isInDoubt(request)) calls.abandon(request, calls.closed);
         else if (request.type === Ask.administer) calls.abandon(request, inDoubtAfter(calls.closed));
       }
-      if (requests.open.size > 0) await new Promise<void>((resolve) => (requests.onChange = resolve));
+      if (requests.open.size > 0)
+        await new Promise<void>((resolve) => {
+          requests.onChange = resolve;
+        });
     }
     clearTimeout(deadline);
     this.watchdog.stop();

@@ -78,7 +78,10 @@ export class Requests {
     const { signal } = request;
     if (signal === undefined) return;
     const sharers = this.bySignal.get(signal);
-    if (sharers !== undefined) return void sharers.add(request);
+    if (sharers !== undefined) {
+      sharers.add(request);
+      return;
+    }
     this.bySignal.set(signal, new Set([request]));
     signal.addEventListener('abort', this.aborted);
   }

@@ -73,7 +73,9 @@ export class Subscriptions {
       if (topic === Topic.record && this.byNumber.has(number)) subscriber.notice(RecordNotice.unknown, undefined);
     } catch (error) {
       if (subscriber.end === undefined) {
-        setTimeout(() => void this.renew(number, subscription), RETRY_MS).unref();
+        setTimeout(() => {
+          this.renew(number, subscription);
+        }, RETRY_MS).unref();
         return;
       }
       this.remove(number);

@@ -85,7 +85,8 @@ export class Watchdog {
       else dueAtMs = Math.min(dueAtMs, givesUpAtMs);
       leaseMs = Math.min(leaseMs, lock.leaseMs);
     }
-    if (wantsRecords && env.hasOtherGateways && heartbeats?.isCutOff()) env.disconnect("the gateway's node has no lease");
+    if (wantsRecords && env.hasOtherGateways && heartbeats?.isCutOff())
+      env.disconnect("the gateway's node has no lease");
     const isIdle = calls.requests.open.size + calls.held.size === 0;
     this.pacedLeaseMs = isIdle ? -1 : leaseMs;
     this.dueAtMs = Infinity;

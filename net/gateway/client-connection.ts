@@ -152,7 +152,8 @@ export class ClientConnection implements SocketHandler {
         return this.attach(frame);
       case Ask.status:
       case Ask.administer:
-        return void this.callNode(frame);
+        this.callNode(frame);
+        return;
       default:
         throw new MalformedFrameError(`a frame of type ${frame.type}`);
     }

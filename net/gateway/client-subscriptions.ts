@@ -39,8 +39,14 @@ export class ClientSubscriptions {
     };
     this.count++;
     const ending = (async () => database.subscribe(topic, key.view(), subscriber))().then(
-      (end) => (replies.done(id), end),
-      (error) => (replies.refused(id, error), () => {}),
+      (end) => {
+        replies.done(id);
+        return end;
+      },
+      (error) => {
+        replies.refused(id, error);
+        return () => {};
+      },
     );
     this.byNumber.set(number, { ending, claimCount });
   }

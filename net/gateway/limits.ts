@@ -71,7 +71,8 @@ class Quota {
 
   /** Shared, since a stack trace costs more than the rest of a refusal. */
   get refusal(): MainzError {
-    return (this.error ??= new MainzError('FULL', `the gateway's clients have too many ${this.what}; try again later`));
+    this.error ??= new MainzError('FULL', `the gateway's clients have too many ${this.what}; try again later`);
+    return this.error;
   }
 }
 

@@ -95,7 +95,10 @@ function inTurn({ socket }: IncomingMessage, response: ServerResponse, start: ()
   if (socket.destroyed) return;
   if (response.socket !== null) return start();
   const count = (pipelinedCounts.get(socket) ?? 0) + 1;
-  if (count > PIPELINED_MAX) return void socket.destroy();
+  if (count > PIPELINED_MAX) {
+    socket.destroy();
+    return;
+  }
   pipelinedCounts.set(socket, count);
   response.once('socket', () => {
     pipelinedCounts.set(socket, (pipelinedCounts.get(socket) ?? 1) - 1);
@@ -107,7 +110,10 @@ function inTurn({ socket }: IncomingMessage, response: ServerResponse, start: ()
 function serve(socket: WebSocket, remoteAddress: string, admission: Admission): void {
   /** The messages since the queue was last seen empty. */
   let queuedCount = 0;
-  const noteMessage = (): number => (queuedCount = socket.bufferedAmount > 0 ? queuedCount + 1 : 0);
+  const noteMessage = (): number => {
+    queuedCount = socket.bufferedAmount > 0 ? queuedCount + 1 : 0;
+    return queuedCount;
+  };
   const handler = admission({
     remoteAddress,
     // A pooled copy that has to wait would keep its whole pool alive.
@@ -123,8 +129,14 @@ function serve(socket: WebSocket, remoteAddress: string, admission: Admission): 
     },
   });
   socket.on('message', (message, isBinary) => handler.receive(message as Buffer, isBinary));
-  socket.on('ping', () => (noteMessage(), handler.pinged()));
-  socket.on('error', () => (handler.closed(), socket.terminate()));
+  socket.on('ping', () => {
+    noteMessage();
+    return handler.pinged();
+  });
+  socket.on('error', () => {
+    handler.closed();
+    return socket.terminate();
+  });
   socket.on('close', () => handler.closed());
 }
 
@@ -149,7 +161,9 @@ function connectionOf(request: IncomingMessage, response: ServerResponse): HttpC
       request.on('data', (chunk: Buffer) => onChunk(chunk, false));
       request.on('end', () => onChunk(NO_BYTES, true));
     },
-    close: () => void request.socket.destroy(),
+    close: () => {
+      request.socket.destroy();
+    },
   };
   response.on('close', () => connection.onEnded?.());
   return connection;

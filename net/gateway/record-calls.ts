@@ -216,7 +216,8 @@ export class RecordCalls {
       if (!put.wasSwept) put.wasSwept = true;
       else this.defer(id);
     }
-    return (this.needsSweeps = this.locks.size + this.parked.size > 0);
+    this.needsSweeps = this.locks.size + this.parked.size > 0;
+    return this.needsSweeps;
   }
 
   private askForSweeps(): void {

@@ -144,7 +144,8 @@ export class Replies implements Hoarder {
 
   private add(first: number, a: number, b: number, c: number, value: Uint8Array | undefined): void {
     if (!this.isOpen) return;
-    const frames = (this.frames ??= spareBuffers.pop() ?? new FrameBuffer());
+    this.frames ??= spareBuffers.pop() ?? new FrameBuffer();
+    const frames = this.frames;
     frames.writeBytes(first, a, b, c, undefined, value);
     if (frames.wordCount > BATCH_WORDS_MAX) return this.flush();
     if (this.flushIsPlanned) return;

@@ -117,7 +117,9 @@ function createApp(uws: UwsModule, files: CertificateFiles | undefined, service:
 
 function headOf(request: Uws.HttpRequest): HttpHead {
   const headers = Object.create(null) as Record<string, string>;
-  request.forEach((name, value) => (headers[name] = value));
+  request.forEach((name, value) => {
+    headers[name] = value;
+  });
   return { method: request.getCaseSensitiveMethod(), path: request.getUrl(), query: request.getQuery() ?? '', headers };
 }
 
@@ -136,7 +138,9 @@ function connectionOf(response: Uws.HttpResponse): HttpConnection {
       if (isLast) setImmediate(() => isOpen && sendAndClose(response, reply));
       else response.cork(() => send(response, reply, ended));
     },
-    readBody: (onChunk) => void response.onData((chunk, isLast) => onChunk(new Uint8Array(chunk), isLast)),
+    readBody: (onChunk) => {
+      response.onData((chunk, isLast) => onChunk(new Uint8Array(chunk), isLast));
+    },
     close: () => void (isOpen && response.close()),
   };
   response.onAborted(ended);
@@ -151,7 +155,10 @@ function writeHead(response: Uws.HttpResponse, { status, headers }: HttpReply): 
 /** What the socket does not take stays here, where it is counted. `end` would copy it into a queue without limit. */
 function send(response: Uws.HttpResponse, reply: HttpReply, onSent: () => void): void {
   writeHead(response, reply);
-  if (reply.status === 204) return (response.endWithoutBody(), onSent());
+  if (reply.status === 204) {
+    response.endWithoutBody();
+    return onSent();
+  }
   const body = typeof reply.body === 'string' ? Buffer.from(reply.body) : reply.body;
   const sendFrom = (offset: number): boolean => {
     const [isTaken, isSent] = response.tryEnd(body.subarray(offset), body.length);

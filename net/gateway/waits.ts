@@ -54,7 +54,8 @@ export class Waits {
     const timeoutMs = b === NO_TIMEOUT ? undefined : b;
     const { caller } = this;
     if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller, deletes);
-    const patient = (this.patient ??= this.newPatient());
+    this.patient ??= this.newPatient();
+    const patient = this.patient;
     return timeoutMs === undefined && !deletes ? patient : { timeoutMs, signal: patient.signal, caller, deletes };
   }
 

@@ -42,7 +42,11 @@ export class ControlDaemon {
     private readonly env: ControlEnvironment,
   ) {}
 
-  static async start(connection: Connection, settings: ControlSettings, env: ControlEnvironment): Promise<ControlDaemon> {
+  static async start(
+    connection: Connection,
+    settings: ControlSettings,
+    env: ControlEnvironment,
+  ): Promise<ControlDaemon> {
     const { cluster, sysfs } = settings;
     checkStack(sysfs, settings.stack);
     const locking = readLockingVersion(sysfs);
@@ -107,10 +111,10 @@ export class ControlDaemon {
   private async answer(mounter: Mounter, { command, fields }: Request): Promise<string[]> {
     const { volumes } = this;
     if (this.isStopped) return [statusOf('EIO', 'the daemon is exiting')];
-    const logged = (status: string): string[] => (
-      this.log('info', JSON.stringify([command, ...fields, status])),
-      [status]
-    );
+    const logged = (status: string): string[] => {
+      this.log('info', JSON.stringify([command, ...fields, status]));
+      return [status];
+    };
     switch (command) {
       case 'MOUNT':
         return logged(await volumes.mount(mounter, fields));

@@ -61,7 +61,10 @@ function serve(socket: Socket, handler: ClientHandler): void {
   let turn = Promise.resolve();
   const answer = async (request: Request): Promise<void> => {
     if (socket.destroyed) return;
-    if (socket.writableLength > UNREAD_BYTES_MAX) return void socket.destroy();
+    if (socket.writableLength > UNREAD_BYTES_MAX) {
+      socket.destroy();
+      return;
+    }
     socket.write(encodeMessages(await handler.answer(request)));
     underWay--;
   };

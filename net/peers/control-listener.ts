@@ -54,12 +54,18 @@ export class ControlListener {
     readLines(socket, (line) => {
       if (link !== undefined) {
         const message = messageSchema.safeParse(line);
-        if (!message.success) return void socket.destroy();
+        if (!message.success) {
+          socket.destroy();
+          return;
+        }
         link.heardAtMs = performance.now();
         return this.handlers.onMessage(link.sender, message.data);
       }
       const hello = helloSchema.safeParse(line);
-      if (!hello.success || socket.writableEnded) return void socket.destroy();
+      if (!hello.success || socket.writableEnded) {
+        socket.destroy();
+        return;
+      }
       const isProbe = hello.data.probe === true;
       const refusal = isProbe ? undefined : this.vet(hello.data);
       writeLine(socket, refusal ?? { ...this.settings.hello, serving: this.settings.isServing() });

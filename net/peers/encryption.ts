@@ -60,7 +60,10 @@ export function encryptAsListener(
       keys.find((key) => identityOf(key) === identity) ?? keys[keys.length - 1];
     const server = createServer({ ...TLS_OPTIONS, pskCallback });
     server.once('secureConnection', (secure) => resolve(closeOnError(secure)));
-    server.once('tlsClientError', (error, secure) => (secure.destroy(), reject(error)));
+    server.once('tlsClientError', (error, secure) => {
+      secure.destroy();
+      return reject(error);
+    });
     socket.once('close', () => reject(new Error('the connection was closed')));
     server.emit('connection', socket);
   });

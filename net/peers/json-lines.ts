@@ -21,13 +21,17 @@ export function readLines(socket: Socket, onLine: (message: unknown) => void): v
     lines[0] = rest + lines[0];
     rest = lines.pop() as string;
     for (const line of lines) {
-      if (socket.destroyed || line.length > charactersMax) return void socket.destroy();
+      if (socket.destroyed || line.length > charactersMax) {
+        socket.destroy();
+        return;
+      }
       charactersMax = LINE_CHARACTERS_MAX;
       let message: unknown;
       try {
         message = JSON.parse(line);
       } catch {
-        return void socket.destroy();
+        socket.destroy();
+        return;
       }
       onLine(message);
     }

@@ -31,7 +31,9 @@ export class PeerPort {
   private readonly reported = new Set<string>();
 
   private constructor(private readonly server: Server) {
-    server.on('connection', (socket) => void this.accept(ignoreErrors(socket)).catch(() => socket.destroy()));
+    server.on('connection', (socket) => {
+      void this.accept(ignoreErrors(socket)).catch(() => socket.destroy());
+    });
   }
 
   static open(address: Address): Promise<PeerPort> {
@@ -65,7 +67,10 @@ export class PeerPort {
   }
 
   private async accept(socket: Socket): Promise<void> {
-    if (!this.admits(socket)) return void socket.destroy();
+    if (!this.admits(socket)) {
+      socket.destroy();
+      return;
+    }
     this.strangers.add(socket);
     const bytes = await readAtLeast(socket, PREAMBLE_BYTES);
     // One for each turn of the event loop, or a burst of handshakes would hold up the heartbeats and cost the lease.
@@ -73,7 +78,10 @@ export class PeerPort {
     this.strangers.forget(socket);
     const preamble = decodePreamble(bytes);
     const { handlers } = this;
-    if (preamble === undefined || handlers === undefined || socket.destroyed) return void socket.destroy();
+    if (preamble === undefined || handlers === undefined || socket.destroyed) {
+      socket.destroy();
+      return;
+    }
     if (preamble.major !== PROTOCOL.major || preamble.encrypted !== handlers.encrypted) {
       socket.end(encodeWelcome(handlers.encrypted, handlers.isEstablished()), () => socket.destroy());
     } else if (preamble.shard === undefined) {

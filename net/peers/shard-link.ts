@@ -69,7 +69,9 @@ export class ShardLink {
       if (isWrongKey(error) && keyIndex + 1 < peerKeys.length) this.dial(address, preamble, keyIndex + 1);
       else this.dialAgain(address, preamble, error);
     };
-    socket.once('connect', () => (this.localTrouble = undefined));
+    socket.once('connect', () => {
+      this.localTrouble = undefined;
+    });
     socket.write(preamble);
     if (peerKey === undefined) {
       socket.once('close', () => onFailure(socket.errored ?? new Error('it was closed')));
@@ -95,7 +97,10 @@ export class ShardLink {
     const onread = isEncrypted ? undefined : readInPlace((byteCount) => this.receive(0, byteCount));
     const options = { fd: descriptor, readable: true, writable: true, onread, manualStart: isEncrypted };
     const socket = ignoreErrors(new Socket(options as SocketConstructorOpts));
-    if (this.socket !== undefined || this.ended) return void socket.destroy();
+    if (this.socket !== undefined || this.ended) {
+      socket.destroy();
+      return;
+    }
     socket.write(encodeWelcome(isEncrypted, true));
     if (!isEncrypted) return this.open(socket, descriptor);
     this.claimants.add(socket);
@@ -111,7 +116,10 @@ export class ShardLink {
   }
 
   private openEncrypted(secure: Socket): void {
-    if (this.socket !== undefined || this.ended) return void secure.destroy();
+    if (this.socket !== undefined || this.ended) {
+      secure.destroy();
+      return;
+    }
     secure.on('data', (chunk: Buffer) => {
       for (let at = 0; at < chunk.length; at += readBuffer.bytes.length)
         this.receive(0, chunk.copy(readBuffer.bytes, 0, at));
@@ -174,5 +182,11 @@ export class ShardLink {
 }
 
 function readInPlace(onBytes: (byteCount: number) => void): OnReadOpts {
-  return { buffer: readBuffer.bytes, callback: (byteCount) => (onBytes(byteCount), true) };
+  return {
+    buffer: readBuffer.bytes,
+    callback: (byteCount) => {
+      onBytes(byteCount);
+      return true;
+    },
+  };
 }

@@ -46,7 +46,10 @@ export class ClientSocket {
     this.pid = unixPeerOf(descriptor).pid;
     const onread = {
       buffer: readBuffer,
-      callback: (byteCount: number) => (this.receive(readBuffer.subarray(0, byteCount)), true),
+      callback: (byteCount: number) => {
+        this.receive(readBuffer.subarray(0, byteCount));
+        return true;
+      },
     };
     this.socket = ignoreErrors(
       new Socket({ fd: descriptor, readable: true, writable: true, onread } as SocketConstructorOpts),

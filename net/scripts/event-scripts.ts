@@ -72,7 +72,11 @@ export class EventScripts {
   async cancelAll(): Promise<void> {
     const { running } = this;
     for (const job of this.waiting) this.cancel(job);
-    if (running !== undefined) await new Promise((resolve) => (running.waiters.push(resolve), this.cancel(running)));
+    if (running !== undefined)
+      await new Promise((resolve) => {
+        running.waiters.push(resolve);
+        return this.cancel(running);
+      });
   }
 
   private cancel(job: Job): void {

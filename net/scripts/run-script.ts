@@ -30,7 +30,9 @@ export async function runScript(path: string, words: readonly string[], signal: 
   if (libc('int pipe2(void *, int)')(ends, O_CLOEXEC) < 0) return { exitCode: CANNOT_RUN, output: 'no pipe is left' };
   let output = Buffer.alloc(0);
   const pipe = new Socket({ fd: ends[0], readable: true, writable: false }).on('error', () => {});
-  pipe.on('data', (chunk) => (output = Buffer.concat([output, chunk]).subarray(-OUTPUT_BYTES_MAX)));
+  pipe.on('data', (chunk) => {
+    output = Buffer.concat([output, chunk]).subarray(-OUTPUT_BYTES_MAX);
+  });
   const drained = new Promise((resolve) => pipe.once('close', resolve));
   try {
     let child: ChildProcess;

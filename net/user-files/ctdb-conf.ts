@@ -43,8 +43,10 @@ export class CtdbConf {
 
   private add(section: string | undefined, key: string, value: string, line: Line, warnings: string[]): void {
     const home = Object.keys(KNOWN).find((name) => KNOWN[name].includes(key));
-    if (home === undefined)
-      return void warnings.push(`${line.where}: there is no setting ${JSON.stringify(key)}, so it is ignored`);
+    if (home === undefined) {
+      warnings.push(`${line.where}: there is no setting ${JSON.stringify(key)}, so it is ignored`);
+      return;
+    }
     // To ignore a cluster lock in the wrong section would be to run without it.
     if (home !== section) throw line.mistake(`"${key}" is in the wrong section`, `move it under [${home}]`);
     if (value === '') throw line.mistake(`"${key}" has no value`, 'give it one, or remove the line');

@@ -88,7 +88,9 @@ class FileTable implements FileLocks {
     const opening = this.#open(handle, file, options);
     this.#handles.set(
       handle,
-      opening.catch(() => void this.#handles.delete(handle)),
+      opening.catch(() => {
+        this.#handles.delete(handle);
+      }),
     );
     return opening;
   }

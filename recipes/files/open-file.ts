@@ -111,10 +111,11 @@ export class FileHandle implements OpenFile {
     this.#oplock = 'none';
     this.onClosed();
     // Once the holder has ended, its node closes the file.
-    return (this.#closing ??= this.channel.ask(this.key, { action: 'close', handle: this.handle }).then(
+    this.#closing ??= this.channel.ask(this.key, { action: 'close', handle: this.handle }).then(
       () => {},
       (error) => (this.channel.signal.aborted ? undefined : Promise.reject(error)),
-    ));
+    );
+    return this.#closing;
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -21,7 +21,13 @@ export class TcpHost extends NodeProcess {
         const socket = (await import('node:net')).connect(options);
         await (await import('node:events')).once(socket, 'connect');
         const { localPort } = socket;
-        socket.on('error', ({ code }) => (kept[localPort] = code)).on('end', () => (kept[localPort] = 'closed'));
+        socket
+          .on('error', ({ code }) => {
+            kept[localPort] = code;
+          })
+          .on('end', () => {
+            kept[localPort] = 'closed';
+          });
         return localPort;
       },
       { host, port },

@@ -242,7 +242,10 @@ describe('public addresses under mainz serve', { skip, timeout: 200_000 }, () =>
       }
       return count;
     }
-    const finish = (i) => nodes[i].run(({ kept }) => (kept.isDone = true));
+    const finish = (i) =>
+      nodes[i].run(({ kept }) => {
+        kept.isDone = true;
+      });
     const loads = [0, 1, 2].map((i) => nodes[i].run(load));
     await start(NEWCOMER, { homeAddress: V6 });
     loads.push(nodes[NEWCOMER].run(load));

@@ -157,7 +157,11 @@ describe("public addresses under mainz ctdbd, with Debian's scripts", { skip, ti
     const members = [0, 1].map((i) => new TcpHost(scope, hosts.on(i)));
     const enter = async ({ mainz, kept }) => {
       kept.connection = await mainz.connect('ws://127.0.0.1:4380');
-      kept.group = await kept.connection.joinGroup('mounts', { onChange: ({ kind }) => (kept.last = kind) });
+      kept.group = await kept.connection.joinGroup('mounts', {
+        onChange: ({ kind }) => {
+          kept.last = kind;
+        },
+      });
       return kept.group.members.map(({ node }) => node);
     };
     assert.deepEqual(await members[0].run(enter), [0]);

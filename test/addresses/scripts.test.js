@@ -30,10 +30,9 @@ test('enabled scripts run in order until one fails, and get their arguments unto
   });
   writeFileSync(join(folder, '01.disabled.script'), '#!/bin/sh\nexit 1\n');
   let statuses;
-  const result = await new EventScripts(folder, 30_000, (_, each) => (statuses = each)).run('takeip', [
-    'a b',
-    '$HOME;*',
-  ]);
+  const result = await new EventScripts(folder, 30_000, (_, each) => {
+    statuses = each;
+  }).run('takeip', ['a b', '$HOME;*']);
   assert.equal(read('log'), '[takeip][a b][$HOME;*]second\n');
   assert.match(result.problem, /^20\.second\.script takeip failed with exit code 7: x+ why$/);
   assert.deepEqual(

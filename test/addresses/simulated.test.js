@@ -33,7 +33,11 @@ class Run {
     this.agent.configured = machine.listed.map((address) => ({ address, prefixLength: 24, interfaces: ['eth0'] }));
     this.agent.linksUp = new Set(['eth0']);
     this.agent.home = machine.home;
-    const tick = () => (this.membership.tick(), this.agent.step(), this.after(50, tick));
+    const tick = () => {
+      this.membership.tick();
+      this.agent.step();
+      return this.after(50, tick);
+    };
     this.after(0, tick);
   }
 
@@ -114,7 +118,8 @@ class World {
   failureRate = 0.15;
 
   constructor(seed) {
-    const random = (this.random = new Random(seed));
+    const random = new Random(seed);
+    this.random = random;
     this.seed = seed;
     this.names = ['n0', 'n1', 'n2', 'n3', 'n4'].slice(0, 3 + random.below(3));
     this.machines = this.names.map((name, i) => {
@@ -141,13 +146,20 @@ class World {
     const { run, name } = machine;
     const administer = (action) => run.after(0, () => run.membership.administer({ action }, () => {}));
     random.pick([
-      () => ((run.isAlive = false), (machine.run = new Run(this, machine))),
-      () => (run.frozenUntilMs = run.now() + random.between(0, 3000)),
+      () => {
+        run.isAlive = false;
+        machine.run = new Run(this, machine);
+      },
+      () => {
+        run.frozenUntilMs = run.now() + random.between(0, 3000);
+      },
       () => names.forEach((other) => cuts.add(`${name} ${other}`).add(`${other} ${name}`)),
       () => cuts.add(`${name} ${random.pick(names)}`),
       () => cuts.clear(),
       () => cuts.clear(),
-      () => (run.membership.unhealthy = random.chance(0.4) ? 'ill' : null),
+      () => {
+        run.membership.unhealthy = random.chance(0.4) ? 'ill' : null;
+      },
       () => run.agent.pin(random.pick(ADDRESSES), random.pick(machines).run.self.incarnation),
       () => run.agent.pin(random.pick(ADDRESSES), run.self.incarnation),
       () => administer(random.pick(['recover', 'stop', 'continue', 'continue', 'disable', 'enable', 'enable'])),
@@ -207,7 +219,10 @@ test('a node that cannot take an address, and is slow to release it, lets one th
   const fail = (run) => (_placement, _former, done) => run.after(1, () => done({ problem: 'no', isLapse: false }));
   broken.take = fail(broken);
   broken.release = (_placement, _force, done) => broken.after(1500, done);
-  sound.take = (...parameters) => (delete sound.take, fail(sound)(...parameters));
+  sound.take = (...parameters) => {
+    delete sound.take;
+    return fail(sound)(...parameters);
+  };
   world.runFor(20_000);
   assert.deepEqual(world.holdersOf('a'), [sound.machine]);
 });

@@ -78,7 +78,9 @@ describe('every call ends', { concurrency: true }, () => {
     const db = await connection.attach('test');
     const held = await db.fetchLocked('held');
     let isStuck = true;
-    const blocking = (await embedded.attach('test')).call('k', 'block', '8000').finally(() => (isStuck = false));
+    const blocking = (await embedded.attach('test')).call('k', 'block', '8000').finally(() => {
+      isStuck = false;
+    });
     const isBlocked = () =>
       db.fetch('absent', { timeoutMs: 200 }).then(
         () => false,

@@ -32,7 +32,9 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
       // A transaction on the node that is behind must not keep the turn while it waits.
       const waiting = nodes[0].logged(/are catching up/).then(() => attachedBefore.store('waited', `${losesDisk}`));
       let isReady = false;
-      const ready = nodes[0].untilReady(60_000).finally(() => (isReady = true));
+      const ready = nodes[0].untilReady(60_000).finally(() => {
+        isReady = true;
+      });
       let [count, longestMs, whileBehind] = [0, 0, 0];
       while (!isReady) {
         const startMs = performance.now();

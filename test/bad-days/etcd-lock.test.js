@@ -112,7 +112,9 @@ const renewedAfter = (hold, timeMs) => waitFor('a renewal', () => hold.untilMs >
 
 describe('the lock in etcd', { skip, concurrency: true }, () => {
   let etcd;
-  before(async () => ([etcd] = await startEtcd()));
+  before(async () => {
+    [etcd] = await startEtcd();
+  });
   const entry = async (key) => (await etcd.call('kv/range', { key: base64(`/${key}`) })).kvs?.[0];
   const valueOf = async (key) => Buffer.from((await entry(key)).value, 'base64').toString();
 

@@ -60,10 +60,16 @@ test('the sides alternate, the warm-up does not count, and a failed side has no 
 test('a metrics row starts both sides anew, swaps their order, and compares runs in pairs', async () => {
   const events = [];
   const side = (name, values) => {
-    const start = async (scope) => (events.push(`start ${name}`), scope.defer(() => events.push(`stop ${name}`)));
+    const start = async (scope) => {
+      events.push(`start ${name}`);
+      return scope.defer(() => events.push(`stop ${name}`));
+    };
     return async (stage) => {
       await stage.shared(start);
-      return async () => (events.push(name), { value: values.shift(), details: {} });
+      return async () => {
+        events.push(name);
+        return { value: values.shift(), details: {} };
+      };
     };
   };
   const sides = { ours: side('a', [90, 200, 270]), peer: side('b', [100, 200, 300]) };

@@ -166,7 +166,10 @@ test('choices follow their shares and their seed', (t) => {
   const seed = testSeed(t);
   const draw = (zipfExponent, from = seed) => {
     const choice = new Choice({ keys: 4, zipfExponent, locality: 0.5, readShare: 0.2 }, 4, from);
-    return Array.from({ length: 20_000 }, () => (choice.next(), [choice.key, choice.node, choice.isRead]));
+    return Array.from({ length: 20_000 }, () => {
+      choice.next();
+      return [choice.key, choice.node, choice.isRead];
+    });
   };
   const expectShare = (draws, share, holds) => assert.ok(Math.abs(draws.filter(holds).length / 20_000 - share) < 0.025);
   const [uniform, zipf] = [draw(0), draw(1)];

@@ -61,7 +61,9 @@ export function launch(program, args, { input, env, cwd } = {}) {
     chunks.push(chunk);
     launched.stdout += chunk;
   });
-  child.stderr.on('data', (chunk) => (launched.stderr += chunk));
+  child.stderr.on('data', (chunk) => {
+    launched.stderr += chunk;
+  });
   // A program may end without reading its input.
   child.stdin.on('error', () => {});
   if (input !== null) child.stdin.end(input);

@@ -19,7 +19,10 @@ const locks = {
   'a lock file': { make: () => join(temporaryDirectory(), 'lock') },
   "CTDB's mutex helper": {
     programs: ['ctdbd'],
-    make: () => (assert.ok(existsSync(HELPER)), `!${HELPER} ${join(temporaryDirectory(), 'lock')}`),
+    make: () => {
+      assert.ok(existsSync(HELPER));
+      return `!${HELPER} ${join(temporaryDirectory(), 'lock')}`;
+    },
   },
   etcd: { programs: ['etcd'], make: etcdLock },
 };

@@ -17,12 +17,16 @@ test('a cluster goes on through a crash, a freeze and the loss of its majority',
     async () => {
       const { leader } = await nodes[0].status();
       const survivor = nodes[(leader + 1) % 3];
-      await survivor.run(async ({ db }) => void (await db.supplyOnRecovery(() => [['opens', 'mine']])));
+      await survivor.run(async ({ db }) => {
+        await db.supplyOnRecovery(() => [['opens', 'mine']]);
+      });
       await nodes[leader].run(({ db }) => db.store('opens', 'mine and theirs'));
       const lostFence = await hold(nodes[leader], 'theirs');
       await hold(survivor, 'mine');
       const waiting = hold(survivor, 'theirs');
-      await survivor.run(({ events }) => void events.splice(0));
+      await survivor.run(({ events }) => {
+        events.splice(0);
+      });
       await nodes[leader].kill();
       assert.ok((await waiting) > lostFence);
       await Promise.all([finish(survivor, 'mine'), finish(survivor, 'theirs')]);

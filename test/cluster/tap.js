@@ -31,7 +31,13 @@ export async function tap(target) {
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   relay.address = `127.0.0.1:${server.address().port}`;
-  relay.close = () => (server.close(), relay.links.forEach(({ near, far }) => (near.destroy(), far.destroy())));
+  relay.close = () => {
+    server.close();
+    return relay.links.forEach(({ near, far }) => {
+      near.destroy();
+      return far.destroy();
+    });
+  };
   return relay;
 }
 

@@ -69,7 +69,9 @@ const CALLS = {
     await a.conditionalAppend('room', 'hasRoom', 'ab');
     await assert.rejects(b.conditionalAppend('room', 'hasRoom', 'c'), code('CONDITION_FAILED'));
     let isTriggered = false;
-    const stop = await b.onTrigger('room', () => (isTriggered = true));
+    const stop = await b.onTrigger('room', () => {
+      isTriggered = true;
+    });
     const waiting = b.conditionalAppend('room', 'hasRoom', 'c', { wait: true });
     await a.removeAndTrigger('room', 'remove', 'a');
     await Promise.all([waiting, waitFor('the trigger', () => isTriggered)]);

@@ -44,7 +44,9 @@ async function expectEverythingWorks(t, caller, server) {
 for (const entry of RELEASES) {
   describe(entry.name, { skip: needsHistory(entry) }, () => {
     let release;
-    before(async () => (release = await build(entry)));
+    before(async () => {
+      release = await build(entry);
+    });
 
     test('everything that it exported is still there', () => {
       for (const part of ['library', 'files']) {

@@ -46,7 +46,9 @@ async function expectFilesOpen(t, release, nodes, stopSignal) {
 for (const entry of RELEASES) {
   describe(entry.name, { skip: needsHistory(entry) }, () => {
     let release;
-    before(async () => (release = await build(entry)));
+    before(async () => {
+      release = await build(entry);
+    });
 
     test('its cluster is upgraded one node at a time under load, and loses nothing', async (t) => {
       const nodes = await clusterOf(t, release);

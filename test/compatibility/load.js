@@ -75,7 +75,9 @@ export async function startLoad(t, builds, nodes) {
   }
   let isOver = false;
   const running = Promise.all(workers.map((worker) => worker.run(() => isOver)));
-  running.catch(() => (isOver = true));
+  running.catch(() => {
+    isOver = true;
+  });
   return {
     /** Waits until every worker has got on, and throws if one has found a fault. */
     async advances() {

@@ -35,7 +35,13 @@ describe('a Samba node that is cut off', { skip, timeout: 120_000 }, () => {
     [survivor, , lonely] = cluster.nodes;
     for (const [i, node] of cluster.nodes.entries()) node.start([...hosts.on(i), ...MAINZ]);
     const stops = [];
-    const scope = { ...cluster.scope, defer: (stop) => (stops.push(stop), cluster.scope.defer(stop)) };
+    const scope = {
+      ...cluster.scope,
+      defer: (stop) => {
+        stops.push(stop);
+        return cluster.scope.defer(stop);
+      },
+    };
     [load] = await Promise.all([CtdbLoad.compile(scope), cluster.healthy()]);
     [counter, idle, waiter, hoarder, hoarded] = await Promise.all(
       ['counter', 'idle', 'waited', 'hoarded', 'hoarded'].map((name) =>

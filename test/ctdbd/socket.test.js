@@ -17,7 +17,9 @@ const SEQUENCE_KEY = Buffer.from('__db_sequence_number__\0');
 describe("the daemon's socket", { skip: needs({ programs: ['ctdb'], root: true }) }, () => {
   const scope = new Scope();
   let nodes;
-  before(async () => (nodes = await startCtdbDaemons(scope, 3, MAINZ)));
+  before(async () => {
+    nodes = await startCtdbDaemons(scope, 3, MAINZ);
+  });
   after(() => scope.close());
 
   function clientOf(node) {

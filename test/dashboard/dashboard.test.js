@@ -38,8 +38,12 @@ async function onARealCluster(t, browser) {
   });
 
   await t.test('load shows as rates, waits, hot keys, and a lock with its waiter', async () => {
-    await nodes[1].run(async ({ db, kept }, key) => void (kept.lock = await db.fetchLocked(key)), HOSTILE_KEY);
-    await nodes[2].run(({ db }, key) => void db.fetchLocked(key).catch(() => {}), HOSTILE_KEY);
+    await nodes[1].run(async ({ db, kept }, key) => {
+      kept.lock = await db.fetchLocked(key);
+    }, HOSTILE_KEY);
+    await nodes[2].run(({ db }, key) => {
+      void db.fetchLocked(key).catch(() => {});
+    }, HOSTILE_KEY);
     await Promise.all(nodes.map((each) => each.run(keepUsing, `hot ${MARKUP}`)));
     await sees(page, '#keys tbody tr', /^hot .*test0, 1, 2[\d.]+\/s$/);
     await sees(page, '#locks tbody tr', /WWW….*node 1, thread.*node 2, thread/);

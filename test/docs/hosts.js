@@ -29,7 +29,9 @@ export class Host {
   constructor(t, { build, peers, index, gateway, secret, disk }) {
     this.peers = peers;
     // Before the node's own, so that it is not restarted.
-    t.after(() => (this.isActive = false));
+    t.after(() => {
+      this.isActive = false;
+    });
     this.node = new Daemon(t, { listen: peers[index], gateway, secret, disk });
     for (const folder of FOLDERS) mkdirSync(this.path(folder), { recursive: true });
     symlinkSync(build.folder, this.path('global/mainz'));

@@ -71,7 +71,14 @@ test('oplocks and byte ranges between nodes', (t) =>
             refusal('SHARING_VIOLATION'),
           );
           await exclusive.close();
-          await a.open(file, { ...ALONE, oplock: 'batch', onBreak: (to, cached) => (breaks.push(to), cached.close()) });
+          await a.open(file, {
+            ...ALONE,
+            oplock: 'batch',
+            onBreak: (to, cached) => {
+              breaks.push(to);
+              return cached.close();
+            },
+          });
           assert.equal((await b.open(file, { ...SHARED, oplock: 'batch', overwrite: true })).oplock, 'batch');
           assert.deepEqual(breaks, ['none']);
         },

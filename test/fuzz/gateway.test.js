@@ -78,7 +78,10 @@ async function open(address) {
 async function record(address, use) {
   const [messages, far] = [[], await open(address)];
   const relay = new WebSocketServer({ host: '127.0.0.1', port: 0 }).on('connection', (near) => {
-    near.on('message', (bytes) => (messages.push(framesOf(bytes)), far.send(bytes)));
+    near.on('message', (bytes) => {
+      messages.push(framesOf(bytes));
+      return far.send(bytes);
+    });
     far.on('message', (bytes) => near.send(bytes));
   });
   await once(relay, 'listening');
@@ -130,7 +133,10 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       fuzz(t, { count: 120, share: 0.35 }, async (mutator) => {
         const socket = await open(address);
         const complaints = [];
-        socket.on('close', (_code, reason) => (complaints.push(String(reason)), socket.onLast()));
+        socket.on('close', (_code, reason) => {
+          complaints.push(String(reason));
+          return socket.onLast();
+        });
         socket.on('message', (bytes) => {
           for (const { type, a, b, value } of framesOf(bytes)) {
             if (type === Answer.failed) complaints.push(`${ERROR_CODES[b]}: ${text(value.view())}`);

@@ -31,7 +31,9 @@ test("the control daemon's socket", { skip: needs({ programs: ['gcc'] }) }, asyn
       const { socket } = host.connect();
       let received = '';
       const replies = () => (received.match(/.{256}/gs) ?? []).map((reply) => reply.replace(/\0+$/, ''));
-      socket.on('data', (chunk) => (received += chunk.toString('latin1')));
+      socket.on('data', (chunk) => {
+        received += chunk.toString('latin1');
+      });
       socket.write(Buffer.concat(messages));
       while (replies().filter((reply) => reply.startsWith('STATUS')).length < dueCount)
         await once(socket, 'data', { signal: AbortSignal.timeout(30_000) });

@@ -56,7 +56,10 @@ for (const secret of [undefined, 'open sesame']) {
         const changed = mutator.bytes(preamble);
         socket.end(changed);
         // A link of a later generation is left unread until that generation comes.
-        if (decodePreamble(changed)?.shard !== undefined) return void socket.once('finish', () => socket.destroy());
+        if (decodePreamble(changed)?.shard !== undefined) {
+          socket.once('finish', () => socket.destroy());
+          return;
+        }
       } else {
         socket.write(preamble);
         await Promise.race([once(socket, 'data').catch(() => {}), socket.ended]);

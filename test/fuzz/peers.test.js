@@ -12,7 +12,9 @@ import { fuzz } from './fuzz.js';
 
 /** A member that lies can break any promise about records, so none is checked. */
 class NoChecks extends Checker {
-  checkTables = () => void (this.isDue = false);
+  checkTables = () => {
+    this.isDue = false;
+  };
   onLoss() {}
   watchApplication() {}
   watchShard() {}
@@ -116,7 +118,10 @@ test('a wrong control message is refused or borne', (t) =>
   fuzz(t, { count: 25, share: 0.5 }, async (mutator, seed) => {
     const sim = await startCluster(seed);
     // A well-formed view may tell a node that it has been removed, or name runs that the simulator cannot link to.
-    sim.onFailure = (run, error) => (assert.equal(error.name, 'MainzError'), sim.scheduler.after(0, () => run.end()));
+    sim.onFailure = (run, error) => {
+      assert.equal(error.name, 'MainzError');
+      return sim.scheduler.after(0, () => run.end());
+    };
     const { network } = sim;
     const [send, openPipe] = [network.sendControl.bind(network), network.openPipe.bind(network)];
     const find = sim.runs.get.bind(sim.runs);
@@ -126,7 +131,10 @@ test('a wrong control message is refused or borne', (t) =>
     network.sendControl = (from, name, message) => {
       if (!mutator.chance('view' in message ? 0.3 : 0.1)) return send(from, name, message);
       const changed = messageSchema.safeParse(JSON.parse(JSON.stringify(mutator.json(message))));
-      if (changed.success) (acceptedCount++, send(from, name, changed.data));
+      if (changed.success) {
+        acceptedCount++;
+        send(from, name, changed.data);
+      }
     };
     for (let step = 0; step < 8; step++) {
       const run = mutator.pick(sim.liveRuns());

@@ -52,7 +52,9 @@ async function dawdlers(t, address) {
   const dripper = setInterval(() => [inHead, inBody].forEach((socket) => socket.writable && socket.write('a')), 100);
   t.after(() => clearInterval(dripper));
   let refusal = '';
-  inBody.on('data', (bytes) => (refusal += bytes));
+  inBody.on('data', (bytes) => {
+    refusal += bytes;
+  });
   [idle, inHead].forEach((socket) => socket.resume());
   return () =>
     silent.readyState === WebSocket.CLOSED &&
@@ -140,7 +142,9 @@ describe('under a cap on memory', { concurrency: true, skip: process.platform !=
         for (; !isOver; await sleep(5)) await db.withLock('count', increment).then(() => count++);
       })();
       working.catch(() => undefined);
-      t.after(() => (isOver = true));
+      t.after(() => {
+        isOver = true;
+      });
 
       for (const [name, flood] of Object.entries(FLOODS)) {
         const sockets = await flood(t, address);

@@ -36,8 +36,14 @@ async function request(url, { body, ...options } = {}) {
 function upgradeStatus(address, headers) {
   return new Promise((resolve, reject) => {
     const socket = new WebSocket(`ws://${address}`, SUBPROTOCOL, { headers }).on('error', reject);
-    socket.on('open', () => (resolve(101), socket.terminate()));
-    socket.on('unexpected-response', (_, response) => (resolve(response.statusCode), socket.terminate()));
+    socket.on('open', () => {
+      resolve(101);
+      return socket.terminate();
+    });
+    socket.on('unexpected-response', (_, response) => {
+      resolve(response.statusCode);
+      return socket.terminate();
+    });
   });
 }
 

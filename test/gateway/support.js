@@ -76,7 +76,10 @@ export async function relay(t, address) {
     }
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => (server.close(), control.cut()));
+  t.after(() => {
+    server.close();
+    return control.cut();
+  });
   return Object.assign(control, { address: `127.0.0.1:${server.address().port}` });
 }
 

@@ -46,7 +46,10 @@ for (const [way, open] of Object.entries(ways)) {
         order.map(([i]) => i),
         [0, 1, 2, 3, 4],
       );
-      order.reduce((last, [, fence]) => (assert.ok(fence > last), fence), first.fence);
+      order.reduce((last, [, fence]) => {
+        assert.ok(fence > last);
+        return fence;
+      }, first.fence);
       assert.equal(await db.fetch('k'), undefined);
     });
 
@@ -98,14 +101,18 @@ for (const [way, open] of Object.entries(ways)) {
         /mine/,
       );
       await assert.rejects(
-        db.withLock('k', (record) => void record.store(huge)),
+        db.withLock('k', (record) => {
+          record.store(huge);
+        }),
         code('TOO_LARGE'),
       );
       await db.withLock('k', (record) => assert.rejects(record.store(huge), code('TOO_LARGE')));
       await db.withLock('k', (record) => ['a', 'b'.repeat(999), 'c'].forEach((value) => record.store(value)));
       await assert.rejects((await db.fetchLocked('k')).storeUnlock(huge), code('TOO_LARGE'));
       await assert.rejects(
-        db.withLock('k', (record) => void record.storeUnlock(huge)),
+        db.withLock('k', (record) => {
+          record.storeUnlock(huge);
+        }),
         code('TOO_LARGE'),
       );
       assert.equal(await db.withLock('k', (record) => text(record.value), { timeoutMs: 0 }), 'c');

@@ -24,7 +24,9 @@ test('threads count exactly while the table grows and shrinks under them', async
   const [seed, rounds, inside] = [testSeed(t), 20_000, new Int32Array(new SharedArrayBuffer(4 * 32))];
   let isCounting = true;
   const threads = [0, 1, 2].map((i) => once(startThread(started, 'count', { seed: seed + i, rounds, inside }), 'exit'));
-  const counted = Promise.all(threads).finally(() => (isCounting = false));
+  const counted = Promise.all(threads).finally(() => {
+    isCounting = false;
+  });
   for (let wave = 0; isCounting; wave++) {
     const keys = Array.from({ length: 5000 }, (_, i) => `filler ${wave} ${i}`);
     await Promise.all(keys.map((key) => db.store(key, key)));
@@ -70,10 +72,11 @@ test('the cursor takes only what is owned and free, and checks its use', async (
   const db = await (await node(t)).attach('test');
   const [cursor, key, buffer] = [db.cursor(), Buffer.from('k'), Buffer.alloc(8)];
   assert.equal(cursor.tryLock(key), false);
-  const fence = await db.withLock(
-    key,
-    async (record) => (await record.store('abc'), assert.ok(!cursor.tryLock(key)), record.fence),
-  );
+  const fence = await db.withLock(key, async (record) => {
+    await record.store('abc');
+    assert.ok(!cursor.tryLock(key));
+    return record.fence;
+  });
   assert.ok(cursor.tryLock(key) && cursor.fence > fence);
   assert.throws(() => cursor.tryLock(key), code('INVALID'));
   assert.throws(() => cursor.read(Buffer.alloc(2)), code('INVALID'));

@@ -73,7 +73,9 @@ class Client {
     const [descriptor, address] = [openUnixSocket(), Buffer.from(`\x01\0\0${name}`)];
     assert.equal(libc('int connect(int, void *, int)')(descriptor, address, address.length), 0);
     this.socket = new Socket({ fd: descriptor }).on('error', () => {});
-    this.socket.on('data', (chunk) => (this.#received = Buffer.concat([this.#received, chunk])));
+    this.socket.on('data', (chunk) => {
+      this.#received = Buffer.concat([this.#received, chunk]);
+    });
   }
 
   send(text) {

@@ -55,7 +55,10 @@ test('transactions', (t) =>
       for (const copy of await Promise.all(Array.from({ length: 5 }, () => dbs[2].fetch(key))))
         assert.ok(value.equals(copy));
       await assert.rejects(
-        dbs[0].transaction((tx) => (tx.store(key, value), tx.store('more', ''))),
+        dbs[0].transaction((tx) => {
+          tx.store(key, value);
+          return tx.store('more', '');
+        }),
         code('TOO_LARGE'),
       );
       await dbs[0].delete(key);
@@ -133,7 +136,11 @@ test('backup and restore', async (t) => {
   const saved = await contentOf(db);
   const path = join(folder, 'users.backup');
   assert.match(Object.values(await mainz('backup', 'users', path)).join(), /^false,3000 records saved.*\n,saved 1\n/);
-  await db.transaction((tx) => (tx.delete('user 1'), tx.store('user 2', 'changed'), tx.store('intruder', '')));
+  await db.transaction((tx) => {
+    tx.delete('user 1');
+    tx.store('user 2', 'changed');
+    return tx.store('intruder', '');
+  });
   const changed = await contentOf(db);
 
   const whole = readFileSync(path);

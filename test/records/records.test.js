@@ -119,7 +119,9 @@ test('functions, delegations, traversal, watches and messages', (t) =>
       let [isRecovering, count] = [true, 0];
       void recover()
         .then(recover)
-        .finally(() => (isRecovering = false));
+        .finally(() => {
+          isRecovering = false;
+        });
       while (isRecovering) await connections[1].send('all', service, String(count++));
       await connections[1].send(2, service - 1n, 'for another service');
       await connections[1].send(2, service, 'last');

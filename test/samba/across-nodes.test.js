@@ -23,10 +23,15 @@ class Client {
     this.#child = spawn('stdbuf', ['-i0', '-o0', 'smbclient', ...options, `//${node.address}/share`], {
       env: node.env,
     });
-    for (const stream of [this.#child.stdout, this.#child.stderr]) stream.on('data', (text) => (this.output += text));
+    for (const stream of [this.#child.stdout, this.#child.stderr])
+      stream.on('data', (text) => {
+        this.output += text;
+      });
     // If it has exited, ask() reports what it printed.
     this.#child.stdin.on('error', () => {});
-    this.#child.on('close', () => (this.#hasExited = true));
+    this.#child.on('close', () => {
+      this.#hasExited = true;
+    });
     t.after(() => this.#child.kill('SIGKILL'));
   }
 

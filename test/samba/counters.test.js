@@ -45,7 +45,13 @@ it('counts exactly on three nodes at once, through forced recoveries', { skip },
     }
   }
 
-  await Promise.all([...nodes.map(add), recover()].map((task) => task.finally(() => (adding = false))));
+  await Promise.all(
+    [...nodes.map(add), recover()].map((task) =>
+      task.finally(() => {
+        adding = false;
+      }),
+    ),
+  );
 
   const expected = jobsDone.reduce((sum, jobs) => sum + jobs) * ROUNDS_PER_JOB * RECORDS.keys;
   t.diagnostic(`${expected} additions`);

@@ -13,7 +13,9 @@ const SECOND_USER = { name: 'daemon', password: 'added on mainz' };
 describe('a cluster that switches from ctdbd to mainz and back', { skip }, () => {
   let cluster;
   let domainSid;
-  before(() => (cluster = new SambaCluster()));
+  before(() => {
+    cluster = new SambaCluster();
+  });
   after(() => cluster.close());
 
   const net = (node, ...args) => node.run('net', ['-s', node.smbConf, ...args]);

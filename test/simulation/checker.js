@@ -177,7 +177,10 @@ export class Checker {
       openSession(...details);
       const server = shard.core.sessions.at(-1);
       const write = server.write.bind(server);
-      server.write = (frame) => ((shard.writerLockEpoch = frame.c), write(frame));
+      server.write = (frame) => {
+        shard.writerLockEpoch = frame.c;
+        return write(frame);
+      };
     };
   }
 
@@ -219,7 +222,8 @@ export class Checker {
     assert.ok(fence > model.fence, `the fence of ${model.name} does not rise`);
     assert.equal(textOf(grant.value), model.value, `${model.name} is granted with an old value`);
     model.fence = fence;
-    return (model.holder = { application, sessionId: session.id, lockEpoch: run.board.lockEpoch, isUnlocking: false });
+    model.holder = { application, sessionId: session.id, lockEpoch: run.board.lockEpoch, isUnlocking: false };
+    return model.holder;
   }
 
   /** A write that succeeds has been applied once, and one that fails has not. `holder` is absent for a plain store. */

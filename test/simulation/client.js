@@ -29,7 +29,10 @@ export class Client {
       value: textOf(grant.value),
       store: (value) => write(value, false),
       storeUnlock: (value) => write(value, true),
-      unlock: async () => ((holder.isUnlocking = true), grant.unlock()),
+      unlock: async () => {
+        holder.isUnlocking = true;
+        return grant.unlock();
+      },
     };
   }
 

@@ -20,7 +20,10 @@ export class SimulatedLock {
       });
     handle.record = (generation) => {
       const { hold } = handle;
-      if (!keepsGeneration) return void (hold.generation = generation);
+      if (!keepsGeneration) {
+        hold.generation = generation;
+        return;
+      }
       soon(() => {
         if (this.holder === handle && handle.hold === hold)
           this.generation = hold.generation = Math.max(hold.generation, generation);
@@ -41,6 +44,8 @@ export class SimulatedLock {
   takeAway() {
     const { holder, sim } = this;
     this.holder = undefined;
-    holder?.run.coordinator.after(sim.random.between(0, this.delayMs), () => (holder.hold = undefined));
+    holder?.run.coordinator.after(sim.random.between(0, this.delayMs), () => {
+      holder.hold = undefined;
+    });
   }
 }

@@ -172,7 +172,9 @@ export class SimulatedStore {
   }
 
   markBehind() {
-    return this.#write(false, () => (this.#disk.isBehind = true));
+    return this.#write(false, () => {
+      this.#disk.isBehind = true;
+    });
   }
 
   async room() {

@@ -81,7 +81,9 @@ test('killing any node, or all, at each step of a commit loses nothing acknowled
       const client = sim.client('n1');
       await sim.finish(ledger.append(client));
       ledger.append(client).then(
-        () => (wasComplete = true),
+        () => {
+          wasComplete = true;
+        },
         (error) => sim.spawn(() => Promise.reject(error)),
       );
       let count = 0;
@@ -146,10 +148,10 @@ scenario(
     let isPurged = false;
     const vacuum = vacuumOf(newer);
     const onPurge = vacuum.onPurge.bind(vacuum);
-    vacuum.onPurge = (frame, purged, from) => (
-      (isPurged ||= purged.partition === key.partition),
-      onPurge(frame, purged, from)
-    );
+    vacuum.onPurge = (frame, purged, from) => {
+      isPurged ||= purged.partition === key.partition;
+      return onPurge(frame, purged, from);
+    };
     vacuumOf(older).onPurge = () => {};
     await sim.runUntil('the purge', () => isPurged);
     assert.ok(await sim.finish(file.open(clients[newer])));

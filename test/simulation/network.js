@@ -100,7 +100,10 @@ export class Network {
       target.core.records.receive(frame, from);
     }
     target.turn();
-    if (pipe.link.congested && frames.length === 0) source.post(() => (pipe.link.congested = false));
+    if (pipe.link.congested && frames.length === 0)
+      source.post(() => {
+        pipe.link.congested = false;
+      });
     this.#plan(pipe, isHeld ? 10 : this.#frameDelayMs());
   }
 

@@ -22,7 +22,10 @@ const SETTINGS = {
 /** A bell that plans one call of `action` on the thread. */
 function bell(thread, action) {
   let isPlanned = false;
-  const answer = () => ((isPlanned = false), action());
+  const answer = () => {
+    isPlanned = false;
+    return action();
+  };
   return {
     ring: () => void (isPlanned || ((isPlanned = true), thread.after(thread.sim.random.delayMs(0.05), answer))),
   };
@@ -55,7 +58,10 @@ class SimulatedShard {
   }
 
   post(action) {
-    this.thread.post(() => (action(), this.turn()));
+    this.thread.post(() => {
+      action();
+      return this.turn();
+    });
   }
 
   turn() {
@@ -68,12 +74,16 @@ class SimulatedShard {
   }
 
   copiesInDoubt = (generation) =>
-    this.run.coordinator.post(() => (this.run.membership.progress.copiesInDoubt = generation));
+    this.run.coordinator.post(() => {
+      this.run.membership.progress.copiesInDoubt = generation;
+    });
   reportCopies = (report) => this.run.coordinator.post(() => this.run.membership.onCopies(report));
   log = (level, message) => this.run.log(level, message);
   /** When the disk was given the write that it has not finished, or undefined. */
   diskBusySinceMs = undefined;
-  setDiskBusy = (isBusy) => (this.diskBusySinceMs = isBusy ? this.run.now() : undefined);
+  setDiskBusy = (isBusy) => {
+    this.diskBusySinceMs = isBusy ? this.run.now() : undefined;
+  };
   turnSoon = () => this.bell.ring();
 
   diskFailed(error) {
@@ -154,12 +164,18 @@ class SimulatedApplication {
   }
 
   post(action) {
-    this.thread.post(() => (action(this.session), (this.run.sim.hasMicrotasks = true)));
+    this.thread.post(() => {
+      action(this.session);
+      this.run.sim.hasMicrotasks = true;
+    });
   }
 
   sleep(durationMs) {
     return new Promise((resolve) =>
-      this.thread.after(durationMs, () => (resolve(), (this.run.sim.hasMicrotasks = true))),
+      this.thread.after(durationMs, () => {
+        resolve();
+        this.run.sim.hasMicrotasks = true;
+      }),
     );
   }
 
@@ -272,7 +288,10 @@ export class NodeRun {
   wallClockMs = () => Date.UTC(2027, 0, 1) + this.sim.scheduler.nowMs + this.machine.calendarSkewMs;
   random = () => this.sim.random.next();
   recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
-  emit = (event) => (this.events.push(event), this.sim.checker.onCommit(this.membership.node.committed));
+  emit = (event) => {
+    this.events.push(event);
+    return this.sim.checker.onCommit(this.membership.node.committed);
+  };
 
   log(_level, message, { event } = {}) {
     this.sim.trace(this, message);

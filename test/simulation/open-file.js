@@ -37,8 +37,14 @@ export class ExclusiveFile {
       overwrite: false,
       overdue: [],
     };
-    const reply = await ask(request).catch(async (error) => (await close(false), Promise.reject(error)));
-    if (reply.status !== 'ok') return void (await close(false));
+    const reply = await ask(request).catch(async (error) => {
+      await close(false);
+      return Promise.reject(error);
+    });
+    if (reply.status !== 'ok') {
+      await close(false);
+      return;
+    }
     const isLive = (each) =>
       each &&
       !each.isClosing &&

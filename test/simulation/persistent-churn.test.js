@@ -35,10 +35,18 @@ const FAULTS = [
   (sim, run) => run.coordinator.post(() => run.membership.leave()),
   (sim, run) => sim.isolate(run.name),
   (sim) => sim.mend(),
-  (sim, run) => void sim.administer(run.name, { action: 'recover' }),
-  (sim, run) => void sim.administer(run.name, { action: 'recover' }),
-  (sim, { machine }) => (machine.isDiskFull = !machine.isDiskFull),
-  (sim, { machine }) => (machine.diskDelayMs = sim.random.pick([0, 10, 60])),
+  (sim, run) => {
+    sim.administer(run.name, { action: 'recover' });
+  },
+  (sim, run) => {
+    sim.administer(run.name, { action: 'recover' });
+  },
+  (sim, { machine }) => {
+    machine.isDiskFull = !machine.isDiskFull;
+  },
+  (sim, { machine }) => {
+    machine.diskDelayMs = sim.random.pick([0, 10, 60]);
+  },
 ];
 
 async function churn(seed) {

@@ -140,7 +140,10 @@ for (const [name, grants, pauseMs, turns] of [
     table.index[slot + Slot.rsnCount] += grants;
     shard.thread.pause(pauseMs);
     const endsAtMs = new Set();
-    await sim.runUntil('the stay to end', () => (endsAtMs.add(queue.turnEndsAtMs), !queue.lingers));
+    await sim.runUntil('the stay to end', () => {
+      endsAtMs.add(queue.turnEndsAtMs);
+      return !queue.lingers;
+    });
     endsAtMs.delete(0);
     assert.equal(endsAtMs.size, turns);
     await sim.finish((await sim.finish(arriving)).unlock());

@@ -12,9 +12,10 @@ if (first === '--replay') {
   let failed = 0;
   for (let done = 1; done <= count; done++) {
     const seed = start + done - 1;
-    await runSeed(seed).catch(
-      (error) => (failed++, console.log(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 160)}`)),
-    );
+    await runSeed(seed).catch((error) => {
+      failed++;
+      return console.log(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 160)}`);
+    });
     if (done % 5000 === 0) console.log(`${done} seeds, ${failed} failed`);
     // Lets the runtime free the shared buffers.
     await new Promise(setImmediate);

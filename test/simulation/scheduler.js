@@ -41,7 +41,10 @@ export class Scheduler {
   step(limitMs) {
     const heap = this.#heap;
     const first = heap[0];
-    if (first === undefined || first.timeMs > limitMs) return ((this.nowMs = limitMs), false);
+    if (first === undefined || first.timeMs > limitMs) {
+      this.nowMs = limitMs;
+      return false;
+    }
     const last = heap.pop();
     if (heap.length > 0) {
       let i = 0;

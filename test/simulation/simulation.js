@@ -133,7 +133,10 @@ export class Simulation {
     this.trace(run, `is told ${JSON.stringify(command)}`);
     return new Promise((resolve) =>
       run.coordinator.post(() => {
-        const settle = (error) => (resolve(error), (this.hasMicrotasks = true));
+        const settle = (error) => {
+          resolve(error);
+          this.hasMicrotasks = true;
+        };
         try {
           run.membership.administer(command, settle);
         } catch (error) {
@@ -152,11 +155,18 @@ export class Simulation {
       this.lock?.keepsGeneration === false &&
       this.checker.wasFoundedTwice
     ) {
-      const wipe = () => (run.end(), Object.assign(run.machine, { disk: undefined, copies: undefined }));
-      return void this.scheduler.after(0, wipe);
+      const wipe = () => {
+        run.end();
+        return Object.assign(run.machine, { disk: undefined, copies: undefined });
+      };
+      this.scheduler.after(0, wipe);
+      return;
     }
     // The service manager starts it again.
-    if (/gives the cluster lock up/.test(error.message)) return void this.scheduler.after(0, () => run.end());
+    if (/gives the cluster lock up/.test(error.message)) {
+      this.scheduler.after(0, () => run.end());
+      return;
+    }
     if (!/has been removed/.test(error.message) && !this.expectsFailures) this.#failure ??= error;
     run.machine.isRetired = true;
     this.scheduler.after(0, () => run.end());
@@ -164,7 +174,10 @@ export class Simulation {
 
   /** Runs an async function beside the simulation. If it throws, so does the simulation. */
   spawn(task) {
-    task().catch((error) => (this.#failure ??= error));
+    task().catch((error) => {
+      this.#failure ??= error;
+      return this.#failure;
+    });
     this.hasMicrotasks = true;
   }
 
@@ -190,7 +203,9 @@ export class Simulation {
   /** Runs until the promise has settled, and returns its outcome. */
   async finish(promise, limitMs) {
     let isSettled = false;
-    const settle = () => (isSettled = true);
+    const settle = () => {
+      isSettled = true;
+    };
     promise.then(settle, settle);
     await this.runUntil('a call to end', () => isSettled, limitMs);
     return promise;

@@ -110,7 +110,14 @@ for (const [bug, { topic, plant }] of Object.entries(PLANTED_BUGS)) {
     assert.notEqual(stories.length, 0);
     for (const { name, script, options } of stories) {
       let play;
-      scenario((_, body) => (play = body), name, script, options);
+      scenario(
+        (_, body) => {
+          play = body;
+        },
+        name,
+        script,
+        options,
+      );
       await assert.rejects(play, /wrong value/, name);
     }
   });

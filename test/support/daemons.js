@@ -78,7 +78,9 @@ export class Daemon {
     const words = Object.entries(values).flatMap(([name, value]) => (value ? [`--${name}`, value] : []));
     this.exitCode = undefined;
     this.#launched = this.#launch(args ?? ['serve', ...words, ...flags], { env: { ...disk?.env, ...env } });
-    this.#launched.ended.then(({ code }) => (this.exitCode = code));
+    this.#launched.ended.then(({ code }) => {
+      this.exitCode = code;
+    });
     return this;
   }
 

@@ -3,7 +3,8 @@ import * as mainz from '../../dist/index.js';
 const context = { mainz, kept: {}, events: [], text: (bytes) => bytes && Buffer.from(bytes).toString() };
 
 context.start = async (options) => {
-  const node = (context.node = await mainz.startNode(options));
+  const node = await mainz.startNode(options);
+  context.node = node;
   for (const name of ['nodeUp', 'nodeDown', 'recoveryStarted', 'recoveryFinished']) {
     node.on(name, (detail) => context.events.push({ event: name, ...detail }));
   }

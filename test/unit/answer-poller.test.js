@@ -6,7 +6,10 @@ import { AnswerPoller } from '../../dist/net/client/answer-poller.js';
 
 test('a client stops polling for an answer that does not come, and then polls ever more rarely', async () => {
   let looks = 0;
-  const answerPoller = new AnswerPoller(() => (looks++, true));
+  const answerPoller = new AnswerPoller(() => {
+    looks++;
+    return true;
+  });
   let vigils = 0;
   for (let request = 0; request < 1000; request++) {
     const before = looks;

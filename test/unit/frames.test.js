@@ -59,16 +59,34 @@ test('a ring is a queue, also for frames larger than itself, and its bells alone
     const ring = createRing(256);
     const rung = { reader: false, writer: false };
     const received = [];
-    const writer = new RingWriter(ring, { ring: () => (rung.reader = true) });
-    const reader = new RingReader(ring, { ring: () => (rung.writer = true) }, collectInto(received));
+    const writer = new RingWriter(ring, {
+      ring: () => {
+        rung.reader = true;
+      },
+    });
+    const reader = new RingReader(
+      ring,
+      {
+        ring: () => {
+          rung.writer = true;
+        },
+      },
+      collectInto(received),
+    );
     for (const each of steps) {
       if (each === 'flush') writer.flush();
       else if (each === 'drain') reader.drain();
       else write(writer, each);
     }
     for (writer.flush(); rung.reader || rung.writer;) {
-      if (rung.reader) ((rung.reader = false), reader.drain());
-      if (rung.writer) ((rung.writer = false), writer.flush());
+      if (rung.reader) {
+        rung.reader = false;
+        reader.drain();
+      }
+      if (rung.writer) {
+        rung.writer = false;
+        writer.flush();
+      }
     }
     assert.deepEqual(received, steps.filter(Array.isArray));
   });

@@ -33,7 +33,10 @@ test('the heap never hands out overlapping blocks, and is whole again once all a
     steps.forEach((step, mark) => {
       if (step.free !== undefined) return blocks.length > 0 && free(step.free % blocks.length);
       const block = heap.allocate(classFor(step.bytes));
-      if (block !== 0) (blocks.push({ block, mark }), words.fill(mark, block + 1, block + blockWords(words, block)));
+      if (block !== 0) {
+        blocks.push({ block, mark });
+        words.fill(mark, block + 1, block + blockWords(words, block));
+      }
     });
     while (blocks.length > 0) free(0);
     assert.equal(heap.usedWords, 0);
@@ -61,7 +64,10 @@ test('the table behaves as a map, through the shard and through a thread, within
       assert.deepEqual(table.snapshot(slot).toBytes(), model.get(name)?.value);
       const note = (value) => model.set(name, { key: step.key, value });
       if (!model.has(name)) note(undefined);
-      if (step.kind === 'remove') (table.remove(slot), model.delete(name));
+      if (step.kind === 'remove') {
+        table.remove(slot);
+        model.delete(name);
+      }
       if (step.kind === 'delete' && table.store(slot, NO_SLICE, false)) note(undefined);
       if (step.kind === 'shard' && table.store(slot, Slice.of(step.value), false)) note(step.value);
       if (step.kind === 'thread') {

@@ -72,7 +72,10 @@ export class AddressCommands {
     const { id } = resolveNode(membership.node, wanted);
     const stake = (): Stake | undefined => agent.plan?.stakes.get(ip)?.find(({ member }) => member.id === id);
     const isKnown = (): boolean => agent.reports.version === 0 || agent.plan !== undefined;
-    if (!(await this.services.until(isKnown, membership.node.timing.unavailableAfterMs)) || !membership.node.ownSeat.serving)
+    if (
+      !(await this.services.until(isKnown, membership.node.timing.unavailableAfterMs)) ||
+      !membership.node.ownSeat.serving
+    )
       throw new MainzError('UNAVAILABLE', 'this node is not in touch with every member');
     const first = stake();
     if (first === undefined) throw new MainzError('INVALID', `node ${id} is not active, or does not list ${ip}`);

@@ -56,7 +56,10 @@ export class Health {
       return 0;
     }
     if (event === 'setup') membership.node.env.fail(new MainzError('UNAVAILABLE', problem));
-    if (event !== 'monitor') return ((membership.unhealthy = problem), STARTUP_RETRY_MS);
+    if (event !== 'monitor') {
+      membership.unhealthy = problem;
+      return STARTUP_RETRY_MS;
+    }
     this.timeouts = outcome === 'timedOut' ? this.timeouts + 1 : 0;
     if (outcome !== 'timedOut' || this.timeouts >= tuning.monitorTimeoutCount) this.setHealth(problem || null);
     const delayMs = Math.min(this.intervalMs, tuning.monitorIntervalMs);
@@ -84,6 +87,7 @@ export class Health {
 
   shutDown(): Promise<unknown> {
     this.next = undefined;
-    return (this.shutdown ??= this.host.helper.call('runEvent', 'shutdown').catch(() => {}));
+    this.shutdown ??= this.host.helper.call('runEvent', 'shutdown').catch(() => {});
+    return this.shutdown;
   }
 }

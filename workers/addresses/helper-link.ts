@@ -1,6 +1,13 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { fromPlainError, MainzError } from '../../api/errors.js';
-import type { FromAddressHelper, ParametersOf, ResultOf, AddressHelperMethod, AddressHelperNotice, AddressHelperSettings } from './helper-protocol.js';
+import type {
+  FromAddressHelper,
+  ParametersOf,
+  ResultOf,
+  AddressHelperMethod,
+  AddressHelperNotice,
+  AddressHelperSettings,
+} from './helper-protocol.js';
 
 type Waiter = { resolve(result: unknown): void; reject(error: MainzError): void };
 
@@ -24,7 +31,10 @@ export class AddressHelperLink {
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
     });
     this.child.on('message', (message: FromAddressHelper) => {
-      if (message.kind !== 'reply') return void this.onNotice(message);
+      if (message.kind !== 'reply') {
+        this.onNotice(message);
+        return;
+      }
       const waiter = this.waiters.get(message.id);
       this.waiters.delete(message.id);
       if (message.error === undefined) waiter?.resolve(message.result);

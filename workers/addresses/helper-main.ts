@@ -4,9 +4,13 @@ import type { FromAddressHelper, AddressHelperSettings, ToAddressHelper } from '
 import { AddressHelper } from './helper.js';
 
 ignoreStraySignals();
-const tell = (message: FromAddressHelper): void => void process.send?.(message, undefined, undefined, () => {});
+const tell = (message: FromAddressHelper): void => {
+  process.send?.(message, undefined, undefined, () => {});
+};
 const helper = new AddressHelper(JSON.parse(process.argv[2]) as AddressHelperSettings, tell);
-const end = (): void => void helper.dropAll().finally(() => process.exit());
+const end = (): void => {
+  void helper.dropAll().finally(() => process.exit());
+};
 
 process.on('message', async ({ id, method, parameters }: ToAddressHelper) => {
   try {

@@ -43,4 +43,5 @@ export type AddressHelperNotice =
   | { kind: 'scripts'; event: string; scripts: ScriptStatus[] }
   | { kind: 'warning'; message: string };
 
-export type FromAddressHelper = AddressHelperNotice | { kind: 'reply'; id: number; result?: unknown; error?: PlainError };
+export type FromAddressHelper =
+  AddressHelperNotice | { kind: 'reply'; id: number; result?: unknown; error?: PlainError };

@@ -92,7 +92,10 @@ export class AddressHelper {
     this.dropAtMs = dropAtMs;
     const leftMs = this.dropAtMs - monotonicMs();
     clearTimeout(this.dropTimer);
-    if (dropAtMs === 0) return void this.lapse();
+    if (dropAtMs === 0) {
+      this.lapse();
+      return;
+    }
     if (leftMs > 0 && this.lease.signal.aborted) setMaxListeners(0, (this.lease = new AbortController()).signal);
     // If this process was held up itself, a renewal may be waiting to be read, even behind some that are out of date.
     const check = (): unknown => (monotonicMs() < this.dropAtMs ? this.cover(this.dropAtMs) : this.lapse());
@@ -115,7 +118,10 @@ export class AddressHelper {
     const removals = [...this.taken.keys()].map((address) => this.table.set(address, undefined));
     return Promise.all(removals).then(
       () => true,
-      (error) => (this.warn(error), false),
+      (error) => {
+        this.warn(error);
+        return false;
+      },
     );
   }
 
@@ -176,10 +182,11 @@ export class AddressHelper {
 
   /** One write serves all the changes of a turn, since it holds this process up. */
   private note(): Promise<void> {
-    return (this.noting ??= nextTurn().then(() => {
+    this.noting ??= nextTurn().then(() => {
       this.noting = undefined;
       noteLeftovers(this.settings.dataDir, [...this.taken.keys()]);
-    }));
+    });
+    return this.noting;
   }
 
   /** Draws the neighbours and the last holder's clients to an address that has been taken. */
@@ -196,7 +203,9 @@ export class AddressHelper {
 
   async advertise(address: string, name: string): Promise<void> {
     // Many addresses are announced at once, and each listing is a process.
-    this.listing ??= listInterfaces().finally(() => (this.listing = undefined));
+    this.listing ??= listInterfaces().finally(() => {
+      this.listing = undefined;
+    });
     const found = (await this.listing).find((each) => each.name === name);
     if (found === undefined) throw new MainzError('INVALID', `there is no interface ${JSON.stringify(name)}`);
     await advertise(address, found);
@@ -254,7 +263,7 @@ export class AddressHelper {
   private scanConnections(): Promise<void> {
     const { settled } = this;
     if (settled.length === 0) return Promise.resolve();
-    return (this.scan ??= readConnections(settled.map(({ placement }) => placement.address))
+    this.scan ??= readConnections(settled.map(({ placement }) => placement.address))
       .then((found) => {
         for (const { placement } of settled.filter((taken) => this.isStill(taken))) {
           const { address } = placement;
@@ -262,7 +271,10 @@ export class AddressHelper {
         }
       })
       .catch((error) => this.warn(error))
-      .finally(() => (this.scan = undefined)));
+      .finally(() => {
+        this.scan = undefined;
+      });
+    return this.scan;
   }
 
   private warn(cause: unknown): void {

@@ -167,7 +167,8 @@ export class HostServices implements AddressEnvironment {
       case 'lost':
         this.log.warn(`${notice.address} is gone from its interface, or its lease is running out`);
         // After the reply to a takeover that came in the same read.
-        return void setImmediate(() => this.isStopped || this.agent.lost(notice.address));
+        setImmediate(() => this.isStopped || this.agent.lost(notice.address));
+        return;
       case 'connections':
         return this.connections.observe(notice.address, notice.connections);
       case 'warning':

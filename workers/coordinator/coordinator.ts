@@ -83,10 +83,14 @@ export class Coordinator implements MembershipEnvironment {
         const name = this.membership.node.newest.nodes.find(({ id }) => id === to)?.name;
         if (name !== undefined) this.send(name, { kind: 'note', data: Buffer.from(data).toString('base64') });
       },
-      onCopiesInDoubt: (generation) => (this.membership.progress.copiesInDoubt = generation),
+      onCopiesInDoubt: (generation) => {
+        this.membership.progress.copiesInDoubt = generation;
+      },
       onCopies: (report) => this.membership.onCopies(report),
       onLog: (level, message) => this.log(level, message),
-      onFunctions: (digest) => (this.membership.functions = digest),
+      onFunctions: (digest) => {
+        this.membership.functions = digest;
+      },
       onDiskFailure: (error) => this.leaveForDisk(error),
       onFailure: (error) => this.fail(error),
     });

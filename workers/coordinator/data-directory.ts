@@ -75,7 +75,9 @@ export class DataDirectory {
     const data: StateFileData = { file: this.file, directoryDescriptor: this.descriptor, closed: this.closed };
     this.writer ??= spawnThread('mainz state', new URL('./state-file.js', import.meta.url), data, []).once(
       'error',
-      () => (this.writer = undefined),
+      () => {
+        this.writer = undefined;
+      },
     );
     return this.writer;
   }

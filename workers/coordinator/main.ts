@@ -77,7 +77,9 @@ async function start(): Promise<Resources> {
   if (hasEnded) return resources;
   coordinator = new Coordinator(settings, resources, {
     onServing: (gatewayAddress) => tell({ kind: 'serving', gatewayAddress }),
-    onEnd: (failure) => void end(failure),
+    onEnd: (failure) => {
+      end(failure);
+    },
   });
   coordinator.sessions.open(sessionPort);
   return resources;

@@ -109,7 +109,10 @@ export class Peers {
   }
 
   private passToShard(socket: Socket, preamble: Buffer, { toShard }: ShardAddress): void {
-    if (toShard >= this.shards.data.length) return void socket.destroy();
+    if (toShard >= this.shards.data.length) {
+      socket.destroy();
+      return;
+    }
     const descriptor = detachDescriptor(socket);
     if (descriptor >= 0)
       this.shards.tell(toShard, { kind: 'connection', descriptor, preamble: new Uint8Array(preamble) });

@@ -50,7 +50,9 @@ export class Sessions {
       shards,
     };
     post(port, { kind: 'welcome', memory, unavailable: this.unavailable });
-    port.on('message', (message: ToCoordinator) => void this.receive(id, port, message));
+    port.on('message', (message: ToCoordinator) => {
+      this.receive(id, port, message);
+    });
     port.once('close', () => {
       this.ports.delete(id);
       this.observer.closeMeter(id);

@@ -119,7 +119,11 @@ export class Shards {
     const ask = (worker: Worker): Promise<WaitedKey[]> =>
       new Promise((resolve) => {
         const { port1, port2 } = new MessageChannel();
-        const end = (keys: WaitedKey[]): void => (clearTimeout(timer), port1.close(), resolve(keys));
+        const end = (keys: WaitedKey[]): void => {
+          clearTimeout(timer);
+          port1.close();
+          resolve(keys);
+        };
         const timer = setTimeout(end, timeoutMs, []);
         port1.once('message', end);
         worker.postMessage({ kind: 'listWaiters', port: port2 } satisfies ToShard, [port2]);

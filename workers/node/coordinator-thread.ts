@@ -31,7 +31,9 @@ export class CoordinatorThread {
   constructor(data: CoordinatorData) {
     const entry = new URL('../coordinator/main.js', import.meta.url);
     this.worker = spawnThread('mainz coordinator', entry, data, [data.sessionPort]);
-    this.closed = new Promise((resolve) => (this.onClosed = resolve));
+    this.closed = new Promise((resolve) => {
+      this.onClosed = resolve;
+    });
     this.worker.once('exit', () => this.close());
     this.worker.on('error', (cause) => {
       this.failure ??= new MainzError('UNAVAILABLE', `the coordinator thread failed: ${messageOf(cause)}`, { cause });
@@ -71,7 +73,11 @@ export class CoordinatorThread {
     this.watch ??= setInterval(() => {
       keepAlives++;
       this.silentKeepAlives++;
-      if (this.silentKeepAlives <= SILENT_KEEP_ALIVES_MAX || (this.stage === 'running' && keepAlives < LEAVE_KEEP_ALIVES_MIN)) return;
+      if (
+        this.silentKeepAlives <= SILENT_KEEP_ALIVES_MAX ||
+        (this.stage === 'running' && keepAlives < LEAVE_KEEP_ALIVES_MIN)
+      )
+        return;
       if (this.stage === 'running')
         this.failure ??= new MainzError('UNAVAILABLE', "the coordinator's thread hangs, so its records are dropped");
       this.close();

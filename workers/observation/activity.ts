@@ -36,12 +36,17 @@ export class Activity {
   remove(meter: Meter): void {
     this.meters.delete(meter);
     this.collectKeys(meter);
-    meter.totals().forEach((count, i) => (this.ended[i] += count));
+    meter.totals().forEach((count, i) => {
+      this.ended[i] += count;
+    });
   }
 
   private counts(): Float64Array<ArrayBuffer> {
     const sum = this.ended.slice();
-    for (const meter of this.meters) meter.totals().forEach((count, i) => (sum[i] += count));
+    for (const meter of this.meters)
+      meter.totals().forEach((count, i) => {
+        sum[i] += count;
+      });
     return sum;
   }
 

@@ -127,7 +127,9 @@ export class Meter {
   /** By `Count`. It must be asked before a count can have wrapped. */
   totals(): Float64Array {
     const { countsRead, words } = this;
-    countsRead.forEach((read, i) => (countsRead[i] += (words[i] - read) >>> 0));
+    countsRead.forEach((read, i) => {
+      countsRead[i] += (words[i] - read) >>> 0;
+    });
     const totals = this.counts.slice();
     totals.set(countsRead);
     return totals;

@@ -28,13 +28,15 @@ const HIDDEN = [GROUPS_DATABASE, FILE_HOLDERS_DATABASE].map((name) => databaseId
 function paced<T>(action: () => Promise<T>): () => Promise<T> {
   let rested: Promise<unknown> = Promise.resolve();
   let next: Promise<T> | undefined;
-  return () =>
-    (next ??= rested.then(() => {
+  return () => {
+    next ??= rested.then(() => {
       next = undefined;
       const result = action();
       rested = Promise.allSettled([result, sleep(LOOK_INTERVAL_MS)]);
       return result;
-    }));
+    });
+    return next;
+  };
 }
 
 /** The coordinator's view of what the node's threads are doing, and of the same on the other nodes. */

@@ -55,12 +55,15 @@ function decodeAddressInfo(data: Buffer): { ip: string; bits: number; names: str
 
 /** The controls about public addresses, interfaces and clients' connections. */
 export function addressControls(daemon: SambaDaemon): Record<number, ControlHandler> {
-  const administer = async (command: AdminCommand): Promise<undefined> =>
-    void (await daemon.cluster.administer(command));
+  const administer = async (command: AdminCommand): Promise<undefined> => {
+    await daemon.cluster.administer(command);
+    return undefined;
+  };
   const noteConnection = async (data: Buffer, kind: 'open' | 'added' | 'closed'): Promise<undefined> => {
     const [client, server] = [decodeAddress(data, 0), decodeAddress(data, SOCKET_ADDRESS_BYTES)];
     const connection = formatConnection({ serverPort: server.port, client: client.ip, clientPort: client.port });
-    return void (await daemon.askHost('noteConnection', server.ip, connection, kind));
+    await daemon.askHost('noteConnection', server.ip, connection, kind);
+    return undefined;
   };
   // The tool sends releases and a takeover on its own schedule. Each only names the next holder, so none can do harm.
   const move: ControlHandler = async ({ data }) => {
@@ -86,7 +89,8 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
     [Control.getInterfaces]: async () => encodeInterfaces((await daemon.askHost('list')).interfaces),
     async [Control.setLinkState]({ data }) {
       const name = readCString(bytesAt(data, 0, INTERFACE_NAME_BYTES));
-      return void (await daemon.askHost('declareLink', name, data.readUInt16LE(INTERFACE_NAME_BYTES) !== 0));
+      await daemon.askHost('declareLink', name, data.readUInt16LE(INTERFACE_NAME_BYTES) !== 0);
+      return;
     },
 
     [Control.releaseIp]: move,
@@ -102,10 +106,13 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
       ),
     [Control.reloadPublicIps]: async () =>
       daemon.settings.addressesPath === undefined ? undefined : administer({ action: 'reloadAddresses' }),
-    [Control.ipReallocated]: async () => void (await daemon.askHost('reallocated')),
+    [Control.ipReallocated]: async () => {
+      await daemon.askHost('reallocated');
+    },
     async [Control.sendGratuitousArp]({ data }) {
       const { ip, names } = decodeAddressInfo(data);
-      return void (await daemon.askHost('advertise', ip, names));
+      await daemon.askHost('advertise', ip, names);
+      return;
     },
 
     [Control.tcpClient]({ data }, client) {

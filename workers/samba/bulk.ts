@@ -49,29 +49,39 @@ export class Bulk {
         opcode === Control.traverseStartExt && data.readUInt8(16) !== 0,
       ] as const;
       // The client discards records that come before the reply.
-      return void setImmediate(() => void this.traverse(...parameters));
+      setImmediate(() => {
+        this.traverse(...parameters);
+      });
+      return;
     };
     return {
       [Control.traverseStart]: traverse,
       [Control.traverseStartExt]: traverse,
       [Control.ownedRecords]: ({ data }) => this.ownedRecords(data.readUInt32LE(), data.readUInt32LE(4)),
-      [Control.freeze]: ({ data }) => void named(data),
-      [Control.thaw]: ({ data }) => void this.stagings.delete(named(data)),
-      [Control.transactionStart]: ({ data }) =>
-        void this.stagings.set(named(data), {
+      [Control.freeze]: ({ data }) => {
+        named(data);
+      },
+      [Control.thaw]: ({ data }) => {
+        this.stagings.delete(named(data));
+      },
+      [Control.transactionStart]: ({ data }) => {
+        this.stagings.set(named(data), {
           wipes: false,
           isSpoilt: false,
           service: undefined,
           records: [],
           recordCount: 0,
           byteCount: 0,
-        }),
+        });
+      },
       [Control.wipeDatabase]: async ({ data }) => {
         const database = named(data);
         staged(data).wipes = true;
         return isVolatile(database) ? void (await this.wipeOwned(database)) : undefined;
       },
-      [Control.pushStart]: ({ data }) => void (staged(data).service = data.readBigUInt64LE(8)),
+      [Control.pushStart]: ({ data }) => {
+        staged(data).service = data.readBigUInt64LE(8);
+      },
       [Control.pushConfirm]: ({ data }) => u32s(staged(data).recordCount),
       [Control.transactionCommit]: ({ data }, client) => this.commit(named(data), staged(data), client),
     };
@@ -190,13 +200,12 @@ export class Bulk {
     };
     let isOver = false;
     let timer: NodeJS.Timeout | undefined;
-    const late = new Promise(
-      (resolve) =>
-        (timer = setTimeout(
-          () => resolve(daemon.statistics.timeouts.traversals++),
-          Math.max(1, endsAtMs - performance.now()),
-        )),
-    );
+    const late = new Promise((resolve) => {
+      timer = setTimeout(
+        () => resolve(daemon.statistics.timeouts.traversals++),
+        Math.max(1, endsAtMs - performance.now()),
+      );
+    });
     const work = isVolatile(database)
       ? Promise.all(daemon.router.members.map(fromNode))
       : daemon.store.dump(storeNameOf(database)).then((records) => records.forEach(send));

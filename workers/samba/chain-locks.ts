@@ -68,7 +68,10 @@ export class ChainLocks {
   private readonly retry = (wait: Wait): void => {
     if (wait.isOver) return;
     if (this.tryRun(wait.database, wait.key, wait.action)) return this.finish(wait);
-    if (++wait.tries <= QUICK_RETRIES) return void setImmediate(this.retry, wait);
+    if (++wait.tries <= QUICK_RETRIES) {
+      setImmediate(this.retry, wait);
+      return;
+    }
     const waitedMs = performance.now() - wait.sinceMs;
     // Polling goes on beside the helper, which may be stuck behind a freeze.
     if (waitedMs >= HELPER_AFTER_MS && !wait.hasHelper) void this.askHelper(wait);
@@ -82,7 +85,10 @@ export class ChainLocks {
     const call = (job: 'lockChain' | 'unlockChain'): Promise<boolean> =>
       helper.run(job, fileOf(database), key).then(
         () => true,
-        () => (helper.end(), false),
+        () => {
+          helper.end();
+          return false;
+        },
       );
     wait.hasHelper = true;
     if (await call('lockChain')) {

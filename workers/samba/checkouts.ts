@@ -97,7 +97,10 @@ export class Checkouts {
     this.node.noteCall(database, key);
     const slot = this.table.find(key);
     const queue = slot === 0 ? undefined : context.queues.peek(slot);
-    if (queue?.last instanceof Arrival) return void queue.last.callers.push(caller);
+    if (queue?.last instanceof Arrival) {
+      queue.last.callers.push(caller);
+      return;
+    }
     if (!caller.wantsRecord && queue === undefined && this.isInFile(slot) && context.lease.runs())
       return caller.answer(undefined);
     ownership.enqueue(key, new Arrival(this, database, [caller]));

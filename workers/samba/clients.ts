@@ -11,7 +11,10 @@ const SERVICES_PER_CLIENT_MAX = 100_000;
 
 function isAnswered(path: string): Promise<boolean> {
   return new Promise((resolve) => {
-    const socket = connect(path, () => (socket.destroy(), resolve(true))).on('error', () => resolve(false));
+    const socket = connect(path, () => {
+      socket.destroy();
+      return resolve(true);
+    }).on('error', () => resolve(false));
   });
 }
 
@@ -27,14 +30,15 @@ export class Clients {
       throw new MainzError('UNAVAILABLE', `another daemon answers on ${path}; stop ctdbd first`);
     mkdirSync(dirname(path), { recursive: true });
     rmSync(path, { force: true });
-    const server = (this.server = createServer({ pauseOnConnect: true }, (socket) => {
+    const server = createServer({ pauseOnConnect: true }, (socket) => {
       // Opened again, so that it reads into a buffer of ours.
       const descriptor = detachDescriptor(socket);
       if (descriptor < 0) return;
       const client = new ClientSocket(descriptor, handlers);
       this.all.add(client);
       addTo(this.byPid, client.pid, client);
-    }));
+    });
+    this.server = server;
     await new Promise<void>((resolve, reject) => {
       server.on('error', (error) =>
         reject(new MainzError('UNAVAILABLE', `cannot listen on ${path}: ${error.message}`)),
@@ -69,7 +73,10 @@ export class Clients {
   deregister(client: ClientSocket, service: bigint): void {
     const count = client.services.get(service);
     if (count === undefined) throw new Refusal('that service id is not registered');
-    if (count > 1) return void client.services.set(service, count - 1);
+    if (count > 1) {
+      client.services.set(service, count - 1);
+      return;
+    }
     client.services.delete(service);
     removeFrom(this.byService, service, client);
   }

@@ -67,7 +67,9 @@ export class SambaDaemon implements ClientHandlers, RouterEnvironment {
   private readonly controls: Record<number, ControlHandler | undefined>;
   private readonly unknownControls = new Set<number>();
   private readonly withOutput: ClientSocket[] = [];
-  private readonly leaderTimer = setInterval(() => void this.announceLeader(), LEADER_EVERY_MS);
+  private readonly leaderTimer = setInterval(() => {
+    this.announceLeader();
+  }, LEADER_EVERY_MS);
 
   constructor(parts: DaemonParts) {
     ({

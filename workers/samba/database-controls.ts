@@ -74,7 +74,10 @@ export function commitChanges(
   const startedAtMs = performance.now();
   return new Promise((resolve) => {
     replica.commit(name, baseSequence ?? replica.stampOf(name).sequence, changes, (error) => {
-      if (error === undefined) return (statistics.commits.record(performance.now() - startedAtMs), resolve(true));
+      if (error === undefined) {
+        statistics.commits.record(performance.now() - startedAtMs);
+        return resolve(true);
+      }
       daemon.log.warn(`a commit to ${database.name} failed: ${error.message}`);
       void daemon.untilReady().then(() => setTimeout(resolve, FAILED_COMMIT_PAUSE_MS, false));
     });
@@ -114,8 +117,9 @@ export function databaseControls(daemon: SambaDaemon): Record<number, ControlHan
     [Control.attach]: ({ data }) => attach(daemon, data, 'volatile'),
     [Control.attachPersistent]: ({ data }) => attach(daemon, data, 'persistent'),
     [Control.attachReplicated]: ({ data }) => attach(daemon, data, 'replicated'),
-    [Control.adoptDatabase]: async ({ data }) =>
-      void (await addDatabase(daemon, readCString(data, 4), KINDS[data.readUInt32LE()] ?? 'volatile')),
+    [Control.adoptDatabase]: async ({ data }) => {
+      await addDatabase(daemon, readCString(data, 4), KINDS[data.readUInt32LE()] ?? 'volatile');
+    },
     async [Control.detach]({ data }) {
       if (settings.tunables.AllowClientDBAttach !== 0) throw new Refusal('AllowClientDBAttach must be 0');
       const request = { opcode: Control.dropDatabase, service: 0n, flags: 0, data: u32s(volatile(data).id) };
@@ -137,27 +141,38 @@ export function databaseControls(daemon: SambaDaemon): Record<number, ControlHan
     [Control.enableSeqnum]({ data }) {
       const database = named(data);
       if (isVolatile(database)) database.tdb.enableSeqnum();
-      return void (database.flags |= TdbFlag.seqnum);
+      database.flags |= TdbFlag.seqnum;
+      return;
     },
-    [Control.setDbReadOnly]: ({ data }) => void (volatile(data).marks |= DatabaseFlag.readOnly),
-    [Control.setDbSticky]: ({ data }) => void (volatile(data).marks |= DatabaseFlag.sticky),
+    [Control.setDbReadOnly]: ({ data }) => {
+      volatile(data).marks |= DatabaseFlag.readOnly;
+    },
+    [Control.setDbSticky]: ({ data }) => {
+      volatile(data).marks |= DatabaseFlag.sticky;
+    },
     // A node does not start with a damaged file, so every database is healthy.
-    [Control.getDbHealth]: ({ data }) => void named(data),
-    [Control.setDbHealthy]: ({ data }) => void named(data),
+    [Control.getDbHealth]: ({ data }) => {
+      named(data);
+    },
+    [Control.setDbHealthy]: ({ data }) => {
+      named(data);
+    },
     [Control.getDbSeqnum]: ({ data }) => u64(BigInt(daemon.replica.stampOf(storeNameOf(named(data))).sequence)),
     [Control.getDbStatistics]: ({ data }) => encodeDatabaseStatistics(named(data).lockWaits),
-    [Control.scheduleForDeletion]: ({ data }) =>
-      void checkouts.noteEmptied(volatile(data), bytesAt(data, 36, data.readUInt32LE(32))),
+    [Control.scheduleForDeletion]: ({ data }) => {
+      checkouts.noteEmptied(volatile(data), bytesAt(data, 36, data.readUInt32LE(32)));
+    },
     [Control.commit]: ({ data }, client) => commit(daemon, data, client),
     [Control.pushRecord]({ data, flags }) {
       const key = bytesAt(data, 36, data.readUInt32LE(32));
       const value = bytesAt(data, 40 + key.length, data.readUInt32LE(36 + key.length));
       if (data.readUInt32LE() !== daemon.generation) return (flags & NO_REPLY) === 0 ? -1 : undefined;
-      return void daemon.bulk.keepCopy(
+      daemon.bulk.keepCopy(
         volatile(data.subarray(4)),
         key,
         Buffer.concat([bytesAt(data, 8, RECORD_HEADER_BYTES), value]),
       );
+      return;
     },
   };
 }

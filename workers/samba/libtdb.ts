@@ -71,11 +71,12 @@ function library(): Library {
     ...ON_FILE.map((name) => [name, `int tdb_${name}(void *)`]),
   ];
   const functions = Object.fromEntries(prototypes.map(([name, prototype]) => [name, libtdb.func(prototype)]));
-  return (loaded = {
+  loaded = {
     ...functions,
     memcpy: libc('void memcpy(void *, const void *, size_t)'),
     free: libc('void free(void *)'),
-  } as Library);
+  } as Library;
+  return loaded;
 }
 
 /** It forks and sets a handler for SIGCHLD, so it is called once, before there is another thread or a child. */

@@ -95,7 +95,9 @@ async function reloadNodes(daemon: SambaDaemon): Promise<undefined> {
 export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler> {
   const { settings, cluster, clients } = daemon;
   const { tunables } = settings;
-  const administer = (command: AdminCommand) => async () => void (await cluster.administer(command));
+  const administer = (command: AdminCommand) => async () => {
+    await cluster.administer(command);
+  };
   const isRecovering = ({ recovering, serving }: ClusterStatus): boolean => recovering || !serving;
   return {
     [Control.getPnn]: () => daemon.pnn,
@@ -139,7 +141,9 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
         throw new Refusal('that node cannot be banned here');
       return administer(durationMs === 0 ? { action: 'unban' } : { action: 'ban', durationMs })();
     },
-    [Control.shutdown]: () => void process.kill(process.pid, 'SIGTERM'),
+    [Control.shutdown]: () => {
+      process.kill(process.pid, 'SIGTERM');
+    },
 
     [Control.processExists]: ({ data }) => (clients.hasProcess(data.readInt32LE()) ? 0 : -1),
     [Control.checkPidService]: ({ data }) => (clients.hasProcess(data.readInt32LE(), data.readBigUInt64LE(4)) ? 0 : -1),
@@ -149,17 +153,22 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
       if (service === Service.leader) void daemon.announceLeader();
       return undefined;
     },
-    [Control.deregisterService]: ({ service }, client) => void clients.deregister(local(client), service),
+    [Control.deregisterService]: ({ service }, client) => {
+      clients.deregister(local(client), service);
+    },
     [Control.registerNotify]({ data }, client) {
       const { farewells } = local(client);
       if (farewells.has(data.readBigUInt64LE()) || farewells.size >= FAREWELLS_MAX) return -1;
-      return void farewells.set(data.readBigUInt64LE(), bytesAt(data, 12, data.readUInt32LE(8)));
+      farewells.set(data.readBigUInt64LE(), bytesAt(data, 12, data.readUInt32LE(8)));
+      return;
     },
     [Control.deregisterNotify]: ({ data }, client) => (local(client).farewells.delete(data.readBigUInt64LE()) ? 0 : -1),
     [Control.echoData]: ({ data }) => sleep(Math.min(data.readUInt32LE(), ECHO_DELAY_MS_MAX), data),
 
     [Control.getDebug]: () => u32s(settings.logLevel),
-    [Control.setDebug]: ({ data }) => void (daemon.log.level = logLevelOf((settings.logLevel = data.readInt32LE()))),
+    [Control.setDebug]: ({ data }) => {
+      daemon.log.level = logLevelOf((settings.logLevel = data.readInt32LE()));
+    },
     [Control.listTunables]() {
       const names = cString(Object.keys(tunables).join(':'));
       return Buffer.concat([u32s(names.length), names]);
@@ -172,7 +181,8 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
       const name = tunableNamed(readCString(data, 8));
       if (name === undefined) return -1;
       tunables[name] = data.readUInt32LE();
-      return void (await daemon.askHost('tune', tuningOf(tunables)));
+      await daemon.askHost('tune', tuningOf(tunables));
+      return;
     },
     async [Control.statistics]() {
       const status = await cluster.status();
@@ -186,6 +196,8 @@ export function nodeControls(daemon: SambaDaemon): Record<number, ControlHandler
         memoryBytes,
       });
     },
-    [Control.statisticsReset]: () => void (daemon.statistics = new Statistics()),
+    [Control.statisticsReset]: () => {
+      daemon.statistics = new Statistics();
+    },
   };
 }

@@ -93,7 +93,13 @@ export class Packets {
     const start = (bytes: Uint8Array): void => {
       if (!client.isOpen) return;
       // What is written to a file that has yet to be wiped would be lost.
-      if (daemon.freezer.isStale(database)) return void setTimeout(() => (start(copy), daemon.turnSoon()), RETRY_MS);
+      if (daemon.freezer.isStale(database)) {
+        setTimeout(() => {
+          start(copy);
+          return daemon.turnSoon();
+        }, RETRY_MS);
+        return;
+      }
       try {
         daemon.checkouts.call(database, bytes, call);
       } catch (error) {
@@ -117,7 +123,10 @@ export class Packets {
   private message(to: number, { service, data }: ReturnType<typeof decodeMessage>): void {
     const { daemon } = this;
     daemon.statistics.client.messages++;
-    if (service === Service.takeoverRun) return void answerTakeoverRun(daemon, data.readBigUInt64LE(8));
+    if (service === Service.takeoverRun) {
+      answerTakeoverRun(daemon, data.readBigUInt64LE(8));
+      return;
+    }
     if (service === Service.disableRecoveries || service === Service.disableTakeoverRuns) {
       // Neither addresses nor recoveries need holding off, so each node would simply agree.
       for (const node of to >= To.all ? this.nodesOf(To.connected) : [to === To.here ? daemon.pnn : to])

@@ -85,7 +85,8 @@ export class Router {
   /** A member's answer is awaited until `timeoutMs`, or until one of the two nodes has lost its seat. */
   control(node: number, request: ControlRequest, timeoutMs: number): Promise<ControlResult> {
     if (node === this.env.pnn) return this.env.runControl(request);
-    const id = (this.lastId = (this.lastId % 0x7fffffff) + 1);
+    const id = (this.lastId % 0x7fffffff) + 1;
+    this.lastId = id;
     const byMessenger = this.send(node, encodeControl(id, request));
     if (byMessenger === undefined || (request.flags & NO_REPLY) !== 0) return Promise.resolve(unreachable(node));
     const endsAtMs = performance.now() + (byMessenger ? timeoutMs : NOTE_TIMEOUT_MS);

@@ -74,9 +74,10 @@ export class TdbStore implements PlainStore {
       // Nobody keeps it open, so a client that opened it first would otherwise clear it.
       database.flags &= ~TdbFlag.clearIfFirst;
     }
-    const creating = this.helpers
-      .run('inspect', fileOf(database))
-      .then((found) => (this.stamps.set(storeName, { ...NO_STAMP, ...found }), database));
+    const creating = this.helpers.run('inspect', fileOf(database)).then((found) => {
+      this.stamps.set(storeName, { ...NO_STAMP, ...found });
+      return database;
+    });
     this.created.set(storeName, creating);
     creating.catch(() => this.created.delete(storeName));
     return creating;

@@ -14,7 +14,10 @@ export class BlockingWait {
     if (hasWork()) return true;
     if (openRequests === 0 || !this.backoff.shouldWait()) return false;
     this.bell.block(hasWork, WAIT_MS);
-    if (hasWork()) return (this.backoff.rewarded(), true);
+    if (hasWork()) {
+      this.backoff.rewarded();
+      return true;
+    }
     this.backoff.disappointed();
     return false;
   }

@@ -31,7 +31,8 @@ export class SessionCursor implements Cursor {
     if (slot === 0) return false;
     this.#lock.take(channel, slot, lockEpoch);
     session.track(this.#lock, 0);
-    return (this.#locked = true);
+    this.#locked = true;
+    return this.#locked;
   }
 
   get valueLength(): number {
@@ -98,7 +99,9 @@ export class SessionCursor implements Cursor {
 
   #actThroughShard(flags: number, value: Uint8Array | undefined, length: number): void {
     const outcome: { done: boolean; error?: unknown } = { done: false };
-    const end = (error?: unknown): void => void Object.assign(outcome, { done: true, error });
+    const end = (error?: unknown): void => {
+      Object.assign(outcome, { done: true, error });
+    };
     this.#lock.askShard(flags, value, length, end, end);
     this.#session.pumpUntil(() => outcome.done);
     this.#locked = this.#lock.slot !== 0;

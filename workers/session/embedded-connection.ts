@@ -56,8 +56,14 @@ export class ThreadConnection extends BaseConnection<EmbeddedDatabase> implement
 
   constructor(thread: ThreadSession) {
     super(
-      (name) => (thread.checkOpen(), thread.database(name)),
-      (name) => (thread.checkOpen(), new ThreadDatabase(name, thread)),
+      (name) => {
+        thread.checkOpen();
+        return thread.database(name);
+      },
+      (name) => {
+        thread.checkOpen();
+        return new ThreadDatabase(name, thread);
+      },
     );
     this.#thread = thread;
     thread.onEvent = ({ name, detail }) => this.emit(name, detail);

@@ -130,7 +130,10 @@ export class HeldLock implements Grant {
     const request = new ValueRequest(
       this.channel,
       false,
-      () => (answered(), onDone()),
+      () => {
+        answered();
+        return onDone();
+      },
       (error) => {
         if ((error as MainzError).code !== 'FULL') this.lose(error as MainzError);
         answered();

@@ -171,8 +171,14 @@ export class Session {
       const request = new ValueRequest(
         channel,
         true,
-        () => (this.leaveLine(hash), resolve(undefined)),
-        (error) => (this.leaveLine(hash), reject(error)),
+        () => {
+          this.leaveLine(hash);
+          return resolve(undefined);
+        },
+        (error) => {
+          this.leaveLine(hash);
+          return reject(error);
+        },
         true,
       );
       const id = this.requests.add(request, options);
@@ -328,7 +334,8 @@ export class Session {
 
   /** Refuses new calls and ends every wait. Writes that are under way finish; then the locks are given up. */
   close(): Promise<void> {
-    return (this.closing ??= this.finishRequests());
+    this.closing ??= this.finishRequests();
+    return this.closing;
   }
 
   private async finishRequests(): Promise<void> {
@@ -341,7 +348,9 @@ export class Session {
       this.requests.onEmpty?.();
     }, CLOSING_MS_MAX);
     while (this.requests.size > 0 && !isLate) {
-      await new Promise<void>((resolve) => (this.requests.onEmpty = resolve));
+      await new Promise<void>((resolve) => {
+        this.requests.onEmpty = resolve;
+      });
       // A write that lined up behind the last one is sent from a promise's continuation.
       await new Promise(setImmediate);
     }

@@ -17,7 +17,8 @@ export class Subscriptions {
   /** For the selected key. Resolves, once no notice can be missed, with a function that ends the subscription. */
   add(channel: Channel, topic: number, subscriber: Subscriber): Promise<() => void> {
     const { session } = this;
-    const number = (this.lastNumber = (this.lastNumber % 0x7fffffff) + 1);
+    const number = (this.lastNumber % 0x7fffffff) + 1;
+    this.lastNumber = number;
     const end = (): void => {
       if (!this.byNumber.delete(number) || session.hasEnded) return;
       channel.writer.write(head(Ask.unsubscribe), 0, 0, number, EMPTY_SLICE, NO_SLICE);
@@ -30,7 +31,10 @@ export class Subscriptions {
           channel,
           true,
           () => resolve(end),
-          (error) => (end(), reject(error)),
+          (error) => {
+            end();
+            return reject(error);
+          },
         ),
         {},
       );

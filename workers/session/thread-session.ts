@@ -131,7 +131,10 @@ export class ThreadSession implements NodeBackend {
     this.bell.block(this.session.hasWork, BLOCK_MS);
     if (this.session.lease.stopped) this.end(new MainzError('UNAVAILABLE', 'the node has stopped'));
     // Whatever else the thread handles meanwhile, such as a call for its pieces, is followed up from the event loop.
-    this.pumpAfterBlocking ??= setImmediate(() => ((this.pumpAfterBlocking = undefined), this.pump()));
+    this.pumpAfterBlocking ??= setImmediate(() => {
+      this.pumpAfterBlocking = undefined;
+      return this.pump();
+    });
   }
 
   private receive(message: ToSession): void {
@@ -150,7 +153,8 @@ export class ThreadSession implements NodeBackend {
       case 'event':
         return this.onEvent?.(message.event);
       case 'closing':
-        return void this.close();
+        this.close();
+        return;
       case 'stopped':
         // An answer that has come says more than that the outcome is unknown.
         if (this.ended === undefined) this.session.pump();

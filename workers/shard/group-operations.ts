@@ -31,7 +31,8 @@ export class GroupOperations {
     if (local === undefined) this.byTag.set(tag, groups.join(group, Buffer.from(value.view()).toString('base64')));
     else if (operation === Operation.groupLeave) groups.end(local, 'left');
     else return this.awaitChanges(frame.clone(), local, Number(textOf(value.view())));
-    return void server.succeed(id, undefined);
+    server.succeed(id, undefined);
+    return undefined;
   }
 
   /** A small request can have an answer of megabytes, so it starts again later if the thread has much to read. */

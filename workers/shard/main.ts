@@ -76,7 +76,8 @@ function handle(message: ToShard): void {
       shard.discard();
       return daemon?.discard();
     case 'openSamba':
-      return void openSamba(message.port).catch(refuse);
+      void openSamba(message.port).catch(refuse);
+      return;
     case 'note':
       return daemon?.router.receive(message.from, Buffer.from(message.data));
     case 'addressChange':
@@ -84,12 +85,13 @@ function handle(message: ToShard): void {
     case 'connection':
       return shard.links.adopt(message.descriptor, message.preamble);
     case 'openGateway':
-      gateway = openGateway(message.options, message.port).catch(
-        (error) => void tell({ kind: 'failed', error: toPlainError(error) }),
-      );
+      gateway = openGateway(message.options, message.port).catch((error) => {
+        tell({ kind: 'failed', error: toPlainError(error) });
+      });
       return;
     case 'closeGateway':
-      return void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
+      void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
+      return;
     case 'credentials':
       data.links.peerKeys = message.credentials.peerKeys;
       void gateway.then((open) => open?.reload(message.credentials));
@@ -99,7 +101,8 @@ function handle(message: ToShard): void {
     case 'stop':
       shard.stop();
       daemon?.close();
-      return void Promise.all([closeGateway(), store?.close()]).then(() => process.exit(0));
+      void Promise.all([closeGateway(), store?.close()]).then(() => process.exit(0));
+      return;
   }
 }
 

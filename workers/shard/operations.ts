@@ -128,14 +128,20 @@ export class Operations {
         subscription,
         this.services.listen(key, (from, data) => server.notify(subscription, from, data)),
       );
-      return void server.succeed(id, undefined);
+      server.succeed(id, undefined);
+      return undefined;
     }
     const watcher = {
       ready: () => server.succeed(id, undefined),
       notice: (bits: number) => server.notify(subscription, bits, undefined),
     };
     this.subscriptions.set(subscription, server.shard.watches.add(server.key.load(key), watcher));
-    return { withdraw: () => (this.unsubscribe(subscription), true) };
+    return {
+      withdraw: () => {
+        this.unsubscribe(subscription);
+        return true;
+      },
+    };
   }
 
   unsubscribe(subscription: number): void {

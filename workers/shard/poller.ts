@@ -25,7 +25,10 @@ export class Poller {
     const now = performance.now();
     if (this.isExtended) this.untilMs = now + POLL_WINDOW_MS;
     this.isExtended = false;
-    if (now < this.untilMs) return void setImmediate(this.poll);
+    if (now < this.untilMs) {
+      setImmediate(this.poll);
+      return;
+    }
     this.isPolling = false;
     this.backoff.disappointed();
     this.sleep();

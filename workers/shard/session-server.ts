@@ -232,7 +232,10 @@ export class SessionServer {
     const { context, ownership } = this.shard;
     const { a: id, b: slot, c: lockEpoch, flags } = frame;
     assert(context.table.holderOf(slot) === this.sessionId, 'a session writes only what it holds');
-    if (context.lease.lockEpoch === lockEpoch && !context.leaseRunsOrRetry()) return void this.stalled.push(frame.clone());
+    if (context.lease.lockEpoch === lockEpoch && !context.leaseRunsOrRetry()) {
+      this.stalled.push(frame.clone());
+      return;
+    }
     if (context.lease.lockEpoch !== lockEpoch) this.fail(id, 'LOCK_LOST');
     else this.answerWrite(id, (flags & AskFlag.store) === 0 || this.store(slot, frame.value));
     if ((flags & AskFlag.unlock) !== 0 && context.table.unlock(slot)) ownership.released(slot);
