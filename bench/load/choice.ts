@@ -20,6 +20,7 @@ export class Choice {
     if (zipfExponent > 0)
       this.#weights = new Float64Array(keys).map((_, key) => {
         sum += (key + 1) ** -zipfExponent;
+        return sum;
       });
   }
 

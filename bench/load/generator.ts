@@ -52,8 +52,9 @@ export function open(task: { job: Job; board: Int32Array }): Promise<number[]> {
     () => raise(board, Board.hasClosed),
     () => {},
   );
-  busy = connectAndCreate();
-  return busy;
+  const creating = connectAndCreate();
+  busy = creating;
+  return creating;
 }
 
 async function connectAndCreate(): Promise<number[]> {
@@ -78,8 +79,9 @@ export function run({ seed, ...plan }: Plan & { seed: number }): Promise<void> {
     }
   };
   loop = new Loop(plan, job.concurrency, send, mustClose);
-  busy = loop.run();
-  return busy;
+  const running = loop.run();
+  busy = running;
+  return running;
 }
 
 export async function messages(): Promise<number | null> {

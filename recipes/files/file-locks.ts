@@ -90,6 +90,7 @@ class FileTable implements FileLocks {
       handle,
       opening.catch(() => {
         this.#handles.delete(handle);
+        return undefined;
       }),
     );
     return opening;

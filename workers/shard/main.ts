@@ -87,6 +87,7 @@ function handle(message: ToShard): void {
     case 'openGateway':
       gateway = openGateway(message.options, message.port).catch((error) => {
         tell({ kind: 'failed', error: toPlainError(error) });
+        return undefined;
       });
       return;
     case 'closeGateway':
