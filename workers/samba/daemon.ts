@@ -21,7 +21,7 @@ import { databaseControls, spreadDatabase } from './database-controls.js';
 import { type Databases, Refusal, type VolatileDatabase } from './databases.js';
 import { evict, isSambaProcess, mayHoldLocks } from './evict.js';
 import { Freezer } from './freezer.js';
-import { type ControlHandler, nodeControls, resultOf } from './node-controls.js';
+import { type ControlHandler, nodeControls, type Outcome, resultOf } from './node-controls.js';
 import { Packets } from './packets.js';
 import { Router, type RouterEnvironment } from './router.js';
 import type { SambaSettings } from './settings.js';
@@ -177,7 +177,7 @@ export class SambaDaemon implements ClientHandlers, RouterEnvironment {
       return { status: -1, error: `control ${opcode} is not supported by mainz` };
     }
     try {
-      return resultOf(await handler(request, client));
+      return resultOf((await handler(request, client)) as Outcome);
     } catch (error) {
       const isExpected = error instanceof Refusal || error instanceof RangeError || error instanceof MainzError;
       this.log[isExpected ? 'debug' : 'error'](`control ${opcode} failed: ${messageOf(error)}`);

@@ -25,7 +25,8 @@ import { Statistics } from './statistics.js';
 
 /** Its data, a status other than 0, or nothing for plain success. `client` is absent for another node's control. */
 export type Outcome = Uint8Array | number | undefined;
-export type ControlHandler = (request: ControlRequest, client: ClientSocket | undefined) => Outcome | Promise<Outcome>;
+type Handler<Result> = (request: ControlRequest, client: ClientSocket | undefined) => Result | Promise<Result>;
+export type ControlHandler = Handler<Outcome> | Handler<void>;
 
 const RUN_STATE = { firstRecovery: 3, startup: 4, running: 5 };
 /** Leader and lmaster, and the two ways of recovering that the tool expects every current daemon to have. */
