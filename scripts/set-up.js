@@ -57,7 +57,9 @@ function fingerprint() {
 
 /** tsc neither removes the output of a deleted source nor notices that an output is gone. */
 function tidyOutput() {
-  const outputs = sources.flatMap((path) => ['.js', '.d.ts'].map((suffix) => join(outDir, path.slice(0, -3) + suffix)));
+  const outputs = sources.flatMap((path) =>
+    ['.js', '.js.map', '.d.ts'].map((suffix) => join(outDir, path.slice(0, -3) + suffix)),
+  );
   const wanted = new Set([...outputs, tsBuildInfoFile, STAMP]);
   for (const path of filesUnder(outDir)) if (!wanted.has(path)) rmSync(path);
   if (!outputs.every((path) => existsSync(path))) rmSync(tsBuildInfoFile, { force: true });

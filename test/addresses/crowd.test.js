@@ -58,7 +58,7 @@ test('commands that wait share the steps of the agent, and their number is bound
   assert.equal(step.mock.callCount(), 1);
 });
 
-test('a address helper that was held up reads the renewals that wait for it before it drops anything', async (t) => {
+test('an address helper that was held up reads the renewals that wait for it before it drops anything', async (t) => {
   const helper = new AddressHelper({ scriptTimeoutMs: 1000 }, () => {});
   t.after(() => helper.dropAll());
   helper.cover(monotonicMs() + 60_000);

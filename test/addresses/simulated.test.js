@@ -36,7 +36,7 @@ class Run {
     const tick = () => {
       this.membership.tick();
       this.agent.step();
-      return this.after(50, tick);
+      this.after(50, tick);
     };
     this.after(0, tick);
   }
@@ -221,7 +221,7 @@ test('a node that cannot take an address, and is slow to release it, lets one th
   broken.release = (_placement, _force, done) => broken.after(1500, done);
   sound.take = (...parameters) => {
     delete sound.take;
-    return fail(sound)(...parameters);
+    fail(sound)(...parameters);
   };
   world.runFor(20_000);
   assert.deepEqual(world.holdersOf('a'), [sound.machine]);

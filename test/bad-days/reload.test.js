@@ -126,7 +126,7 @@ describe('SIGHUP', { skip: needs({ programs: ['openssl'] }), concurrency: 2 }, (
     await node.logged(/cannot link to/);
     const helpers = readdirSync(`/proc/${node.pid}/task`)
       .flatMap((task) => readFileSync(`/proc/${node.pid}/task/${task}/children`, 'utf8').match(/\d+/g) ?? [])
-      .filter((pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('helper'));
+      .filter((pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('addresses/helper-main.js'));
     assert.equal(helpers.length, 1);
     for (const signal of ['SIGUSR1', 'SIGHUP']) process.kill(Number(helpers[0]), signal);
     node.signal('SIGUSR1');

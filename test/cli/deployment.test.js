@@ -26,7 +26,7 @@ function notifySocket(t, name = join(temporaryDirectory(), 'notify')) {
   const [states, buffer] = [[], Buffer.alloc(256)];
   const receive = () => libc('long recv(int, void *, size_t, int)')(descriptor, buffer, buffer.length, 0);
   const received = () => {
-    for (let length; (length = receive()) >= 0;) states.push(buffer.toString('utf8', 0, length));
+    for (let length = receive(); length >= 0; length = receive()) states.push(buffer.toString('utf8', 0, length));
     return states;
   };
   const count = (state) => received().filter((one) => one === state).length;

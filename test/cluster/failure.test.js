@@ -5,7 +5,10 @@ import { NodeProcess, processCluster } from '../support/node-process.js';
 import { waitFor } from '../support/wait.js';
 
 const hold = (node, key) =>
-  node.run(async ({ db, kept }, name) => (kept[name] = await db.fetchLocked(name)).fence, key);
+  node.run(async ({ db, kept }, name) => {
+    kept[name] = await db.fetchLocked(name);
+    return kept[name].fence;
+  }, key);
 const finish = (node, key) => node.run(({ kept }, name) => kept[name].storeUnlock('done'), key);
 const isAborted = (node, key) => node.run(({ kept }, name) => kept[name].signal.aborted, key);
 

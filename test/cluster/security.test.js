@@ -39,7 +39,7 @@ async function tryWrongSecret(address, preamble) {
   socket.destroy();
 }
 
-/** Plays a dialler's side again. The node must end the connection over it, and not for lack of backoff. */
+/** Plays a dialler's side again. The node must end the connection over it, and not because its time is up. */
 async function tryReplay(address, [preamble, clientHello, ...rest]) {
   const socket = await welcomed(address, preamble);
   socket.write(clientHello);

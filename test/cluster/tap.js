@@ -33,9 +33,9 @@ export async function tap(target) {
   relay.address = `127.0.0.1:${server.address().port}`;
   relay.close = () => {
     server.close();
-    return relay.links.forEach(({ near, far }) => {
+    relay.links.forEach(({ near, far }) => {
       near.destroy();
-      return far.destroy();
+      far.destroy();
     });
   };
   return relay;

@@ -8,10 +8,10 @@ const COUNTERS = ['a', 'b', 'c', 'd'];
 /** Leaves processor time for the nodes that start meanwhile. */
 const PAUSE_MS = 10;
 
-const parse = (bytes) => JSON.parse(text(bytes) ?? '{"sum":0,"fence":"0","shares":{}}');
+const parse = (bytes) => JSON.parse(text(bytes) ?? '{"sum":0,"fence":"0","counts":{}}');
 
 /**
- * Adds to one counter, which also holds each worker's share of the sum. So the worker learns from its next turn what
+ * Adds to one counter, which also holds each worker's count of the sum. So the worker learns from its next turn what
  * became of an addition whose outcome was unknown, and the sums are exact.
  */
 class Worker {
@@ -24,13 +24,13 @@ class Worker {
 
   added(bytes, fence) {
     const counter = parse(bytes);
-    const share = counter.shares[this.name] ?? 0;
-    if (this.isInDoubt && share === this.acknowledged + 1) this.acknowledged++;
+    const count = counter.counts[this.name] ?? 0;
+    if (this.isInDoubt && count === this.acknowledged + 1) this.acknowledged++;
     this.isInDoubt = false;
-    assert.equal(share, this.acknowledged, `the share of ${this.name}`);
+    assert.equal(count, this.acknowledged, `the count of ${this.name}`);
     if (fence !== undefined) assert.ok(fence > BigInt(counter.fence), `the fence of ${this.key} rises`);
-    const shares = { ...counter.shares, [this.name]: share + 1 };
-    return JSON.stringify({ sum: counter.sum + 1, fence: `${fence ?? 0}`, shares });
+    const counts = { ...counter.counts, [this.name]: count + 1 };
+    return JSON.stringify({ sum: counter.sum + 1, fence: `${fence ?? 0}`, counts });
   }
 
   async addOne() {
@@ -95,14 +95,14 @@ export async function startLoad(t, builds, nodes) {
     async expectSums(node) {
       const [volatile, persistent] = [await node.attach('load'), await node.attach('load', { persistent: true })];
       for (const key of [...COUNTERS, 'ledger']) {
-        const shares = workers
+        const counts = workers
           .filter((worker) => worker.key === key)
           .map(({ name, acknowledged }) => [name, acknowledged]);
         const counter = parse(await (key === 'ledger' ? persistent : volatile).fetch(key));
-        assert.deepEqual(counter.shares, Object.fromEntries(shares));
+        assert.deepEqual(counter.counts, Object.fromEntries(counts));
         assert.equal(
           counter.sum,
-          shares.reduce((sum, [, share]) => sum + share, 0),
+          counts.reduce((sum, [, count]) => sum + count, 0),
         );
       }
     },

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { symlinkSync } from 'node:fs';
+import { readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { PROTOCOL } from '../../dist/engine/cluster/view.js';
@@ -19,10 +19,11 @@ export function needsHistory({ commit }) {
   return `needs ${missing}`;
 }
 
-/** A build's command, library and file locks. */
+/** A build's command, library and file locks. Its own manifest says where they are, since folders move between releases. */
 async function load(folder, protocol) {
-  const module = (path) => import(pathToFileURL(join(folder, 'dist', path)));
-  const [library, files] = await Promise.all([module('index.js'), module('files/index.js')]);
+  const { exports } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+  const module = (name) => import(pathToFileURL(join(folder, exports[name].default)));
+  const [library, files] = await Promise.all([module('.'), module('./files')]);
   return { folder, main: join(folder, 'dist/cli/main.js'), protocol, library, files };
 }
 

@@ -29,12 +29,10 @@ export class RawClient {
     this.closed = new Promise((resolve) => this.socket.on('close', () => resolve('closed')));
     this.socket.on('data', (chunk) => {
       input = Buffer.concat([input, chunk]);
-      for (
-        let length;
-        input.length >= 4 && input.length >= (length = input.readUInt32LE());
-        input = input.subarray(length)
-      ) {
-        this.#waiting.get(input.readUInt32LE(28))?.(input.subarray(0, length));
+      while (input.length >= 4 && input.length >= input.readUInt32LE()) {
+        const packet = input.subarray(0, input.readUInt32LE());
+        input = input.subarray(packet.length);
+        this.#waiting.get(packet.readUInt32LE(28))?.(packet);
       }
     });
   }

@@ -42,7 +42,7 @@ async function onARealCluster(t, browser) {
       kept.lock = await db.fetchLocked(key);
     }, HOSTILE_KEY);
     await nodes[2].run(({ db }, key) => {
-      void db.fetchLocked(key).catch(() => {});
+      db.fetchLocked(key).catch(() => {});
     }, HOSTILE_KEY);
     await Promise.all(nodes.map((each) => each.run(keepUsing, `hot ${MARKUP}`)));
     await sees(page, '#keys tbody tr', /^hot .*test0, 1, 2[\d.]+\/s$/);

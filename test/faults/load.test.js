@@ -10,8 +10,9 @@ async function load({ db }, durationMs) {
   const endsAtMs = performance.now() + durationMs;
   let cycles = 0;
   const task = async (_, number) => {
-    for (let round = 0; performance.now() < endsAtMs; round++, cycles++) {
+    for (let round = 0; performance.now() < endsAtMs; round++) {
       await db.withLock(`key ${(number * 131 + round * 7919) % 20_000}`, (record) => record.store(new Uint8Array(64)));
+      cycles++;
     }
   };
   await Promise.all(Array.from({ length: 256 }, task));

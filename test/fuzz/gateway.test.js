@@ -80,7 +80,7 @@ async function record(address, use) {
   const relay = new WebSocketServer({ host: '127.0.0.1', port: 0 }).on('connection', (near) => {
     near.on('message', (bytes) => {
       messages.push(framesOf(bytes));
-      return far.send(bytes);
+      far.send(bytes);
     });
     far.on('message', (bytes) => near.send(bytes));
   });
@@ -135,7 +135,7 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
         const complaints = [];
         socket.on('close', (_code, reason) => {
           complaints.push(String(reason));
-          return socket.onLast();
+          socket.onLast();
         });
         socket.on('message', (bytes) => {
           for (const { type, a, b, value } of framesOf(bytes)) {

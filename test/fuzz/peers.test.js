@@ -120,7 +120,7 @@ test('a wrong control message is refused or borne', (t) =>
     // A well-formed view may tell a node that it has been removed, or name runs that the simulator cannot link to.
     sim.onFailure = (run, error) => {
       assert.equal(error.name, 'MainzError');
-      return sim.scheduler.after(0, () => run.end());
+      sim.scheduler.after(0, () => run.end());
     };
     const { network } = sim;
     const [send, openPipe] = [network.sendControl.bind(network), network.openPipe.bind(network)];

@@ -38,11 +38,11 @@ function upgradeStatus(address, headers) {
     const socket = new WebSocket(`ws://${address}`, SUBPROTOCOL, { headers }).on('error', reject);
     socket.on('open', () => {
       resolve(101);
-      return socket.terminate();
+      socket.terminate();
     });
     socket.on('unexpected-response', (_, response) => {
       resolve(response.statusCode);
-      return socket.terminate();
+      socket.terminate();
     });
   });
 }

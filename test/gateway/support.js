@@ -78,7 +78,7 @@ export async function relay(t, address) {
   await once(server.listen(0, '127.0.0.1'), 'listening');
   t.after(() => {
     server.close();
-    return control.cut();
+    control.cut();
   });
   return Object.assign(control, { address: `127.0.0.1:${server.address().port}` });
 }

@@ -29,8 +29,9 @@ export class Host {
     writeFileSync(join(sysfs, 'max_locking_protocol'), version && `${version}\n`);
     writeFileSync(this.device, '');
     const paths = ['--sysfs', sysfs, '--device', this.device, '--socket', this.socket];
+    standIn ??= compileStandIn();
     this.daemon = launchMainz(['controld', '-g', gateway, '--cluster', 'home', ...paths, ...flags], {
-      env: { LD_PRELOAD: (standIn ??= compileStandIn()), DEVICE: this.device },
+      env: { LD_PRELOAD: standIn, DEVICE: this.device },
     });
   }
 

@@ -57,7 +57,7 @@ test('transactions', (t) =>
       await assert.rejects(
         dbs[0].transaction((tx) => {
           tx.store(key, value);
-          return tx.store('more', '');
+          tx.store('more', '');
         }),
         code('TOO_LARGE'),
       );
@@ -71,7 +71,10 @@ test('a stale, an empty and a damaged copy all give way to the newest', async (t
     nodes[i].run(async ({ node }, v) => (await node.attach('users', { persistent: true })).store('k', v), value);
   const fetch = (i) =>
     nodes[i].run(async ({ node, text }) => text(await (await node.attach('users', { persistent: true })).fetch('k')));
-  const restart = (i) => (nodes[i] = new NodeProcess(t, nodes[i].options)).started;
+  const restart = (i) => {
+    nodes[i] = new NodeProcess(t, nodes[i].options);
+    return nodes[i].started;
+  };
   await store(0, 'first');
   await nodes[0].kill();
   await store(1, 'second value');
@@ -139,7 +142,7 @@ test('backup and restore', async (t) => {
   await db.transaction((tx) => {
     tx.delete('user 1');
     tx.store('user 2', 'changed');
-    return tx.store('intruder', '');
+    tx.store('intruder', '');
   });
   const changed = await contentOf(db);
 

@@ -1,4 +1,4 @@
-// VACUUM_KEYS=10000000 node test/model/vacuum.test.js runs it at full size.
+// VACUUM_KEYS=10000000 node test/records/vacuum.test.js runs it at full size.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { processCluster } from '../support/node-process.js';

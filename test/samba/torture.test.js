@@ -19,7 +19,10 @@ for (const [suite, name] of lines.map((line) => line.split(' '))) {
 // The suites spend much of their time asleep, so several run at once, each in a share of its own.
 describe('smbtorture on three mainz nodes', { skip, concurrency: 4 }, () => {
   let cluster;
-  before(() => (cluster = new SambaCluster()).startSambaOnMainz());
+  before(() => {
+    cluster = new SambaCluster();
+    return cluster.startSambaOnMainz();
+  });
   after(() => cluster.close());
 
   for (const [suite, names] of testsBySuite) {

@@ -73,10 +73,10 @@ export class Client {
       assert.ok(Number(number) > (lastBySender.get(sender) ?? 0), 'a message came twice or out of order');
       lastBySender.set(sender, Number(number));
     };
-    await (this.listening ??= this.session.subscribe(DATABASE, Topic.service, NOTHING, { notice, end: () => {} }));
-    const data = bytesOf(
-      `${this.application.run.number}.${this.session.id} ${(this.sentCount = (this.sentCount ?? 0) + 1)}`,
-    );
+    this.listening ??= this.session.subscribe(DATABASE, Topic.service, NOTHING, { notice, end: () => {} });
+    await this.listening;
+    this.sentCount = (this.sentCount ?? 0) + 1;
+    const data = bytesOf(`${this.application.run.number}.${this.session.id} ${this.sentCount}`);
     await this.session.perform(DATABASE, '', Operation.send, NOTHING, packFields([undefined, data]), {});
   }
 

@@ -25,8 +25,9 @@ export class SimulatedLock {
         return;
       }
       soon(() => {
-        if (this.holder === handle && handle.hold === hold)
-          this.generation = hold.generation = Math.max(hold.generation, generation);
+        if (this.holder !== handle || handle.hold !== hold) return;
+        hold.generation = Math.max(hold.generation, generation);
+        this.generation = hold.generation;
       });
     };
     return handle;

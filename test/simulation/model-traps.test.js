@@ -32,7 +32,11 @@ for (const [fate, befall] of Object.entries({
 scenario(test, 'a call whose reply is dropped with its generation runs once', async (sim, [a, b, c]) => {
   await sim.finish(a.put('x', 'before'));
   let heldPipe;
-  sim.network.holds = (frame, pipe) => frame.type === Peer.callReply && Boolean((heldPipe = pipe));
+  sim.network.holds = (frame, pipe) => {
+    if (frame.type !== Peer.callReply) return false;
+    heldPipe = pipe;
+    return true;
+  };
   const calling = b.swap('x', 'after');
   await sim.runUntil('the reply', () => heldPipe !== undefined);
   const moving = c.put('x', 'moved on');

@@ -95,7 +95,8 @@ export class Network {
     let isHeld = false;
     for (let count = 1 + random.below(frames.length + 1); count > 0 && frames.length > 0; count--) {
       const frame = this.#frame.decode(frames[0].memory, frames[0].at);
-      if ((isHeld = this.holds?.(frame, pipe) ?? false)) break;
+      isHeld = this.holds?.(frame, pipe) ?? false;
+      if (isHeld) break;
       frames.shift();
       target.core.records.receive(frame, from);
     }

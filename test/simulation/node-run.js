@@ -24,10 +24,14 @@ function bell(thread, action) {
   let isPlanned = false;
   const answer = () => {
     isPlanned = false;
-    return action();
+    action();
   };
   return {
-    ring: () => void (isPlanned || ((isPlanned = true), thread.after(thread.sim.random.delayMs(0.05), answer))),
+    ring() {
+      if (isPlanned) return;
+      isPlanned = true;
+      thread.after(thread.sim.random.delayMs(0.05), answer);
+    },
   };
 }
 
@@ -60,7 +64,7 @@ class SimulatedShard {
   post(action) {
     this.thread.post(() => {
       action();
-      return this.turn();
+      this.turn();
     });
   }
 
@@ -144,12 +148,12 @@ class SimulatedApplication {
     this.bell = bell(this.thread, () => this.#pump());
     const channels = shards.map((shard) => ({ table: shard.memory, channel: createChannelMemory(RING_BYTES) }));
     const memory = { id, firstTag: 0, hashSecret: HASH_SECRET, shards: channels };
-    const host = { flushSoon: () => this.bell.ring(), later: (action) => this.post(action) };
+    const env = { flushSoon: () => this.bell.ring(), later: (action) => this.post(action) };
     this.session = new Session(
       memory,
       board,
       shards.map((shard) => shard.bell),
-      host,
+      env,
     );
     shards.forEach((shard, i) => shard.post(() => shard.core.openSession(id, channels[i].channel, this.bell)));
     sim.checker.watchApplication(this);
@@ -188,7 +192,7 @@ class SimulatedApplication {
   }
 }
 
-/** One run of a node, from its start to its end: the real protocols on simulated threads. It is the membership's host. */
+/** One run of a node, from its start to its end: the real protocols on simulated threads. It is the membership's environment. */
 export class NodeRun {
   applications = [];
   latestRuns = new Map();
@@ -290,7 +294,7 @@ export class NodeRun {
   recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
   emit = (event) => {
     this.events.push(event);
-    return this.sim.checker.onCommit(this.membership.node.committed);
+    this.sim.checker.onCommit(this.membership.node.committed);
   };
 
   log(_level, message, { event } = {}) {

@@ -39,7 +39,7 @@ export class ExclusiveFile {
     };
     const reply = await ask(request).catch(async (error) => {
       await close(false);
-      return Promise.reject(error);
+      throw error;
     });
     if (reply.status !== 'ok') {
       await close(false);

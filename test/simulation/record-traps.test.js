@@ -29,7 +29,11 @@ scenario(test, 'a record in flight outlives its broken link, which forces a gene
   await sim.finish(a.put('x', 'newest'));
   const { generation } = sim.checker.latestView;
   let heldPipe;
-  sim.network.holds = (frame, pipe) => frame.type === Peer.grant && Boolean((heldPipe = pipe));
+  sim.network.holds = (frame, pipe) => {
+    if (frame.type !== Peer.grant) return false;
+    heldPipe = pipe;
+    return true;
+  };
   const locking = b.lock('x');
   await sim.runUntil('the record to be in flight', () => heldPipe !== undefined);
   sim.network.holds = undefined;
@@ -110,7 +114,11 @@ scenario(test, 'a key that is created again in the middle of its purge keeps its
   ])
     await sim.finish(client.put('x', value));
   let isPurging = false;
-  sim.network.holds = (frame) => frame.type === Peer.purged && (isPurging = true);
+  sim.network.holds = (frame) => {
+    if (frame.type !== Peer.purged) return false;
+    isPurging = true;
+    return true;
+  };
   await sim.runUntil('the purge', () => isPurging);
   const storing = c.put('x', 'new');
   await sim.runFor(50);

@@ -14,7 +14,7 @@ if (first === '--replay') {
     const seed = start + done - 1;
     await runSeed(seed).catch((error) => {
       failed++;
-      return console.log(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 160)}`);
+      console.log(`seed ${seed}: ${error.message.split('\n')[0].slice(0, 160)}`);
     });
     if (done % 5000 === 0) console.log(`${done} seeds, ${failed} failed`);
     // Lets the runtime free the shared buffers.

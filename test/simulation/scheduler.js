@@ -48,10 +48,11 @@ export class Scheduler {
     const last = heap.pop();
     if (heap.length > 0) {
       let i = 0;
-      for (let child = 1; child < heap.length; i = child, child = 2 * i + 1) {
+      for (let child = 1; child < heap.length; child = 2 * i + 1) {
         if (child + 1 < heap.length && isBefore(heap[child + 1], heap[child])) child++;
         if (!isBefore(heap[child], last)) break;
         heap[i] = heap[child];
+        i = child;
       }
       heap[i] = last;
     }

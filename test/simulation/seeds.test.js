@@ -51,7 +51,8 @@ const PLANTED_BUGS = {
       const { onReport } = Recovery.prototype;
       mock.method(Recovery.prototype, 'onReport', function (frame, ...rest) {
         frame.b = this.context.routes.generation - 1;
-        frame.c = this.reportCount = (this.reportCount ?? 0) + 1;
+        this.reportCount = (this.reportCount ?? 0) + 1;
+        frame.c = this.reportCount;
         return onReport.call(this, frame, ...rest);
       });
     },

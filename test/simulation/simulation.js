@@ -45,7 +45,8 @@ export class Simulation {
     const machine = this.machines.get(name);
     const run = new NodeRun(this, machine, this.runs.size + 1);
     this.trace(run, 'starts');
-    this.runs.set(run.sender.incarnation, (machine.run = run));
+    machine.run = run;
+    this.runs.set(run.sender.incarnation, run);
     for (const shard of run.shards) this.checker.watchShard(shard);
     // As the transport does for a joining node, until the cluster knows it.
     const introduce = () => {
@@ -157,7 +158,7 @@ export class Simulation {
     ) {
       const wipe = () => {
         run.end();
-        return Object.assign(run.machine, { disk: undefined, copies: undefined });
+        Object.assign(run.machine, { disk: undefined, copies: undefined });
       };
       this.scheduler.after(0, wipe);
       return;
@@ -176,7 +177,6 @@ export class Simulation {
   spawn(task) {
     task().catch((error) => {
       this.#failure ??= error;
-      return this.#failure;
     });
     this.hasMicrotasks = true;
   }

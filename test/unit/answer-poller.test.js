@@ -10,7 +10,7 @@ test('a client stops polling for an answer that does not come, and then polls ev
     looks++;
     return true;
   });
-  let vigils = 0;
+  let polledRequests = 0;
   for (let request = 0; request < 1000; request++) {
     const before = looks;
     answerPoller.begin();
@@ -19,8 +19,8 @@ test('a client stops polling for an answer that does not come, and then polls ev
       assert.ok(performance.now() < givesUpAtMs, 'it polls on and on');
       seen = looks;
     }
-    if (looks > before) vigils++;
+    if (looks > before) polledRequests++;
   }
   // The gaps double up to 256 requests. With one core, polling would only hold up the answer.
-  assert.equal(vigils, availableParallelism() > 1 ? 11 : 0);
+  assert.equal(polledRequests, availableParallelism() > 1 ? 11 : 0);
 });
