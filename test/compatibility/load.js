@@ -11,7 +11,7 @@ const PAUSE_MS = 10;
 const parse = (bytes) => JSON.parse(text(bytes) ?? '{"sum":0,"fence":"0","counts":{}}');
 
 /**
- * Adds to one counter, which also holds each worker's count of the sum. So the worker learns from its next turn what
+ * Adds to one counter, which also holds how often each worker has added. So the worker learns from its next turn what
  * became of an addition whose outcome was unknown, and the sums are exact.
  */
 class Worker {
