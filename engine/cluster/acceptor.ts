@@ -1,3 +1,4 @@
+import { assert } from '../assert.js';
 import type { Handover } from './handover.js';
 import type { Message, Sender } from './messages.js';
 import type { NodeState } from './node-state.js';
@@ -76,6 +77,10 @@ export class Acceptor {
     if (generation !== generationNow) return undefined;
     const isSaved = generationSaved === generation;
     if (!isSaved && (answer.wasSentUnsaved || !this.mayAnswerUnsaved(to))) return answer;
+    assert(
+      kind === 'promise' || voter.hasOutlastedOthers,
+      'C2: a view is confirmed only after the leases that it ends',
+    );
     if (kind === 'accepted') this.send(to, { kind, generation, isSaved });
     else this.send(to, { kind, generation, isSaved, view: newest, since: ownSeat.since, blank: voter.blank });
     return isSaved ? undefined : { ...answer, wasSentUnsaved: true };

@@ -27,7 +27,7 @@ interface Foreigner {
 
 /**
  * Keeps out messages that are well formed but cannot belong to this cluster's history. Where two foundings meet, it
- * decides whether this side must stop. The other side decides the opposite from the same facts.
+ * decides whether this side must stop (invariant B2). The other side decides the opposite from the same facts.
  */
 export class Gate {
   private readonly foreigners = new Map<string, Foreigner>();

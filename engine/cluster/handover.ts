@@ -10,7 +10,7 @@ const UNLOCKED_LEAVE_MS = 8000;
 /** A handover may take this many times as long while another node copies a database, perhaps from this one. */
 const CATCH_UP_FACTOR = 3;
 
-/** Follows this node's giving up of its seat, in good order or not, and says so when records are dropped. */
+/** Follows this node's giving up of its seat, in good order or not, and says so when records are dropped (invariants R7, B5). */
 export class Handover {
   wantsToLeave = false;
   /** It gave up its last seat with no record left. */

@@ -1,4 +1,5 @@
 import { MainzError } from '../../api/errors.js';
+import { assert } from '../assert.js';
 import type { CopiesReport } from '../persistent/report.js';
 import { Acceptor } from './acceptor.js';
 import { countFloorAt } from './calendar.js';
@@ -166,7 +167,7 @@ export class Membership {
       this.noticeStall();
       step();
       do {
-        for (let message; (message = this.ownMessages.shift()) !== undefined;) this.handle(this.node.self, message);
+        while (this.ownMessages.length > 0) this.handle(this.node.self, this.ownMessages.shift() as Message);
         this.acceptor.answer();
         if (this.beatIsDue) this.beat();
       } while (this.ownMessages.length > 0);
@@ -315,6 +316,7 @@ export class Membership {
     const listing = findNode(view, self.name);
     const seat = seatOf(view, self.name, self.incarnation);
     if (listing !== undefined && seat?.since === ownSeat.since) {
+      assert(voter.accepted.generation >= view.generation, 'C2: a member knows the voters that could exclude it');
       ownSeat.leaving = seat.leaving;
       ownSeat.refresh(voter.accepted);
       const { alone, durable, force } = node.options;

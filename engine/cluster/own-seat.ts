@@ -1,3 +1,4 @@
+import { assert } from '../assert.js';
 import type { MembershipEnvironment } from './environment.js';
 import { electorates, type View } from './view.js';
 
@@ -39,6 +40,7 @@ export class OwnSeat {
   }
 
   take(since: number): void {
+    assert(this.since === 0, 'C4: a node discards its records before it takes another seat');
     this.since = since;
   }
 
@@ -46,11 +48,14 @@ export class OwnSeat {
   giveUp(hasHandedOver: boolean): void {
     if (this.since === 0) return;
     if (!hasHandedOver) this.surrenderedUntilMs = this.trustedUntilMs;
-    this.since = this.installed = this.seatedUntilMs = 0;
+    this.since = 0;
+    this.installed = 0;
+    this.seatedUntilMs = 0;
     this.leaving = false;
     this.renewedUntilMs.clear();
     this.publish(0);
     this.loseLocks();
+    assert(!this.serving && !this.mayHaveLocks, 'C2: the lease and every lock end before the records go');
     this.env.discardRecords();
   }
 
@@ -74,7 +79,10 @@ export class OwnSeat {
   }
 
   private publish(endsAtMs: number): void {
-    if (endsAtMs !== this.endsAtMs) this.env.setLease((this.endsAtMs = endsAtMs));
+    assert(endsAtMs === 0 || this.since !== 0, 'C1: only a seat has a lease');
+    assert(endsAtMs === 0 || this.installed >= this.since, 'C4: no lease runs over the records of an earlier seat');
+    if (endsAtMs !== this.endsAtMs) this.env.setLease(endsAtMs);
+    this.endsAtMs = endsAtMs;
     if (!this.serving) return;
     this.trustedUntilMs = Math.max(this.trustedUntilMs, endsAtMs);
     this.mayHaveLocks = true;

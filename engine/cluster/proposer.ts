@@ -1,3 +1,4 @@
+import { assert } from '../assert.js';
 import type { Contact } from './contacts.js';
 import type { LockHold } from './environment.js';
 import { newLineage } from './lineage.js';
@@ -219,7 +220,8 @@ export class Proposer {
     } else if (!this.mayTakeOver(round, hold, base, attendees)) {
       return this.abandon(3, node.timing.beatMs * 3);
     }
-    // The voters that are missing or have lost their state could have gone on by themselves. A lock would show it.
+    // The voters that are missing or have lost their state could have gone on by themselves (invariant B1).
+    // A cluster lock would show it.
     const forgetful = votersOf(base).filter((name) => !remembers(name));
     const mayHaveMissed =
       hold === undefined ? forgetful.length * 2 > votersOf(base).length : hold.generation > base.generation;
@@ -283,6 +285,7 @@ export class Proposer {
       node.lockArbiter?.lock.record(view.generation);
       if (hold.generation < view.generation) return true;
     }
+    assert(view.generation > node.committed.generation, 'C3: generations take effect in order');
     this.round = undefined;
     // A fault that ends each generation at once must not make the cluster spin.
     this.notBeforeMs = node.env.now() + node.timing.tickMs;

@@ -81,7 +81,7 @@ export function warningsOf({ node, functions, handover }: Membership): string[] 
   return warnings;
 }
 
-/** A later recovery changes nothing here, so a node stays ready while others come and go. */
+/** A later recovery changes nothing here, so a node stays ready while others come and go (invariant B6). */
 export function isCaughtUp({ node, progress }: Membership): boolean {
   return progress.recovered >= Math.max(1, node.ownSeat.since) && progress.copies.behind === null;
 }

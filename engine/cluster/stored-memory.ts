@@ -1,3 +1,4 @@
+import { assert } from '../assert.js';
 import type { ClusterMemory, MembershipEnvironment } from './environment.js';
 
 /** What a node remembers, and how much of that its disk has. No step waits for the disk, so heartbeats never do. */
@@ -18,7 +19,10 @@ export class StoredMemory {
   }
 
   change(change: Partial<ClusterMemory>): void {
+    const { promised, accepted } = this.current;
     this.current = { ...this.current, ...change };
+    assert(this.current.promised >= promised, 'R3: a promise is never taken back');
+    assert(this.current.accepted.generation >= accepted.generation, 'R3: the accepted generation never falls');
     this.save();
   }
 

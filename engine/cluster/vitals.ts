@@ -21,7 +21,7 @@ const STEP_DOWN_MS = 3000;
 
 /**
  * Watches this node's shards and disk. If one hangs and other nodes can do the work, the node takes itself out until
- * it is well. If the others are no better off, as when a shared disk stalls, it stays.
+ * it is well. If the others are no better off, as when a shared disk stalls, it stays (invariant B3).
  */
 export class VitalsMonitor {
   sickness: Vitals['sickness'] = null;

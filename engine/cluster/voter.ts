@@ -12,7 +12,8 @@ interface GivenLease extends Sender {
 /**
  * A node's word. As in Paxos, it promises each generation to one proposer and accepts no older one. It renews only the
  * seats of the view that it accepted last, and confirms a view only when its leases to all other seats have run out.
- * A lease needs a majority and so does a view, so a view that drops a seat takes effect after that seat's lease.
+ * A lease needs a majority and so does a view, so a view that drops a seat takes effect after that seat's lease
+ * (invariant C2).
  */
 export class Voter {
   private given: GivenLease[] = [];

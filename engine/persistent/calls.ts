@@ -4,7 +4,7 @@ import type { ShardContext } from '../records/context.js';
 import { Peer } from '../wire/peer-frames.js';
 import { jsonField, type RestoreStep } from './schemas.js';
 import { isLogged, isSameStamp, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
-import type { Term } from './term.js';
+import type { GenerationState } from './generation-state.js';
 
 /** Longer than it takes to put a node with a hung disk out. What is left is a hang that nobody can go round. */
 const DISK_TIMEOUT_MS = 20_000;
@@ -38,7 +38,7 @@ interface OwnCommit extends Call {
 
 /** The reads and commits of this node's callers, which outlast generations. */
 export class Calls {
-  term: Term | undefined = undefined;
+  state: GenerationState | undefined = undefined;
   private readonly own = new Map<string, OwnCommit>();
   private readonly readers = new Set<Reader>();
   /** For each database, the last commit that this run of the node has seen reach a majority of the voters. */
@@ -100,8 +100,8 @@ export class Calls {
     if (fullId?.startsWith(`${this.idPrefix}#`)) this.settle(fullId.slice(this.idPrefix.length), error);
   }
 
-  endTerm(): void {
-    this.term = undefined;
+  endGeneration(): void {
+    this.state = undefined;
     for (const commit of this.own.values()) if (commit.wasSent) commit.stage = 'doubtful';
   }
 
@@ -150,15 +150,15 @@ export class Calls {
   /** Gets on with whatever has waited for the catch-up, a commit or the lease. */
   resume(): void {
     if (this.readers.size + this.own.size === 0) return;
-    const { term } = this;
+    const { state } = this;
     const refusal = this.refusal();
     if (refusal !== undefined) {
       for (const reader of this.readers) this.answer(reader, refusal);
       for (const id of this.own.keys()) this.fail(id, refusal);
-    } else if (term?.isReady === true && this.context.leaseRunsOrRetry()) {
-      this.resumeReaders(term);
-      this.resumeCommits(term);
-    } else if (term?.behind.has(term.self) === true) {
+    } else if (state?.isReady === true && this.context.leaseRunsOrRetry()) {
+      this.resumeReaders(state);
+      this.resumeCommits(state);
+    } else if (state?.behind.has(state.self) === true) {
       for (const reader of this.readers)
         if (reader.holdsTurn) this.answer(reader, new MainzError('BUSY', 'this node is catching up'));
     }
@@ -166,11 +166,11 @@ export class Calls {
   }
 
   private refusal(): MainzError | undefined {
-    const { term } = this;
+    const { state } = this;
     if (this.store === undefined) return new MainzError('INVALID', 'persistent databases need dataDir');
-    const refusal = this.failure ?? term?.refusal;
+    const refusal = this.failure ?? state?.refusal;
     if (refusal !== undefined) return new MainzError('UNAVAILABLE', refusal);
-    const whyStuck = term?.behind.get(term.self);
+    const whyStuck = state?.behind.get(state.self);
     return whyStuck === undefined ? undefined : new MainzError('FULL', whyStuck);
   }
 
@@ -179,40 +179,40 @@ export class Calls {
     reader.settle(error);
   }
 
-  private resumeReaders(term: Term): void {
+  private resumeReaders(state: GenerationState): void {
     for (const reader of this.readers) {
-      if (term.inFlight.has(reader.name)) continue;
-      if (!this.mayBeUndone(term, reader.name)) this.answer(reader);
-      else if (whyNoMajority(term) !== undefined) this.answer(reader, new MainzError('UNAVAILABLE', UNCONFIRMED));
+      if (state.inFlight.has(reader.name)) continue;
+      if (!this.mayBeUndone(state, reader.name)) this.answer(reader);
+      else if (whyNoMajority(state) !== undefined) this.answer(reader, new MainzError('UNAVAILABLE', UNCONFIRMED));
     }
   }
 
-  private resumeCommits(term: Term): void {
+  private resumeCommits(state: GenerationState): void {
     if (this.own.size === 0) return;
-    const diskless = term.members.find((id) => term.inventories.get(id) === null);
+    const diskless = state.members.find((id) => state.inventories.get(id) === null);
     const obstacle =
       diskless === undefined
-        ? whyNoMajority(term)
+        ? whyNoMajority(state)
         : new MainzError('UNAVAILABLE', `node ${diskless} has no dataDir, and a commit needs every active node`);
     for (const [id, commit] of this.own) {
       const needsDraft = commit.restore !== undefined && commit.restore.step !== 'inPlace';
-      if (commit.stage === 'survived' && !this.mayBeUndone(term, commit.name)) this.settle(id);
+      if (commit.stage === 'survived' && !this.mayBeUndone(state, commit.name)) this.settle(id);
       else if (obstacle !== undefined) this.fail(id, obstacle);
-      else if (needsDraft && !term.hasLogs)
+      else if (needsDraft && !state.hasLogs)
         this.fail(id, new MainzError('UNAVAILABLE', 'a restore in parts needs every node to speak protocol 1.1'));
-      else if (commit.stage === 'unsent' && term.mayCommit && term.sequencer !== undefined) {
+      else if (commit.stage === 'unsent' && state.mayCommit && state.sequencer !== undefined) {
         commit.stage = 'sent';
         commit.wasSent = true;
         const fields = [textField(this.idPrefix + id), textField(commit.baseSequence), commit.changes];
-        if (commit.restore !== undefined && term.hasLogs) fields.push(jsonField(commit.restore));
-        term.tell(term.sequencer, Peer.propose, commit.name, fields);
+        if (commit.restore !== undefined && state.hasLogs) fields.push(jsonField(commit.restore));
+        state.tell(state.sequencer, Peer.propose, commit.name, fields);
       }
     }
   }
 
   /** A commit that was cut short may be on this minority alone, and a later majority would go on without it. */
-  private mayBeUndone(term: Term, name: string): boolean {
-    if (term.isMajority(term.isWriter)) return false;
+  private mayBeUndone(state: GenerationState, name: string): boolean {
+    if (state.isMajority(state.isWriter)) return false;
     return !isSameStamp(this.stampOf(name), this.onMajority.get(name) ?? NO_STAMP);
   }
 
@@ -234,20 +234,20 @@ export class Calls {
   }
 
   private awaitsCopy(): boolean {
-    const { term } = this;
+    const { state } = this;
     // Without a seat or a lease, it is the session that ends the wait, with the right reason.
-    if (term === undefined || !this.context.lease.runs()) return true;
-    if (term.inventories.size < term.members.length) return false;
-    if (!term.hasLogs) return !term.isOpen;
-    return term.behind.has(term.self) || (term.isOpen && term.isCatchingUp && !term.mayCommit);
+    if (state === undefined || !this.context.lease.runs()) return true;
+    if (state.inventories.size < state.members.length) return false;
+    if (!state.hasLogs) return !state.isOpen;
+    return state.behind.has(state.self) || (state.isOpen && state.isCatchingUp && !state.mayCommit);
   }
 }
 
 /** Why the write set is no majority, and will not become one by waiting. */
-function whyNoMajority(term: Term): MainzError | undefined {
-  if (term.isMajority((id) => term.behind.get(id) === undefined)) return undefined;
-  const whyStuck = [...term.behind.values()].find((why) => why !== undefined);
-  return whyStuck !== undefined && term.isMajority(() => true)
+function whyNoMajority(state: GenerationState): MainzError | undefined {
+  if (state.isMajority((id) => state.behind.get(id) === undefined)) return undefined;
+  const whyStuck = [...state.behind.values()].find((why) => why !== undefined);
+  return whyStuck !== undefined && state.isMajority(() => true)
     ? new MainzError('FULL', `a commit needs a majority of the voters, and ${whyStuck}`)
     : new MainzError('UNAVAILABLE', 'a commit needs a majority of the voters to be active');
 }

@@ -34,7 +34,7 @@ export function inventoryOf(store: PersistentStore, { isForced, protocolMinor }:
     ...inventory,
     history: {
       isBehind: store.isBehind,
-      copies: [...stamps.keys()].map((name) => [name, store.headOf(name).epochs, isLastAcknowledged(store, name)]),
+      copies: [...stamps.keys()].map((name) => [name, store.headOf(name).spans, isLastAcknowledged(store, name)]),
       seen: [...store.notes.syncedIn],
     },
   };
@@ -51,7 +51,7 @@ export interface Verdict {
   warning?: string;
 }
 
-/** Whether the members can be sure that one of them has every acknowledged commit. */
+/** Whether the members can be sure that one of them has every acknowledged commit (invariants C5, B1). */
 export function judgeCopies(roster: Roster, inventories: Inventories): Verdict {
   const present = [...inventories.values()];
   const seen = present.flatMap((inventory) => inventory?.history?.seen ?? []);
@@ -135,8 +135,8 @@ export function newestCopies(roster: Roster, inventories: Inventories): Map<stri
   for (const name of new Set(holders.flatMap(({ stamps }) => [...stamps.keys()]))) {
     const copies = holders.map(({ node, syncedIn, missing, stamps, histories }) => {
       const stamp = stamps.get(name) ?? NO_STAMP;
-      const [epochs, isAcknowledged] = histories.get(name) ?? [bareHead(stamp).epochs, false];
-      return { node, syncedIn: missing.includes(name) ? -1 : syncedIn, stamp, epochs, isAcknowledged };
+      const [spans, isAcknowledged] = histories.get(name) ?? [bareHead(stamp).spans, false];
+      return { node, syncedIn: missing.includes(name) ? -1 : syncedIn, stamp, spans, isAcknowledged };
     });
     copies.sort(
       (a, b) =>

@@ -24,12 +24,12 @@ export class DiskQueue {
 
   constructor(private readonly env: DiskEnvironment) {}
 
-  /** Rejects with `Superseded` if the term ends before the step's turn. */
-  run<T>(term: Period | undefined, step: () => Promise<T>): Promise<T> {
+  /** Rejects with `Superseded` if the generation ends before the step's turn. */
+  run<T>(state: Period | undefined, step: () => Promise<T>): Promise<T> {
     this.length++;
     const result = this.last.then(async () => {
       try {
-        if (term?.isOver === true || this.hasFailed) throw new Superseded();
+        if (state?.isOver === true || this.hasFailed) throw new Superseded();
         this.env.setDiskBusy(true);
         return await step();
       } catch (error) {
@@ -50,16 +50,16 @@ export class DiskQueue {
     this.env.diskFailed(error);
   }
 
-  /** For work that nobody awaits. A lack of room has changed nothing, and so matters only within the work's term. */
-  watch(work: Promise<unknown>, term?: Period): void {
+  /** For work that nobody awaits. A lack of room has changed nothing, and so matters only within the work's generation. */
+  watch(work: Promise<unknown>, state?: Period): void {
     void work
       .catch((error) => {
-        if (!(isFull(error) && term?.isOver === true)) this.fail(error);
+        if (!(isFull(error) && state?.isOver === true)) this.fail(error);
       })
       .then(() => this.env.wake());
   }
 
-  start(term: Period | undefined, step: () => Promise<unknown>): void {
-    this.watch(this.run(term, step), term);
+  start(state: Period | undefined, step: () => Promise<unknown>): void {
+    this.watch(this.run(state, step), state);
   }
 }

@@ -1,40 +1,40 @@
-import { type Epoch, type Head, isSameRun, type Stamp } from './store.js';
+import { type Span, type Head, isSameRun, type Stamp } from './store.js';
 
-// An epoch has one sequencer, so an epoch and a sequence name one commit and all that came before it.
+// A span has one sequencer, so a span and a sequence name one commit and all that came before it.
 
-export const EPOCHS_MAX = 32;
+export const SPANS_MAX = 32;
 
-function epochOf({ generation, sequence, runId = 0 }: Stamp): Epoch {
+function spanOf({ generation, sequence, runId = 0 }: Stamp): Span {
   return [generation, sequence, runId];
 }
 
-function isSameEpoch(a: Epoch | undefined, b: Epoch | undefined): boolean {
+function isSameSpan(a: Span | undefined, b: Span | undefined): boolean {
   return a !== undefined && b !== undefined && a[0] === b[0] && isSameRun(a[2], b[2]);
 }
 
 /** For a copy of which only the last commit is known. */
 export function bareHead(stamp: Stamp): Head {
-  return { stamp, epochs: stamp.sequence === 0 ? [] : [epochOf(stamp)] };
+  return { stamp, spans: stamp.sequence === 0 ? [] : [spanOf(stamp)] };
 }
 
-export function nextHead({ epochs }: Head, stamp: Stamp): Head {
-  if (isSameEpoch(epochs.at(-1), epochOf(stamp))) return { stamp, epochs };
-  return { stamp, epochs: [...epochs.slice(1 - EPOCHS_MAX), epochOf(stamp)] };
+export function nextHead({ spans }: Head, stamp: Stamp): Head {
+  if (isSameSpan(spans.at(-1), spanOf(stamp))) return { stamp, spans };
+  return { stamp, spans: [...spans.slice(1 - SPANS_MAX), spanOf(stamp)] };
 }
 
-function epochAt({ stamp, epochs }: Head, sequence: number): Epoch | undefined {
-  return sequence > stamp.sequence ? undefined : epochs.findLast(([, first]) => first <= sequence);
+function spanAt({ stamp, spans }: Head, sequence: number): Span | undefined {
+  return sequence > stamp.sequence ? undefined : spans.findLast(([, first]) => first <= sequence);
 }
 
 /** Whether the copy is known to have that commit. */
 export function descendsFrom(head: Head, stamp: Stamp): boolean {
-  return stamp.sequence === 0 || isSameEpoch(epochAt(head, stamp.sequence), epochOf(stamp));
+  return stamp.sequence === 0 || isSameSpan(spanAt(head, stamp.sequence), spanOf(stamp));
 }
 
 /** The last commit that both are known to have, or 0. */
 export function commonSequence(a: Head, b: Head): number {
-  const ends = [a, b].flatMap(({ stamp, epochs }) => [stamp.sequence, ...epochs.map(([, first]) => first - 1)]);
-  return Math.max(0, ...ends.filter((sequence) => isSameEpoch(epochAt(a, sequence), epochAt(b, sequence))));
+  const ends = [a, b].flatMap(({ stamp, spans }) => [stamp.sequence, ...spans.map(([, first]) => first - 1)]);
+  return Math.max(0, ...ends.filter((sequence) => isSameSpan(spanAt(a, sequence), spanAt(b, sequence))));
 }
 
 /**
@@ -45,7 +45,7 @@ export function hasAcknowledgedBeyond(own: Head, isLastAcknowledged: boolean, ot
   const sequence = own.stamp.sequence - (isLastAcknowledged ? 0 : 1);
   if (sequence <= 0) return false;
   if (sequence > other.stamp.sequence) return true;
-  const [ours, theirs] = [epochAt(own, sequence), epochAt(other, sequence)];
+  const [ours, theirs] = [spanAt(own, sequence), spanAt(other, sequence)];
   if (ours === undefined) return false;
-  return theirs === undefined ? ours[0] > (other.epochs[0]?.[0] ?? Infinity) : !isSameEpoch(ours, theirs);
+  return theirs === undefined ? ours[0] > (other.spans[0]?.[0] ?? Infinity) : !isSameSpan(ours, theirs);
 }

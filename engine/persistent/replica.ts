@@ -25,7 +25,7 @@ import {
 } from './schemas.js';
 import { Sequencer } from './sequencer.js';
 import { isLogged, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
-import { Term } from './term.js';
+import { GenerationState } from './generation-state.js';
 import { answerCopyRequest } from './transfer.js';
 import { Writer } from './writer.js';
 
@@ -41,10 +41,10 @@ export interface ReplicaEnvironment extends DiskEnvironment, ReportEnvironment {
 /**
  * This node's part in the persistent databases, in its first shard. As a generation begins, the members find the newest
  * copy of each database. Those that have them are the write set, which the rest join once they have caught up. A commit
- * is acknowledged when the whole write set has it on disk, and that must be a majority of the voters.
+ * is acknowledged when the whole write set has it on disk, and that must be a majority of the voters (invariant C5).
  */
 export class Replica {
-  private term: Term | undefined = undefined;
+  private state: GenerationState | undefined = undefined;
   private sequencer: Sequencer | undefined = undefined;
   private writer: Writer | undefined = undefined;
   private settledIn = 0;
@@ -71,14 +71,14 @@ export class Replica {
       store &&
       new Follower(context, store, this.disk, this.standing, {
         ...env,
-        onSynced: (term) => {
-          if (term.isOver) return;
+        onSynced: (state) => {
+          if (state.isOver) return;
           this.calls.reviewDoubtful();
-          term.tellAll(Peer.synced, []);
+          state.tellAll(Peer.synced, []);
         },
-        onBehind: (term) => {
+        onBehind: (state) => {
           this.calls.giveUpSent('this node fell behind during the commit');
-          this.settle(term, !term.isMajority(() => true));
+          this.settle(state, !state.isMajority(() => true));
         },
       });
   }
@@ -87,47 +87,50 @@ export class Replica {
 
   /** The local copies have every acknowledged commit. */
   get isReady(): boolean {
-    return this.term?.isReady === true;
+    return this.state?.isReady === true;
   }
 
   /** Some promise may be about to go on. */
   get isWorking(): boolean {
-    return this.disk.length > 0 || this.term?.isReady === false;
+    return this.disk.length > 0 || this.state?.isReady === false;
   }
 
   /** A member that stays is catching up, and would have nobody to take the copies from if this node left. */
   get isOnlySource(): boolean {
-    const { term } = this;
-    if (term === undefined || term.refusal !== undefined || this.disk.hasFailed) return false;
-    if (!term.isOpen) return true;
-    if ([...term.writers].some((id) => term.isStaying(id))) return false;
-    if (term.writers.size > 0 && !term.writers.has(term.self)) return false;
-    return [...term.behind].some(([id, whyStuck]) => term.isStaying(id) && whyStuck === undefined);
+    const { state } = this;
+    if (state === undefined || state.refusal !== undefined || this.disk.hasFailed) return false;
+    if (!state.isOpen) return true;
+    if ([...state.writers].some((id) => state.isStaying(id))) return false;
+    if (state.writers.size > 0 && !state.writers.has(state.self)) return false;
+    return [...state.behind].some(([id, whyStuck]) => state.isStaying(id) && whyStuck === undefined);
   }
 
   startGeneration(): void {
-    this.endTerm();
+    this.endGeneration();
     const { store, context } = this;
-    const term = new Term(context.routes, () => this.env.wake());
-    this.term = this.calls.term = term;
-    this.sequencer = new Sequencer(context, term, store);
-    this.writer = store && new Writer(term, store, this.disk);
-    if (!term.members.includes(term.self)) return this.refuse(term, "this node's disk hangs", false);
-    if (store === undefined) return term.tellAll(Peer.inventory, [jsonField(null)]);
+    const state = new GenerationState(context.routes, () => this.env.wake());
+    this.state = state;
+    this.calls.state = state;
+    this.sequencer = new Sequencer(context, state, store);
+    this.writer = store && new Writer(state, store, this.disk);
+    if (!state.members.includes(state.self)) return this.refuse(state, "this node's disk hangs", false);
+    if (store === undefined) return state.tellAll(Peer.inventory, [jsonField(null)]);
     // After the writes of the last generation, which decide what this node has.
-    this.disk.start(term, async () => term.tellAll(Peer.inventory, [jsonField(inventoryOf(store, term.roster))]));
+    this.disk.start(state, async () => state.tellAll(Peer.inventory, [jsonField(inventoryOf(store, state.roster))]));
     this.calls.resume();
   }
 
-  private endTerm(): void {
-    this.calls.endTerm();
-    this.term?.end();
+  private endGeneration(): void {
+    this.calls.endGeneration();
+    this.state?.end();
     this.writer?.end();
-    this.term = this.sequencer = this.writer = undefined;
+    this.state = undefined;
+    this.sequencer = undefined;
+    this.writer = undefined;
   }
 
   discard(): void {
-    this.endTerm();
+    this.endGeneration();
     this.calls.giveUpSent('this node was excluded during the commit');
   }
 
@@ -149,36 +152,36 @@ export class Replica {
 
   /** For when time has passed, or the store's room has changed. */
   resume(): void {
-    this.term?.poll();
+    this.state?.poll();
     this.sequencer?.tick();
     this.writer?.tellTight();
     this.calls.resume();
   }
 
   receive(frame: Frame, { node: from }: Link): void {
-    const { term } = this;
-    expect(term !== undefined, 'a frame outside a generation');
-    expect(term.members.includes(from) && term.members.includes(term.self), 'a frame for or from a hung disk');
+    const { state } = this;
+    expect(state !== undefined, 'a frame outside a generation');
+    expect(state.members.includes(from) && state.members.includes(state.self), 'a frame for or from a hung disk');
     const name = textOf(frame.key.view());
     const fields = parseFields(frame.value.toBytes());
     switch (frame.type) {
       case Peer.inventory:
-        return this.onInventory(term, from, parseJson(inventorySchema, fields[0]));
+        return this.onInventory(state, from, parseJson(inventorySchema, fields[0]));
       case Peer.synced:
-        term.synced.add(from);
-        return this.onHeard(term, from);
+        state.synced.add(from);
+        return this.onHeard(state, from);
       case Peer.behind:
         // The sequencer's word that it has joined may have come first.
-        if (!term.writers.has(from)) term.behind.set(from, reasonIn(fields[0]));
-        return this.onHeard(term, from);
+        if (!state.writers.has(from)) state.behind.set(from, reasonIn(fields[0]));
+        return this.onHeard(state, from);
       case Peer.joined:
-        return this.onJoined(term, Number(textOf(fields[0])));
+        return this.onJoined(state, Number(textOf(fields[0])));
       default:
-        return this.receiveWithDisk(term, frame.type, from, name, fields);
+        return this.receiveWithDisk(state, frame.type, from, name, fields);
     }
   }
 
-  private receiveWithDisk(term: Term, type: number, from: number, name: string, fields: Field[]): void {
+  private receiveWithDisk(state: GenerationState, type: number, from: number, name: string, fields: Field[]): void {
     const { store, writer, calls } = this;
     expect(store !== undefined && writer !== undefined, 'a frame for a node without a disk');
     switch (type) {
@@ -186,11 +189,11 @@ export class Replica {
         if (this.disk.hasFailed) return;
         // Not behind this node's own catch-up, which may be waiting for a page from the asker.
         const reading = store.pageForPeer(name, fields[0] ?? new Uint8Array());
-        return this.disk.watch(reading.then(({ entries, next }) => term.tell(from, Peer.page, name, [next, entries])));
+        return this.disk.watch(reading.then(({ entries, next }) => state.tell(from, Peer.page, name, [next, entries])));
       }
       case Peer.wantCopy:
         if (this.disk.hasFailed) return;
-        return this.serveCopy(term, from, name, fields);
+        return this.serveCopy(state, from, name, fields);
       case Peer.page:
       case Peer.copy:
       case Peer.stamps:
@@ -198,7 +201,7 @@ export class Replica {
         if (type === Peer.copy) parseJson(copyAnswerSchema, fields[0]);
         if (type === Peer.stamps) parseJson(stampsSchema, fields[0]);
         parseFields(fields[1]);
-        return term.onAnswer(from, type, fields);
+        return state.onAnswer(from, type, fields);
       case Peer.wantRoom: {
         const { bytes, isForDraft } = parseJson(roomRequestSchema, fields[0]);
         return writer.checkRoom(from, name, bytes, isForDraft);
@@ -207,15 +210,15 @@ export class Replica {
         const stamp = parseJson(stampSchema, fields[0]);
         parseFields(fields[1]);
         writer.apply(from, name, stamp, fields[1]);
-        term.inFlight.set(name, stamp.commits[0]);
+        state.inFlight.set(name, stamp.commits[0]);
         return calls.confirmSurvivors();
       }
       case Peer.committed:
-        calls.onCommitted(name, term.inFlight.get(name));
-        term.inFlight.delete(name);
+        calls.onCommitted(name, state.inFlight.get(name));
+        state.inFlight.delete(name);
         return calls.resume();
       case Peer.aborted:
-        term.inFlight.delete(name);
+        state.inFlight.delete(name);
         return calls.resume();
       case Peer.conflict:
         return calls.settleNamed(
@@ -267,76 +270,76 @@ export class Replica {
     }
   }
 
-  private serveCopy(term: Term, from: number, name: string, [json, argument]: Field[]): void {
+  private serveCopy(state: GenerationState, from: number, name: string, [json, argument]: Field[]): void {
     const { store } = this;
     expect(isLogged(store), 'a frame for a node with a log');
     const request = parseJson(copyRequestSchema, json);
     if (request.want === 'values') parseFields(argument);
     try {
-      term.tell(from, Peer.copy, name, answerCopyRequest(store, name, request, argument));
+      state.tell(from, Peer.copy, name, answerCopyRequest(store, name, request, argument));
     } catch (error) {
       this.disk.fail(error);
     }
   }
 
-  private onInventory(term: Term, node: number, inventory: Inventory): void {
-    expect(!term.inventories.has(node), 'a second inventory');
-    if (term.inventories.set(node, inventory).size < term.members.length) return;
-    const { refusal, warning } = judgeCopies(term.roster, term.inventories);
-    if (refusal !== undefined) return this.refuse(term, refusal, [...term.inventories.values()].every(Boolean));
+  private onInventory(state: GenerationState, node: number, inventory: Inventory): void {
+    expect(!state.inventories.has(node), 'a second inventory');
+    if (state.inventories.set(node, inventory).size < state.members.length) return;
+    const { refusal, warning } = judgeCopies(state.roster, state.inventories);
+    if (refusal !== undefined) return this.refuse(state, refusal, [...state.inventories.values()].every(Boolean));
     this.standing.setRefusal(undefined);
     if (warning !== undefined) this.standing.warn(warning);
-    term.hasLogs = term.roster.protocolMinor >= 1 && allHaveLogs(term.inventories);
-    term.newest = newestCopies(term.roster, term.inventories);
-    if (this.follower === undefined) term.tellAll(Peer.synced, []);
-    else this.disk.watch(this.follower.start(term), term);
+    state.hasLogs = state.roster.protocolMinor >= 1 && allHaveLogs(state.inventories);
+    state.newest = newestCopies(state.roster, state.inventories);
+    if (this.follower === undefined) state.tellAll(Peer.synced, []);
+    else this.disk.watch(this.follower.start(state), state);
   }
 
-  private refuse(term: Term, refusal: string, areCopiesInDoubt: boolean): void {
-    term.refusal = refusal;
+  private refuse(state: GenerationState, refusal: string, areCopiesInDoubt: boolean): void {
+    state.refusal = refusal;
     this.standing.setRefusal(areCopiesInDoubt ? refusal : undefined);
-    this.settle(term, areCopiesInDoubt);
+    this.settle(state, areCopiesInDoubt);
     this.calls.resume();
   }
 
-  private settle(term: Term, areCopiesInDoubt: boolean): void {
-    if (this.settledIn === term.generation) return;
-    this.settledIn = term.generation;
-    this.env.settled(term.generation, areCopiesInDoubt);
+  private settle(state: GenerationState, areCopiesInDoubt: boolean): void {
+    if (this.settledIn === state.generation) return;
+    this.settledIn = state.generation;
+    this.env.settled(state.generation, areCopiesInDoubt);
   }
 
-  private onHeard(term: Term, node: number): void {
-    term.heard.add(node);
-    if (!term.isOpen && term.heard.size === term.members.length) {
-      expect(term.inventories.size === term.members.length, 'a member has synced without an inventory');
-      const first = term.members.filter((id) => term.synced.has(id) && term.inventories.get(id) !== null);
-      for (const id of first) term.writers.add(id);
-      term.sequencer = first.at(0);
-      term.isOpen = true;
+  private onHeard(state: GenerationState, node: number): void {
+    state.heard.add(node);
+    if (!state.isOpen && state.heard.size === state.members.length) {
+      expect(state.inventories.size === state.members.length, 'a member has synced without an inventory');
+      const first = state.members.filter((id) => state.synced.has(id) && state.inventories.get(id) !== null);
+      for (const id of first) state.writers.add(id);
+      state.sequencer = first.at(0);
+      state.isOpen = true;
       this.sequencer?.advance();
     }
-    this.onWriteSetChanged(term);
+    this.onWriteSetChanged(state);
   }
 
-  private onJoined(term: Term, node: number): void {
-    expect(term.members.includes(node), 'a stranger has joined');
-    term.writers.add(node);
-    term.behind.delete(node);
-    this.onWriteSetChanged(term);
+  private onJoined(state: GenerationState, node: number): void {
+    expect(state.members.includes(node), 'a stranger has joined');
+    state.writers.add(node);
+    state.behind.delete(node);
+    this.onWriteSetChanged(state);
   }
 
-  private onWriteSetChanged(term: Term): void {
+  private onWriteSetChanged(state: GenerationState): void {
     const { store } = this;
-    if (!term.isOpen) return;
+    if (!state.isOpen) return;
     if (isLogged(store)) {
-      for (const id of term.writers) store.notes.syncedIn.set(id, term.generation);
+      for (const id of state.writers) store.notes.syncedIn.set(id, state.generation);
       store.notes.save();
     }
-    if (term.isReady) {
-      for (const name of term.isMajority(term.isWriter) ? (store?.stamps.keys() ?? []) : [])
-        if (!term.inFlight.has(name)) this.calls.noteOnMajority(name);
+    if (state.isReady) {
+      for (const name of state.isMajority(state.isWriter) ? (store?.stamps.keys() ?? []) : [])
+        if (!state.inFlight.has(name)) this.calls.noteOnMajority(name);
       this.standing.setBehind(null);
-      this.settle(term, !term.isMajority(() => true));
+      this.settle(state, !state.isMajority(() => true));
     }
     this.env.sourcesChanged();
     this.resume();

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { type Field, textField, textOf, unpackFields } from '../../api/operations.js';
 import { MalformedFrameError } from '../wire/frame.js';
-import { EPOCHS_MAX } from './history.js';
+import { SPANS_MAX } from './history.js';
 
 const count = z.int().min(0);
 
@@ -13,7 +13,7 @@ export const stampSchema = z.object({
   restoredAt: count.optional(),
 });
 export const stampsSchema = z.array(z.tuple([z.string(), stampSchema]));
-export const epochsSchema = z.array(z.tuple([count, count, count])).max(EPOCHS_MAX);
+export const spansSchema = z.array(z.tuple([count, count, count])).max(SPANS_MAX);
 
 /** What a member has on disk as a generation begins. Null if it has no data directory. */
 export const inventorySchema = z
@@ -29,8 +29,8 @@ export const inventorySchema = z
     history: z
       .object({
         isBehind: z.boolean(),
-        /** Each database's epochs, and whether its last commit is known to be acknowledged. */
-        copies: z.array(z.tuple([z.string(), epochsSchema, z.boolean()])),
+        /** Each database's spans, and whether its last commit is known to be acknowledged. */
+        copies: z.array(z.tuple([z.string(), spansSchema, z.boolean()])),
         /** The highest `syncedIn` that it has seen of each node. */
         seen: z.array(z.tuple([count, count])),
       })
@@ -46,7 +46,7 @@ export const copyRequestSchema = z.discriminatedUnion('want', [
 export type CopyRequest = z.infer<typeof copyRequestSchema>;
 
 export const copyAnswerSchema = z.object({
-  head: z.object({ stamp: stampSchema, epochs: epochsSchema }),
+  head: z.object({ stamp: stampSchema, spans: spansSchema }),
   usedBytes: count.optional(),
   /** For keys. It is absent if the log does not reach back that far. */
   through: count.optional(),

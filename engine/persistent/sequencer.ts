@@ -4,7 +4,7 @@ import { expect, Peer } from '../wire/peer-frames.js';
 import { bytesToStore } from './room.js';
 import { jsonField, type RestoreStep } from './schemas.js';
 import { isLogged, NO_STAMP, type PersistentStore, type Stamp } from './store.js';
-import type { Term } from './term.js';
+import type { GenerationState } from './generation-state.js';
 
 /** Each keeps files open on every node, and a node that runs out of those stops. */
 const DATABASES_MAX = 128;
@@ -43,7 +43,7 @@ export class Sequencer {
 
   constructor(
     private readonly context: ShardContext,
-    private readonly term: Term,
+    private readonly state: GenerationState,
     private readonly store: PersistentStore | undefined,
   ) {}
 
@@ -61,7 +61,7 @@ export class Sequencer {
   }
 
   tellStamps(node: number): void {
-    this.term.tell(node, Peer.stamps, '', [jsonField([...(this.store?.stamps ?? [])])]);
+    this.state.tell(node, Peer.stamps, '', [jsonField([...(this.store?.stamps ?? [])])]);
   }
 
   hold(node: number): void {
@@ -74,8 +74,8 @@ export class Sequencer {
     expect(this.holders.get(node) === true, 'the end of no pause');
     this.holders.delete(node);
     if (joins) {
-      this.term.writers.add(node);
-      this.term.tellAll(Peer.joined, [textField(node)]);
+      this.state.writers.add(node);
+      this.state.tellAll(Peer.joined, [textField(node)]);
       // It has none of their parts, so they must start again.
       for (const name of [...this.restores.keys()]) this.dropRestore(name);
     }
@@ -106,7 +106,7 @@ export class Sequencer {
   }
 
   advance(): void {
-    if (!this.term.isOpen) return;
+    if (!this.state.isOpen) return;
     for (const [node, isTold] of this.holders) {
       if (isTold || this.rounds.size > 0) continue;
       this.holders.set(node, true);
@@ -141,7 +141,7 @@ export class Sequencer {
     const needsRoom = bytes > 0 || (last.sequence === 0 && isLogged(this.store));
     if (!needsRoom || (underWayBytes <= UNASKED_BYTES_MAX && this.tight.size === 0)) return write();
     // A node of the first release cannot be asked, but disks tend to fill together.
-    const asked = this.term.hasLogs ? this.term.writers : [this.term.self];
+    const asked = this.state.hasLogs ? this.state.writers : [this.state.self];
     this.ask(name, asked, Peer.wantRoom, [jsonField({ bytes: underWayBytes, isForDraft })], bytes, ([complaint]) => {
       if (complaint === undefined) return write();
       this.dropRestore(name);
@@ -155,31 +155,31 @@ export class Sequencer {
   }
 
   private commit(name: string, proposal: Proposal, bytes: number): void {
-    const { term } = this;
+    const { state } = this;
     const last = this.stampOf(name);
     const stamp: Stamp = {
-      generation: term.generation,
+      generation: state.generation,
       sequence: last.sequence + 1,
       commits: [proposal.id, ...last.commits.slice(0, 1)],
-      runId: term.hasLogs && isLogged(this.store) ? this.store.runId : undefined,
+      runId: state.hasLogs && isLogged(this.store) ? this.store.runId : undefined,
       restoredAt: proposal.restore === undefined ? last.restoredAt : last.sequence + 1,
     };
     const changes = proposal.restore?.step === 'swap' ? undefined : proposal.changes;
     this.restores.delete(name);
-    this.ask(name, term.writers, Peer.apply, [jsonField(stamp), changes], bytes, (complaints) => {
+    this.ask(name, state.writers, Peer.apply, [jsonField(stamp), changes], bytes, (complaints) => {
       if (complaints.length === 0) return this.tellWriters(Peer.committed, name);
-      if (complaints.length === term.writers.size) {
+      if (complaints.length === state.writers.size) {
         this.tellWriters(Peer.aborted, name);
         return this.refuse(name, proposal, complaints[0]);
       }
       // Some disks have it and some have not, as after a crash. The next generation sorts that out.
       this.rounds.set(name, { bytes, awaited: new Set(), complaints, onAnswered: () => {} });
-      this.context.env.wantGeneration(term.generation, `its persistent databases differ: ${complaints[0]}`);
+      this.context.env.wantGeneration(state.generation, `its persistent databases differ: ${complaints[0]}`);
     });
   }
 
   private stage(name: string, proposal: Proposal, bytes: number): void {
-    this.ask(name, this.term.writers, Peer.stage, [proposal.changes], bytes, ([complaint]) => {
+    this.ask(name, this.state.writers, Peer.stage, [proposal.changes], bytes, ([complaint]) => {
       const restore = this.restores.get(name);
       if (complaint !== undefined || restore === undefined) {
         this.dropRestore(name);
@@ -188,7 +188,7 @@ export class Sequencer {
       restore.nextIndex++;
       restore.endsAtMs = this.context.lease.now() + RESTORE_IDLE_MS;
       this.context.env.wakeAt(restore.endsAtMs);
-      this.term.tell(proposal.from, Peer.staged, name, [textField(proposal.id)]);
+      this.state.tell(proposal.from, Peer.staged, name, [textField(proposal.id)]);
     });
   }
 
@@ -205,15 +205,15 @@ export class Sequencer {
     onAnswered: Round['onAnswered'],
   ): void {
     this.rounds.set(name, { bytes, awaited: new Set(nodes), complaints: [], onAnswered });
-    for (const node of nodes) this.term.tell(node, type, name, fields);
+    for (const node of nodes) this.state.tell(node, type, name, fields);
   }
 
   private tellWriters(type: number, name: string): void {
-    for (const node of this.term.writers) this.term.tell(node, type, name, []);
+    for (const node of this.state.writers) this.state.tell(node, type, name, []);
   }
 
   /** Without a reason, another commit came first. */
   private refuse(name: string, { from, id }: Proposal, whyFull: string | undefined): void {
-    this.term.tell(from, Peer.conflict, name, (whyFull === undefined ? [id] : [id, whyFull]).map(textField));
+    this.state.tell(from, Peer.conflict, name, (whyFull === undefined ? [id] : [id, whyFull]).map(textField));
   }
 }

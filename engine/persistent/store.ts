@@ -12,13 +12,13 @@ export interface Stamp {
   restoredAt?: number;
 }
 
-export type Epoch = [generation: number, sequence: number, runId: number];
+export type Span = [generation: number, sequence: number, runId: number];
 
 /** A copy's last commit, and the way to it. */
 export interface Head {
   stamp: Stamp;
   /** The latest generations that had commits, oldest first, each with the first sequence known to be of it. */
-  epochs: Epoch[];
+  spans: Span[];
 }
 
 export interface Page {

@@ -105,7 +105,9 @@ export class Transfer {
   /** A disk step. A draft that has met a full disk gives its room back this way. */
   async reset(needsWholeCopy = this.needsWholeCopy): Promise<void> {
     const { draft } = this;
-    this.seen = this.draft = this.cursor = undefined;
+    this.seen = undefined;
+    this.draft = undefined;
+    this.cursor = undefined;
     this.owed = [];
     this.changes = new Map();
     this.changedBytes = 0;

@@ -4,7 +4,7 @@ import type { DiskQueue } from './disk-queue.js';
 import { nextHead } from './history.js';
 import { isFull, usableBytes } from './room.js';
 import { type Draft, isLogged, type LoggedStore, type PersistentStore, type Stamp } from './store.js';
-import type { Term } from './term.js';
+import type { GenerationState } from './generation-state.js';
 
 /** Does what the sequencer asks of a member of the write set, in one generation. */
 export class Writer {
@@ -14,7 +14,7 @@ export class Writer {
   private saidTight = false;
 
   constructor(
-    private readonly term: Term,
+    private readonly state: GenerationState,
     private readonly store: PersistentStore,
     private readonly disk: DiskQueue,
   ) {}
@@ -61,42 +61,42 @@ export class Writer {
   }
 
   checkRoom(from: number, name: string, bytes: number, isForDraft: boolean): void {
-    const { term, logged: store } = this;
-    this.disk.start(term, async () => {
+    const { state, logged: store } = this;
+    this.disk.start(state, async () => {
       const room = await store.room(name);
       const usable = usableBytes(room, isForDraft);
       let complaint: string | undefined;
       if (bytes > usable)
-        complaint = `the disk of node ${term.self} is full: this needs ${bytes} bytes, and it has room for ${usable} besides its reserve of ${room.reserveBytes}`;
+        complaint = `the disk of node ${state.self} is full: this needs ${bytes} bytes, and it has room for ${usable} besides its reserve of ${room.reserveBytes}`;
       else if (room.lacksDescriptors === true && !store.stamps.has(name))
-        complaint = `node ${term.self} has too few file descriptors for another persistent database`;
+        complaint = `node ${state.self} has too few file descriptors for another persistent database`;
       this.tellTight();
-      term.tell(from, Peer.applied, name, complaint === undefined ? [] : [textField(complaint)]);
+      state.tell(from, Peer.applied, name, complaint === undefined ? [] : [textField(complaint)]);
     });
   }
 
   private answer(from: number, name: string, write: () => Promise<void>): void {
-    const { term } = this;
-    this.disk.start(term, async () => {
+    const { state } = this;
+    this.disk.start(state, async () => {
       const fields: Field[] = [];
       try {
         await write();
       } catch (error) {
         // In protocol 1.0 a member cannot refuse a commit, but only stop.
-        if (!isFull(error) || !term.hasLogs) throw error;
-        fields.push(textField(`node ${term.self} has no room: ${error.message}`));
+        if (!isFull(error) || !state.hasLogs) throw error;
+        fields.push(textField(`node ${state.self} has no room: ${error.message}`));
       }
       this.tellTight();
-      term.tell(from, Peer.applied, name, fields);
+      state.tell(from, Peer.applied, name, fields);
     });
   }
 
   tellTight(): void {
-    const { term, store } = this;
-    if (!isLogged(store) || store.isTight === this.saidTight || !term.isReady || term.sequencer === undefined) return;
-    if (!term.hasLogs && term.sequencer !== term.self) return;
+    const { state, store } = this;
+    if (!isLogged(store) || store.isTight === this.saidTight || !state.isReady || state.sequencer === undefined) return;
+    if (!state.hasLogs && state.sequencer !== state.self) return;
     this.saidTight = store.isTight;
-    term.tell(term.sequencer, Peer.tight, '', [textField(Number(store.isTight))]);
+    state.tell(state.sequencer, Peer.tight, '', [textField(Number(store.isTight))]);
   }
 
   end(): void {

@@ -81,7 +81,9 @@ export class Sessions {
   }
 
   setUnavailable(reason: string | undefined): void {
-    if (reason !== this.unavailable) this.tellAll({ kind: 'unavailable', reason: (this.unavailable = reason) });
+    if (reason === this.unavailable) return;
+    this.unavailable = reason;
+    this.tellAll({ kind: 'unavailable', reason });
   }
 
   askToClose(): void {

@@ -8,7 +8,7 @@ import { z } from 'zod';
 import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { type Field, packFields, unpackFields } from '../../api/operations.js';
 import { bareHead } from '../../engine/persistent/history.js';
-import { epochsSchema, stampSchema } from '../../engine/persistent/schemas.js';
+import { spansSchema, stampSchema } from '../../engine/persistent/schemas.js';
 import { type Head, NO_STAMP, type Page, type Stamp } from '../../engine/persistent/store.js';
 import { type Database, KeyLog, type LogState, type Write } from './key-log.js';
 
@@ -33,7 +33,7 @@ const CHANGES_PER_TURN = 4096;
 const historySchema = z.object({
   /** The sequence at which it was written. A writer that keeps no history leaves it behind. */
   at: z.number(),
-  epochs: epochsSchema,
+  spans: spansSchema,
   log: z.object({ start: z.number(), bytes: z.number() }),
 });
 
@@ -57,7 +57,7 @@ function bytesIn({ pageSize, treeBranchPageCount, treeLeafPageCount, overflowPag
 }
 
 function headIn({ stamp, history }: CopyHeader): Head {
-  return history?.at === stamp.sequence ? { stamp, epochs: history.epochs } : bareHead(stamp);
+  return history?.at === stamp.sequence ? { stamp, spans: history.spans } : bareHead(stamp);
 }
 
 function logIn({ stamp, history }: CopyHeader): LogState {
@@ -173,8 +173,8 @@ export class CopyFile {
     let bytes = 0;
     const isCursor = cursor.length <= 1 + PLAIN_KEY_BYTES_MAX && FIRST_ENTRY_KEY.compare(cursor) < 0;
     for (const { key, value } of this.db.getRange({ start: isCursor ? Buffer.from(cursor) : FIRST_ENTRY_KEY })) {
-      if ((bytes += value.length + 2) > PAGE_BYTES && fields.length > 0)
-        return { entries: packFields(fields), next: key };
+      bytes += value.length + 2;
+      if (bytes > PAGE_BYTES && fields.length > 0) return { entries: packFields(fields), next: key };
       fields.push(...this.decode(value));
     }
     return { entries: packFields(fields), next: undefined };
@@ -197,7 +197,7 @@ export class CopyFile {
 
   /** LMDB's own thread writes the batch, all or nothing. Calls must not overlap. */
   private async write(
-    { stamp, epochs }: Head,
+    { stamp, spans }: Head,
     changes: Uint8Array,
     log: (keys: Uint8Array[], writes: Write[]) => LogState,
   ): Promise<void> {
@@ -224,7 +224,7 @@ export class CopyFile {
       keys.push(key);
     }
     const writes = [...entries.values()];
-    const header = { ...this.header, stamp, checksum, history: { at: stamp.sequence, epochs, log: log(keys, writes) } };
+    const header = { ...this.header, stamp, checksum, history: { at: stamp.sequence, spans, log: log(keys, writes) } };
     writes.push([HEADER_KEY, Buffer.from(JSON.stringify(header))]);
     const committing = db.batch(() => {
       const ignore = (): void => {};

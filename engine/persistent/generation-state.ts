@@ -8,9 +8,9 @@ import type { Inventory } from './schemas.js';
 
 /**
  * One generation of the persistent databases. Each member first says that it has synced, and so is in the write set, or
- * that it is behind. Once all have, the term is open. The write set then only grows.
+ * that it is behind. Once all have, the generation is open. The write set then only grows.
  */
-export class Term {
+export class GenerationState {
   readonly generation: number;
   readonly self: number;
   readonly roster: Roster;
