@@ -100,7 +100,7 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
       return administer({ action: 'addAddress', address: `${ip}/${bits}`, interfaces: names.split(',') });
     },
     // Success here says only that the address is off the list.
-    [Control.deletePublicIp]: ({ data }) =>
+    [Control.deletePublicIp]: ({ data }): Promise<undefined> =>
       administer({ action: 'removeAddress', address: decodeAddress(data, 0).ip }).catch((error: MainzError) =>
         error.code === 'TIMEOUT' ? undefined : Promise.reject(error),
       ),
