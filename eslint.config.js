@@ -12,6 +12,11 @@ const PACKAGES = {
   api: ['fastest-levenshtein', 'node:crypto', 'node:events', 'node:timers/promises'],
 };
 
+// What a client loads, and all that this may import.
+const CLIENT = /^net\/(client|protocol)\//;
+const CLIENT_MAY_IMPORT =
+  /^(api\/|engine\/wire\/frame|net\/(client\/|protocol\/|user-files\/text-file|address\.|poll-backoff\.))/;
+
 // One statement does one thing.
 const PLAIN_STATEMENTS = [
   {
@@ -24,6 +29,10 @@ const PLAIN_STATEMENTS = [
     message: 'Write the call as a statement, and return after it.',
   },
 ];
+
+function pathOf(path) {
+  return relative(import.meta.dirname, path).replaceAll(sep, '/');
+}
 
 function layerOf(path) {
   const [first, second] = relative(import.meta.dirname, path).split(sep);
@@ -39,6 +48,9 @@ function objectionTo(name, filename, isTypeOnly) {
       : name === 'mainz'
         ? 'index'
         : 'recipes';
+    const target = name.startsWith('.') ? pathOf(resolve(dirname(filename), name)) : name;
+    if (CLIENT.test(pathOf(filename)) && !CLIENT_MAY_IMPORT.test(target))
+      return `The client stands alone, so it may not import ${target}.`;
     if (LAYERS.includes(from) && LAYERS.indexOf(to) >= LAYERS.indexOf(from)) return undefined;
     return `${from} may not import ${to}. Imports point one way: ${LAYERS.join(' → ')}.`;
   }

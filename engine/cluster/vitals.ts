@@ -1,7 +1,10 @@
-import type { Contact } from './contacts.js';
-import type { Vitals } from './messages.js';
-import type { NodeState } from './node-state.js';
-import { findNode, isQuorum, mayTakeSeat } from './view.js';
+import type { Contact, Contacts } from './contacts.js';
+import type { MembershipEnvironment, MembershipOptions } from './environment.js';
+import type { LockArbiter } from './lock-arbiter.js';
+import type { Sender, Vitals } from './messages.js';
+import type { StoredMemory } from './stored-memory.js';
+import type { Timing } from './timing.js';
+import { findNode, isQuorum, mayTakeSeat, type View } from './view.js';
 
 /** Shards run at least twice a second, so one that has not for this long is in doubt. */
 export const SUSPECT_MS = 2000;
@@ -19,6 +22,19 @@ const WELL_MS = 3000;
 /** Under a mutex helper a generation may wait a second, and one that is under way a second more. */
 const STEP_DOWN_MS = 3000;
 
+/** What the monitor reads of its node. */
+interface WatchedNode {
+  readonly self: Sender;
+  readonly env: MembershipEnvironment;
+  readonly options: MembershipOptions;
+  readonly timing: Timing;
+  readonly contacts: Contacts;
+  readonly memory: StoredMemory;
+  readonly lockArbiter: LockArbiter | undefined;
+  readonly committed: View;
+  readonly newest: View;
+}
+
 /**
  * Watches this node's shards and disk. If one hangs and other nodes can do the work, the node takes itself out until
  * it is well. If the others are no better off, as when a shared disk stalls, it stays (invariant B3).
@@ -32,7 +48,7 @@ export class VitalsMonitor {
   private wellSinceMs = 0;
   private aloneSinceMs: number | undefined = undefined;
 
-  constructor(private readonly node: NodeState) {}
+  constructor(private readonly node: WatchedNode) {}
 
   get current(): Vitals {
     const { env, memory, options } = this.node;
@@ -102,12 +118,12 @@ export class VitalsMonitor {
 
   /** An idle disk may hang unnoticed, so a node writes to its own while another's is in doubt. */
   private probeIfAsked(others: Contact[]): void {
-    const { memory, env, voter } = this.node;
+    const { memory, env } = this.node;
     const isAsked =
       this.sickness?.part === 'disk' ||
       others.some(({ beat: { vitals } }) => vitals.sickness === null && (vitals.diskBusyMs ?? 0) > OVERDUE_MS);
     // A node that has never had anything to write may not know its cluster yet.
-    if (isAsked && voter.promised > 0 && env.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
+    if (isAsked && memory.current.promised > 0 && env.now() - memory.savedFromMs > PROBE_INTERVAL_MS) memory.save();
   }
 
   private canBeSpared(part: 'shard' | 'disk', others: Contact[]): boolean {
