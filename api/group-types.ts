@@ -1,4 +1,4 @@
-import type { Bytes, LockOptions } from './types.js';
+import type { Bytes, LockOptions } from './argument-types.js';
 
 export interface GroupMember {
   /** No other member of any group has had it. */

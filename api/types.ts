@@ -1,24 +1,12 @@
-import type { StorageStatus } from './storage-types.js';
 /// <reference lib="esnext.disposable" preserve="true" />
 /// <reference types="node" preserve="true" />
 
+import type { Bytes, LockOptions, WaitOptions } from './argument-types.js';
 import type { Group, GroupMember, JoinOptions } from './group-types.js';
 import type { HotKey, LockStatus } from './observation-types.js';
+import type { StorageStatus } from './storage-types.js';
 
-/** A key or a value. Strings are encoded as UTF-8. */
-export type Bytes = Uint8Array | string;
-
-export interface WaitOptions {
-  /** How long to wait. Without it, for ever. For a lock, 0 fails with `BUSY` if it is held or waited for. */
-  timeoutMs?: number;
-  /** Ends the wait, which then rejects with the signal's reason. It has no effect on a lock once granted. */
-  signal?: AbortSignal;
-}
-
-export interface LockOptions extends WaitOptions {
-  /** For clients: how long the lock outlives a client that has stopped running. Embedded locks have no lease. */
-  leaseMs?: number;
-}
+export type { Bytes, LockOptions, WaitOptions };
 
 /** A record and the cluster-wide lock on it. */
 export interface LockedRecord extends AsyncDisposable {

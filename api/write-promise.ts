@@ -17,7 +17,7 @@ export class WritePromise extends Promise<undefined> {
     const promise: WritePromise = new WritePromise((resolve, reject) => {
       outcome.then(resolve as () => void, (error: unknown) => {
         promise.hush();
-        return reject(error);
+        reject(error);
       });
     });
     return promise;

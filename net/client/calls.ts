@@ -1,10 +1,11 @@
 import { errorWithTraits, Trait } from '../../api/error-traits.js';
 import { ERROR_CODES, inDoubtAfter, MainzError } from '../../api/errors.js';
-import { changesSomething } from '../../api/operations.js';
+import { specOf } from '../../api/operations.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
 import { IdTable } from '../protocol/id-table.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT, TRY_ELSEWHERE } from '../protocol/frames.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, TRY_ELSEWHERE } from '../protocol/frames.js';
+import { operationFlags, operationValue } from '../protocol/operation-encoding.js';
 import type { Outbox } from './outbox.js';
 import type { Heartbeats } from './heartbeats.js';
 import { type LockWriter, RemoteLock } from './remote-lock.js';
@@ -67,8 +68,9 @@ export class Calls implements LockWriter {
     holder?: RemoteLock,
   ): Promise<Uint8Array | undefined> {
     if (holder?.lost !== undefined) throw holder.lost;
-    const first = head(Ask.perform, operation << OPERATION_SHIFT, database);
-    return this.open(first, changesSomething(operation), options, holder?.id ?? NO_ID, key, value);
+    const first = head(Ask.perform, operationFlags(operation), database);
+    const { changes } = specOf(operation);
+    return this.open(first, changes, options, holder?.id ?? NO_ID, key, operationValue(operation, value));
   }
 
   async inspect<T>(subject: number): Promise<T> {
@@ -194,7 +196,8 @@ export class Calls implements LockWriter {
       else if (request.isAborted) this.requests.reject(request, request.signal?.reason);
     }
     this.arrived = [];
-    this.arrivedAtMs = this.refusal = undefined;
+    this.arrivedAtMs = undefined;
+    this.refusal = undefined;
     this.isConnected = false;
   }
 

@@ -90,7 +90,8 @@ async function readRefusal(response: IncomingMessage): Promise<PlainError> {
   try {
     let text = '';
     for await (const chunk of response.setEncoding('utf8')) {
-      if ((text += chunk).length > REFUSAL_CHARACTERS_MAX) return foreign;
+      text += chunk;
+      if (text.length > REFUSAL_CHARACTERS_MAX) return foreign;
     }
     const { code, message } = JSON.parse(text) as PlainError;
     return ERROR_CODES.includes(code) ? { code, message } : foreign;

@@ -1,7 +1,7 @@
 const HEARTBEAT_MS_MIN = 5;
 const HEARTBEAT_MS_MAX = 100;
 /** Leaves room for clocks that differ in rate, and for a timer that fires late. */
-const TRUSTED_SHARE = 0.9;
+const TRUSTED_FRACTION = 0.9;
 /** How long the gateway has to confirm the locks, after this process was too busy to ask. */
 const CONFIRM_MS = 300;
 const SILENCE_MS_MIN = 1500;
@@ -31,7 +31,9 @@ export class Heartbeats {
   private resumedAtMs = -Infinity;
 
   constructor(nowMs: number) {
-    this.openedAtMs = this.sentAtMs = this.nodeSafeUntilMs = Math.floor(nowMs);
+    this.openedAtMs = Math.floor(nowMs);
+    this.sentAtMs = this.openedAtMs;
+    this.nodeSafeUntilMs = this.openedAtMs;
   }
 
   /** Notes a heartbeat that is about to leave, and returns its value. */
@@ -56,7 +58,7 @@ export class Heartbeats {
     if (answeredMs < this.openedAtMs) return;
     this.answeredMs = answeredMs;
     this.nodeLeaseMs = nodeLeaseMs;
-    if (nodeLeaseMs > 0) this.nodeSafeUntilMs = this.answeredMs + nodeLeaseMs * TRUSTED_SHARE;
+    if (nodeLeaseMs > 0) this.nodeSafeUntilMs = this.answeredMs + nodeLeaseMs * TRUSTED_FRACTION;
     else this.nodeSafeUntilMs = Math.min(this.nodeSafeUntilMs, nowMs);
     const owesMore = this.answeredMs < this.sentAtMs;
     this.askedAtMs = owesMore ? nowMs : undefined;
@@ -72,7 +74,7 @@ export class Heartbeats {
 
   /** Until when nobody else can get a lock with this lease. */
   safeUntilMs(leaseMs: number): number {
-    return Math.min(this.nodeSafeUntilMs, this.answeredMs + leaseMs * TRUSTED_SHARE);
+    return Math.min(this.nodeSafeUntilMs, this.answeredMs + leaseMs * TRUSTED_FRACTION);
   }
 
   /** When to give such a lock up. If only this process's own pause is to blame, the gateway is asked first. */

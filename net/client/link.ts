@@ -150,7 +150,8 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
 
   private detach(cause: string): WebSocket | undefined {
     const { socket } = this;
-    this.socket = this.heartbeats = undefined;
+    this.socket = undefined;
+    this.heartbeats = undefined;
     this.calls.disconnected(cause);
     this.subscriptions.disconnected();
     return socket;

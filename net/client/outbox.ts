@@ -72,7 +72,8 @@ export class Outbox extends FrameWriter {
     if (this.end + needed <= this.target.words.length) return;
     if (this.frameCount > 0) this.flush();
     this.target = Memory.ofWords(Math.max(SLAB_WORDS, needed));
-    this.start = this.end = 0;
+    this.start = 0;
+    this.end = 0;
   }
 
   private readonly plannedFlush = (): void => {

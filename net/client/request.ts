@@ -50,7 +50,8 @@ export class Request {
     this.promise = type === Ask.write ? new WritePromise(noteSettlers) : new Promise(noteSettlers);
     this.resolve = lastResolve;
     this.rejectPromise = lastReject;
-    lastResolve = lastReject = ignore;
+    lastResolve = ignore;
+    lastReject = ignore;
   }
 
   reject(reason: unknown): void {
@@ -77,9 +78,9 @@ export class Requests {
     this.open.add(request);
     const { signal } = request;
     if (signal === undefined) return;
-    const sharers = this.bySignal.get(signal);
-    if (sharers !== undefined) {
-      sharers.add(request);
+    const requests = this.bySignal.get(signal);
+    if (requests !== undefined) {
+      requests.add(request);
       return;
     }
     this.bySignal.set(signal, new Set([request]));
@@ -101,8 +102,8 @@ export class Requests {
     this.onChange?.();
     const { signal } = request;
     if (signal === undefined) return;
-    const sharers = this.bySignal.get(signal);
-    if (!sharers?.delete(request) || sharers.size > 0) return;
+    const requests = this.bySignal.get(signal);
+    if (!requests?.delete(request) || requests.size > 0) return;
     this.bySignal.delete(signal);
     signal.removeEventListener('abort', this.aborted);
   }

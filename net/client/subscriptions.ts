@@ -74,7 +74,7 @@ export class Subscriptions {
     } catch (error) {
       if (subscriber.end === undefined) {
         setTimeout(() => {
-          this.renew(number, subscription);
+          void this.renew(number, subscription);
         }, RETRY_MS).unref();
         return;
       }

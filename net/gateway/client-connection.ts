@@ -8,7 +8,7 @@ import { canonicalIp } from '../ip.js';
 import { NOT_AN_ADMINISTRATOR } from './access.js';
 import { ClientSubscriptions } from './client-subscriptions.js';
 import { parseCommand } from '../protocol/command.js';
-import { Share, type ShardLimits } from './limits.js';
+import { QuotaUse, type ShardLimits } from './limits.js';
 import { Fragments } from './fragments.js';
 import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from '../protocol/frames.js';
 import { RecordCalls } from './record-calls.js';
@@ -46,8 +46,8 @@ export class ClientConnection implements SocketHandler {
   private readonly subscriptions: ClientSubscriptions;
   private readonly node: NodeBackend;
   private readonly fragments: Fragments;
-  private readonly claims: Share;
-  private readonly nodeCalls: Share;
+  private readonly claims: QuotaUse;
+  private readonly nodeCalls: QuotaUse;
   /** Each place in it is one claim. */
   private readonly databases: (RecordBackend | undefined)[] = [];
   private silenceMsMax = FIRST_SILENCE_MS_MAX;
@@ -61,8 +61,8 @@ export class ClientConnection implements SocketHandler {
     const { node, limits } = env;
     const caller = `client ${canonicalIp(socket.remoteAddress) ?? socket.remoteAddress}`;
     this.node = node;
-    this.claims = new Share(limits.claims);
-    this.nodeCalls = new Share(limits.nodeCalls);
+    this.claims = new QuotaUse(limits.claims);
+    this.nodeCalls = new QuotaUse(limits.nodeCalls);
     this.fragments = new Fragments(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
     this.replies = new Replies(socket, node, limits.unread, () =>
       this.drop(POLICY_VIOLATION, 'too much unread output'),
@@ -152,7 +152,7 @@ export class ClientConnection implements SocketHandler {
         return this.attach(frame);
       case Ask.status:
       case Ask.administer:
-        this.callNode(frame);
+        void this.callNode(frame);
         return;
       default:
         throw new MalformedFrameError(`a frame of type ${frame.type}`);

@@ -3,7 +3,7 @@ import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX } from '../../api/limits.js';
 import { Topic } from '../../api/operations.js';
 import { type Frame, MalformedFrameError } from '../../engine/wire/frame.js';
-import { claimsFor, type Share } from './limits.js';
+import { claimsFor, type QuotaUse } from './limits.js';
 import type { Replies } from './replies.js';
 
 const SUBSCRIPTIONS_MAX = 10_000;
@@ -16,7 +16,7 @@ export class ClientSubscriptions {
 
   constructor(
     private readonly replies: Replies,
-    private readonly claims: Share,
+    private readonly claims: QuotaUse,
   ) {}
 
   add(database: RecordBackend, { a: id, b: topic, c: number, key }: Frame): void {

@@ -31,7 +31,7 @@ export interface Gateway {
   close(): Promise<void>;
 }
 
-/** Serves this shard's share of the clients. */
+/** Serves this shard's part of the clients. */
 export async function startGateway(
   options: GatewayOptions,
   node: NodeBackend,

@@ -2,7 +2,7 @@ import type { Grant } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { Spares } from '../../engine/spares.js';
 import { IdTable } from '../protocol/id-table.js';
-import type { Share } from './limits.js';
+import type { QuotaUse } from './limits.js';
 import { Answer } from '../protocol/frames.js';
 import type { Replies } from './replies.js';
 
@@ -42,7 +42,7 @@ export class LeasedLocks {
 
   constructor(
     private readonly replies: Replies,
-    private readonly claims: Share,
+    private readonly claims: QuotaUse,
   ) {}
 
   get size(): number {

@@ -10,7 +10,8 @@ export class LentBytes {
   of(slice: Slice): Uint8Array {
     const { length } = slice;
     if (length > COPIED_BYTES_MAX) return slice.view();
-    const bytes = (this.byLength[length] ??= new Uint8Array(length));
+    this.byLength[length] ??= new Uint8Array(length);
+    const bytes = this.byLength[length];
     unpackBytesAgain(slice.memory, slice.at, length, bytes);
     return bytes;
   }

@@ -1,7 +1,7 @@
 import { MainzError } from '../../api/errors.js';
 
 const MIB = 1024 * 1024;
-const RESERVE_SHARE = 0.25;
+const RESERVE_FRACTION = 0.25;
 
 /** What a small fragment of input or output is taken to cost in a queue, beside its bytes. */
 export const QUEUED_OVERHEAD_BYTES = 512;
@@ -77,7 +77,7 @@ class Quota {
 }
 
 /** One connection's part of a quota. */
-export class Share {
+export class QuotaUse {
   used = 0;
 
   constructor(readonly quota: Quota) {}
@@ -85,7 +85,7 @@ export class Share {
   /** What `isVital` may use a reserve that nothing else gets: deletes, and the calls of persistent databases. */
   allows(amount: number, isVital = false): boolean {
     const { quota } = this;
-    const max = isVital ? quota.max * (1 + RESERVE_SHARE) : quota.max;
+    const max = isVital ? quota.max * (1 + RESERVE_FRACTION) : quota.max;
     return quota.used + amount <= max || this.used + amount <= quota.allowance;
   }
 

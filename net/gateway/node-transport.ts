@@ -123,7 +123,7 @@ function serve(socket: WebSocket, remoteAddress: string, admission: Admission): 
       return bytes + Math.min(queuedCount, Math.floor(bytes / MESSAGE_BYTES_MIN)) * QUEUED_OVERHEAD_BYTES;
     },
     close(code, reason) {
-      if (socket.bufferedAmount > 0) return socket.terminate();
+      if (socket.bufferedAmount > 0) socket.terminate();
       socket.close(code, reason);
       setTimeout(() => socket.terminate(), GOODBYE_MS_MAX).unref();
     },
@@ -131,11 +131,11 @@ function serve(socket: WebSocket, remoteAddress: string, admission: Admission): 
   socket.on('message', (message, isBinary) => handler.receive(message as Buffer, isBinary));
   socket.on('ping', () => {
     noteMessage();
-    return handler.pinged();
+    handler.pinged();
   });
   socket.on('error', () => {
     handler.closed();
-    return socket.terminate();
+    socket.terminate();
   });
   socket.on('close', () => handler.closed());
 }

@@ -1,12 +1,13 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
 import { droppedResult, MainzError } from '../../api/errors.js';
 import { KEPT_RESULT_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { changesSomething, type Field, Operation } from '../../api/operations.js';
+import { type Field, specOf } from '../../api/operations.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
 import { LentBytes } from './lent-bytes.js';
-import { claimsFor, Share, type ShardLimits } from './limits.js';
-import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT, OPERATION_SHIFT } from '../protocol/frames.js';
+import { claimsFor, QuotaUse, type ShardLimits } from './limits.js';
+import { Answer, Ask, AskFlag, NO_ID, NO_TIMEOUT } from '../protocol/frames.js';
+import { argumentOf, operationOf } from '../protocol/operation-encoding.js';
 import type { Replies } from './replies.js';
 import { ResultWindow } from './result-window.js';
 import { isDelete, Waits } from './waits.js';
@@ -40,15 +41,15 @@ export class RecordCalls {
   private readonly locks: LeasedLocks;
   private readonly waits: Waits;
   private readonly parked = new Map<number, ParkedPut>();
-  private readonly parkedBytes: Share;
-  private readonly writingBytes: Share;
-  private readonly callBytes: Share;
+  private readonly parkedBytes: QuotaUse;
+  private readonly writingBytes: QuotaUse;
+  private readonly callBytes: QuotaUse;
   private needsSweeps = false;
   private isOpen = true;
 
   constructor(
     private readonly replies: Replies,
-    private readonly claims: Share,
+    private readonly claims: QuotaUse,
     limits: ShardLimits,
     caller: string,
     /** Asks for calls of `sweep`, until one returns false. */
@@ -58,9 +59,9 @@ export class RecordCalls {
     this.reads = new ResultWindow(replies, READ_STALL_MS);
     this.calls = new ResultWindow(replies, CALL_STALL_MS);
     this.waits = new Waits(caller);
-    this.parkedBytes = new Share(limits.parkedBytes);
-    this.writingBytes = new Share(limits.writingBytes);
-    this.callBytes = new Share(limits.callBytes);
+    this.parkedBytes = new QuotaUse(limits.parkedBytes);
+    this.writingBytes = new QuotaUse(limits.writingBytes);
+    this.callBytes = new QuotaUse(limits.callBytes);
   }
 
   get holdsLocks(): boolean {
@@ -121,11 +122,10 @@ export class RecordCalls {
   perform(database: RecordBackend, frame: Frame, hasWaited = false): void {
     const { replies } = this;
     const { a: id, c: holderId } = frame;
-    const operation = frame.flags >> OPERATION_SHIFT;
-    const changes = changesSomething(operation);
+    const operation = operationOf(frame);
+    const { changes, hasEmptyAnswer = false, isPersistent: isVital = false } = specOf(operation);
     this.check(frame);
     const claimCount = claimsFor(frame.key.length);
-    const isVital = operation >= Operation.persistentRead && operation <= Operation.persistentCommit;
     if (this.isFull(id, claimCount, isVital)) return;
     const holder = holderId === NO_ID ? undefined : this.locks.get(holderId);
     if (holderId !== NO_ID && holder === undefined)
@@ -134,14 +134,14 @@ export class RecordCalls {
     if (this.callBytes.used > CALL_BYTES_MAX) return replies.failed(id, TOO_MANY_CALLS);
     if (!this.callBytes.allows(bytes, isVital)) return replies.failed(id, this.callBytes.quota.refusal);
     // What a holder asks for has a short answer, or one that may be long in coming.
-    const isPaced = holder === undefined && (operation === Operation.call || !changes);
+    const isPaced = holder === undefined && !hasEmptyAnswer;
     const window = changes ? this.calls : this.reads;
     if (isPaced && !hasWaited && window.isClosed) return this.hold(window, database, frame, claimCount, bytes);
     if (replies.isCongested) return replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame);
     let result: Eventually<Uint8Array | undefined>;
     try {
-      result = database.perform(operation, frame.key.view(), frame.value.view(), options, holder);
+      result = database.perform(operation, frame.key.view(), argumentOf(frame, operation), options, holder);
     } catch (error) {
       return this.fail(id, changes, error);
     }

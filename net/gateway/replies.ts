@@ -102,7 +102,8 @@ export class Replies implements Hoarder {
   close(): void {
     this.isOpen = false;
     this.frames = undefined;
-    this.budget.set(this, (this.unreadBytes = 0));
+    this.unreadBytes = 0;
+    this.budget.set(this, 0);
   }
 
   flush(): void {

@@ -59,7 +59,8 @@ export class UwsSocket implements ClientSocket {
 
   close(code: number, reason: string): void {
     const isStuck = this.unsentBytes() > 0;
-    this.first = this.last = undefined;
+    this.first = undefined;
+    this.last = undefined;
     if (isStuck) this.socket.close();
     else this.socket.end(code, reason);
   }

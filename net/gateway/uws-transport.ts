@@ -141,7 +141,9 @@ function connectionOf(response: Uws.HttpResponse): HttpConnection {
     readBody: (onChunk) => {
       response.onData((chunk, isLast) => onChunk(new Uint8Array(chunk), isLast));
     },
-    close: () => void (isOpen && response.close()),
+    close: () => {
+      if (isOpen) response.close();
+    },
   };
   response.onAborted(ended);
   return connection;

@@ -23,7 +23,8 @@ class CancellableOptions implements WaitOptions, CallerOptions {
   ) {}
 
   get signal(): AbortSignal {
-    return (this.controller ??= new AbortController()).signal;
+    this.controller ??= new AbortController();
+    return this.controller.signal;
   }
 
   cancel(): void {
@@ -36,7 +37,7 @@ export class Waits {
   private readonly open = new Map<number, WaitOptions>();
   /** These two are made on first use, so that an idle connection stays small. */
   private connection: AbortController | undefined = undefined;
-  private patient: (WaitOptions & CallerOptions) | undefined = undefined;
+  private untimed: (WaitOptions & CallerOptions) | undefined = undefined;
 
   constructor(private readonly caller: string) {}
 
@@ -54,13 +55,14 @@ export class Waits {
     const timeoutMs = b === NO_TIMEOUT ? undefined : b;
     const { caller } = this;
     if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller, deletes);
-    this.patient ??= this.newPatient();
-    const patient = this.patient;
-    return timeoutMs === undefined && !deletes ? patient : { timeoutMs, signal: patient.signal, caller, deletes };
+    this.untimed ??= this.newUntimed();
+    const untimed = this.untimed;
+    return timeoutMs === undefined && !deletes ? untimed : { timeoutMs, signal: untimed.signal, caller, deletes };
   }
 
-  private newPatient(): WaitOptions & CallerOptions {
-    const { signal } = (this.connection = new AbortController());
+  private newUntimed(): WaitOptions & CallerOptions {
+    this.connection = new AbortController();
+    const { signal } = this.connection;
     setMaxListeners(0, signal);
     return { timeoutMs: undefined, signal, caller: this.caller, deletes: false };
   }

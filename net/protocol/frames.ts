@@ -1,7 +1,7 @@
 import { Memory, wordsFor } from '../../engine/wire/frame.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
 
-/** The WebSocket subprotocol. Each message is binary and holds whole frames; see also `FRAGMENT_BYTES`. */
+/** The WebSocket subprotocol, which docs/reference/protocol.md describes. Each message is binary and holds whole frames. */
 export const SUBPROTOCOL = 'mainz.1';
 
 /** From client to gateway. Unless noted, `a` is the request's id, and `node` the number of its database. */
@@ -24,7 +24,7 @@ export const enum Ask {
   status = 8,
   /** The value is the command in JSON. */
   administer = 9,
-  /** `b`: timeout, `c`: the lock on whose behalf it is done, or 0. The upper four bits of the flags are one of `Operation`. */
+  /** `b`: timeout, `c`: the lock on whose behalf it is done, or 0. operation-encoding.ts says which of `Operation` it is. */
   perform = 10,
   /** `b`: one of `Topic`, `c`: the subscription's number. */
   subscribe = 11,

@@ -71,7 +71,8 @@ export class FileHandle implements OpenFile {
       const isNews = needsAnswer ? this.#oplock !== 'none' && this.#oplock !== to : hadOplock;
       if (isNews) await this.onBreak?.(to, this);
       if (this.#closing !== undefined) return;
-      const oplock = this.#oplock === 'none' ? 'none' : (this.#oplock = to);
+      if (this.#oplock !== 'none') this.#oplock = to;
+      const oplock = this.#oplock;
       await this.channel.ask(this.key, { action: 'acknowledge', handle: this.handle, oplock }).catch(() => {});
     };
     this.#breaking = this.#breaking.then(step).catch((error: Error) => process.emitWarning(error));

@@ -2,7 +2,7 @@ import { TableView } from '../../engine/store/table-view.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../threads/doorbell.js';
 import { RingReader, RingWriter } from '../threads/ring.js';
-import { Ask, type SessionMemory } from '../threads/session-frames.js';
+import { SessionAsk, type SessionMemory } from '../threads/session-frames.js';
 
 /** A session's way to one shard: its table for the fast path, and a ring in each direction for the rest. */
 export class Channel {
@@ -26,7 +26,7 @@ export class Channel {
   /** The shard hears at once, since this thread may not return to its event loop for a long time. */
   release(slot: number): void {
     if (!this.table.unlock(slot)) return;
-    this.writer.write(head(Ask.released), 0, slot, 0, EMPTY_SLICE, NO_SLICE);
+    this.writer.write(head(SessionAsk.released), 0, slot, 0, EMPTY_SLICE, NO_SLICE);
     this.writer.flush();
   }
 }

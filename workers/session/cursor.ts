@@ -6,7 +6,7 @@ import { fenceOf } from '../../api/locked-record.js';
 import type { DatabaseId } from '../../engine/store/key.js';
 import { NO_VALUE } from '../../engine/wire/frame.js';
 import { HeldLock } from './held-lock.js';
-import { AskFlag } from '../threads/session-frames.js';
+import { SessionAskFlag } from '../threads/session-frames.js';
 import type { Session } from './session.js';
 
 export class SessionCursor implements Cursor {
@@ -32,7 +32,7 @@ export class SessionCursor implements Cursor {
     this.#lock.take(channel, slot, lockEpoch);
     session.track(this.#lock, 0);
     this.#locked = true;
-    return this.#locked;
+    return true;
   }
 
   get valueLength(): number {
@@ -56,28 +56,31 @@ export class SessionCursor implements Cursor {
   }
 
   store(source: Uint8Array, length?: number): void {
-    this.#store(AskFlag.store, source, length);
+    this.#store(SessionAskFlag.store, source, length);
   }
 
   storeUnlock(source: Uint8Array, length?: number): void {
-    this.#store(AskFlag.store | AskFlag.unlock, source, length);
+    this.#store(SessionAskFlag.store | SessionAskFlag.unlock, source, length);
   }
 
   unlock(): void {
-    if (this.#locked) this.#act(AskFlag.unlock, undefined, NO_VALUE);
+    if (this.#locked) this.#act(SessionAskFlag.unlock, undefined, NO_VALUE);
   }
 
   #store(flags: number, source: Uint8Array, length: number | undefined): void {
     this.#held();
     if (length === undefined && isBytes(source, VALUE_BYTES_MAX)) return this.#act(flags, source, source.length);
     try {
-      if (length === undefined) length = (source = valueBytes(source)).length;
+      if (length === undefined) {
+        source = valueBytes(source);
+        length = source.length;
+      }
       if (!(source instanceof Uint8Array) || !Number.isInteger(length) || length < 0 || length > source.length) {
         throw new MainzError('INVALID', 'the source must be a Uint8Array, and the length must lie within it');
       }
       if (length > VALUE_BYTES_MAX) valueBytes(source.subarray(0, length));
     } catch (error) {
-      if ((flags & AskFlag.unlock) !== 0) this.unlock();
+      if ((flags & SessionAskFlag.unlock) !== 0) this.unlock();
       throw error;
     }
     this.#act(flags, source, length);
@@ -94,7 +97,7 @@ export class SessionCursor implements Cursor {
   #act(flags: number, value: Uint8Array | undefined, length: number): void {
     this.#locked = false;
     if (!this.#lock.tryAct(flags, value, length)) return this.#actThroughShard(flags, value, length);
-    this.#locked = (flags & AskFlag.unlock) === 0;
+    this.#locked = (flags & SessionAskFlag.unlock) === 0;
   }
 
   #actThroughShard(flags: number, value: Uint8Array | undefined, length: number): void {

@@ -1,15 +1,28 @@
 import type { Eventually, Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
+import type { LeaseBoard } from '../../engine/lease-board.js';
+import type { Spares } from '../../engine/spares.js';
 import { Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
-import { Count } from '../observation/meter.js';
+import { Count, type Meter } from '../observation/meter.js';
 import type { Channel } from './channel.js';
-import { Ask, AskFlag } from '../threads/session-frames.js';
-import { errorFor, ValueRequest } from './requests.js';
-import type { Session } from './session.js';
+import { SessionAsk, SessionAskFlag } from '../threads/session-frames.js';
+import { errorFor, type Requests, ValueRequest } from './requests.js';
 
 const NO_OPTIONS = {};
 const KEPT_VALUE_BYTES_MAX = 1024;
+
+/** What a held lock needs of its session. */
+export interface HeldLockEnvironment {
+  readonly lease: LeaseBoard;
+  readonly requests: Requests;
+  readonly meter: Meter | undefined;
+  readonly spareLocks: Spares<HeldLock>;
+  readonly liveTags: Set<number>;
+  newTag(): number;
+  release(channel: Channel, slot: number): void;
+  untrack(lock: HeldLock): void;
+}
 
 /** A record that this thread holds in a shard's table. Cursors and the gateway reuse theirs; an application's handle has its own. */
 export class HeldLock implements Grant {
@@ -31,7 +44,7 @@ export class HeldLock implements Grant {
   private tagged: { tag: number; channels: Set<Channel> } | undefined = undefined;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: HeldLockEnvironment,
     public channel: Channel,
   ) {}
 
@@ -45,12 +58,12 @@ export class HeldLock implements Grant {
   }
 
   write(value: Uint8Array | undefined, unlock: boolean): Eventually<undefined> {
-    const flags = AskFlag.store | (unlock ? AskFlag.unlock : 0);
+    const flags = SessionAskFlag.store | (unlock ? SessionAskFlag.unlock : 0);
     return this.act(flags, value, value === undefined ? NO_VALUE : value.length);
   }
 
   unlock(): Eventually<undefined> {
-    return this.act(AskFlag.unlock, undefined, NO_VALUE);
+    return this.act(SessionAskFlag.unlock, undefined, NO_VALUE);
   }
 
   lend(): void {
@@ -76,7 +89,9 @@ export class HeldLock implements Grant {
 
   private noteWriting(write: Promise<undefined>): Promise<undefined> {
     this.writing = write;
-    const settle = (): void => void (this.writing === write && (this.writing = undefined));
+    const settle = (): void => {
+      if (this.writing === write) this.writing = undefined;
+    };
     write.then(settle, settle);
     return write;
   }
@@ -104,13 +119,13 @@ export class HeldLock implements Grant {
     const leaseRuns = lease.runs();
     this.checkLockEpoch();
     if (this.lost !== undefined) throw this.lost;
-    if ((flags & AskFlag.store) !== 0) this.session.meter?.count(Count.stores);
+    if ((flags & SessionAskFlag.store) !== 0) this.session.meter?.count(Count.stores);
     if (!leaseRuns) return false;
-    if ((flags & AskFlag.store) !== 0) {
+    if ((flags & SessionAskFlag.store) !== 0) {
       const { table, spares } = this.channel;
       if (value === undefined || !table.tryStore(this.slot, spares, value, length)) return false;
     }
-    if ((flags & AskFlag.unlock) !== 0) this.release();
+    if ((flags & SessionAskFlag.unlock) !== 0) this.release();
     else this.channel.table.drainStores(this.slot);
     return true;
   }
@@ -124,7 +139,7 @@ export class HeldLock implements Grant {
   ): void {
     const answered = (): void => {
       this.atShard = false;
-      if ((flags & AskFlag.unlock) !== 0) this.forget();
+      if ((flags & SessionAskFlag.unlock) !== 0) this.forget();
       else if (this.lost !== undefined && !this.isLent) this.release();
     };
     const request = new ValueRequest(
@@ -132,19 +147,27 @@ export class HeldLock implements Grant {
       false,
       () => {
         answered();
-        return onDone();
+        onDone();
       },
       (error) => {
         if ((error as MainzError).code !== 'FULL') this.lose(error as MainzError);
         answered();
         onFailed(error);
       },
-      (flags & AskFlag.store) !== 0,
+      (flags & SessionAskFlag.store) !== 0,
     );
     this.atShard = true;
     const id = this.session.requests.add(request, NO_OPTIONS);
     const source = value ?? EMPTY_SLICE.memory.bytes;
-    this.channel.writer.writeValue(head(Ask.write, flags), id, this.slot, this.lockEpoch, EMPTY_SLICE, source, length);
+    this.channel.writer.writeValue(
+      head(SessionAsk.write, flags),
+      id,
+      this.slot,
+      this.lockEpoch,
+      EMPTY_SLICE,
+      source,
+      length,
+    );
   }
 
   /** Names this lock to a shard, which keeps entries in file records on its behalf until it ends. */
@@ -159,7 +182,7 @@ export class HeldLock implements Grant {
     this.tagged = undefined;
     this.session.liveTags.delete(tag);
     for (const { writer } of channels) {
-      writer.writeBytes(head(Ask.disown), 0, 0, tag);
+      writer.writeBytes(head(SessionAsk.disown), 0, 0, tag);
       writer.flush();
     }
   }

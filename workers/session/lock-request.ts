@@ -1,11 +1,21 @@
 import type { Grant } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
+import type { LeaseBoard } from '../../engine/lease-board.js';
 import { Block, Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../../engine/wire/frame.js';
+import type { Meter } from '../observation/meter.js';
 import type { Channel } from './channel.js';
-import { Answer, Ask } from '../threads/session-frames.js';
+import { SessionAnswer, SessionAsk } from '../threads/session-frames.js';
 import { Request } from './requests.js';
-import type { Session } from './session.js';
+
+/** What a request for a lock needs of its session. */
+export interface LockRequestEnvironment {
+  readonly lease: LeaseBoard;
+  readonly meter: Meter | undefined;
+  hold(channel: Channel, slot: number, lockEpoch: number, caller: number): Grant;
+  release(channel: Channel, slot: number): void;
+  leaveLine(hash: number): void;
+}
 
 /** A lock that has to come through the shard's queue. */
 export class LockRequest extends Request {
@@ -15,7 +25,7 @@ export class LockRequest extends Request {
   private readonly askedAtUs: number;
 
   constructor(
-    private readonly session: Session,
+    private readonly session: LockRequestEnvironment,
     channel: Channel,
     private readonly hash: number,
     private readonly flags: number,
@@ -30,14 +40,14 @@ export class LockRequest extends Request {
   /** Any time may have passed since the shard granted the lock, so the lease is checked again. */
   succeed(frame: Frame): boolean {
     const { session, channel } = this;
-    if (frame.type === Answer.granted) {
+    if (frame.type === SessionAnswer.granted) {
       this.slot = frame.b;
       this.lockEpoch = frame.c;
     }
     const leaseRuns = session.lease.runs();
     if (this.cancelled !== undefined || session.lease.lockEpoch !== this.lockEpoch) return this.giveBack();
     if (!leaseRuns) {
-      channel.writer.write(head(Ask.write), this.id, this.slot, this.lockEpoch, EMPTY_SLICE, NO_SLICE);
+      channel.writer.write(head(SessionAsk.write), this.id, this.slot, this.lockEpoch, EMPTY_SLICE, NO_SLICE);
       return false;
     }
     session.leaveLine(this.hash);
@@ -68,7 +78,7 @@ export class LockRequest extends Request {
     this.slot = 0;
     this.session.release(channel, slot);
     if (cancelled !== undefined) this.fail(cancelled.reason);
-    else channel.writer.write(head(Ask.lock, this.flags), this.id, this.caller, 0, key, NO_SLICE);
+    else channel.writer.write(head(SessionAsk.lock, this.flags), this.id, this.caller, 0, key, NO_SLICE);
     return cancelled !== undefined;
   }
 }

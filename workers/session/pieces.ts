@@ -4,9 +4,16 @@ import { keyBytes, valueBytes } from '../../api/input.js';
 import type { DatabaseId, Key } from '../../engine/store/key.js';
 import { EMPTY_SLICE, head, NO_SLICE } from '../../engine/wire/frame.js';
 import type { Channel } from './channel.js';
-import { Ask } from '../threads/session-frames.js';
-import { ValueRequest } from './requests.js';
-import type { Session } from './session.js';
+import { SessionAsk } from '../threads/session-frames.js';
+import { type Requests, ValueRequest } from './requests.js';
+
+/** What the suppliers of pieces need of their session. */
+export interface PiecesEnvironment {
+  readonly channels: readonly Channel[];
+  readonly requests: Requests;
+  readonly hasEnded: boolean;
+  channelOf(key: Key): Channel;
+}
 
 /** A thread's callbacks that supply its pieces of records to each recovery. */
 export class Pieces {
@@ -14,7 +21,7 @@ export class Pieces {
   private due: { channel: Channel; generation: number }[] = [];
 
   constructor(
-    private readonly session: Session,
+    private readonly session: PiecesEnvironment,
     private readonly key: Key,
     private readonly flushSoon: () => void,
   ) {}
@@ -34,7 +41,7 @@ export class Pieces {
     const tell = (channel: Channel): Promise<unknown> =>
       new Promise((resolve, reject) => {
         const id = this.session.requests.add(new ValueRequest(channel, false, resolve, reject), {});
-        channel.writer.write(head(Ask.supplies), id, supplies, 0, EMPTY_SLICE, NO_SLICE);
+        channel.writer.write(head(SessionAsk.supplies), id, supplies, 0, EMPTY_SLICE, NO_SLICE);
       });
     await Promise.all(this.session.channels.map(tell));
   }
@@ -55,13 +62,13 @@ export class Pieces {
           for (const [key, piece] of supplier()) {
             if (this.session.channelOf(this.key.compose(database, keyBytes(key))) !== channel) continue;
             const bytes = valueBytes(piece);
-            channel.writer.writeValue(head(Ask.piece), 0, 0, generation, this.key, bytes, bytes.length);
+            channel.writer.writeValue(head(SessionAsk.piece), 0, 0, generation, this.key, bytes, bytes.length);
           }
         } catch (error) {
           process.emitWarning(`a recovery went on without some pieces of records: ${messageOf(error)}`, 'MainzWarning');
         }
       }
-      channel.writer.write(head(Ask.supplied), 0, 0, generation, EMPTY_SLICE, NO_SLICE);
+      channel.writer.write(head(SessionAsk.supplied), 0, 0, generation, EMPTY_SLICE, NO_SLICE);
     }
     this.flushSoon();
   }

@@ -4,7 +4,7 @@ import type { WaitOptions } from '../../api/types.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import { Numbered } from '../../engine/numbered.js';
 import type { Channel } from './channel.js';
-import { Answer, Ask } from '../threads/session-frames.js';
+import { SessionAnswer, SessionAsk } from '../threads/session-frames.js';
 
 const MESSAGES: Partial<Record<ErrorCode, string>> = {
   BUSY: 'the record is locked or waited for',
@@ -125,7 +125,10 @@ export class Requests {
   private listen(request: Request, signal: AbortSignal): void {
     request.signal = signal;
     const entry = this.bySignal.get(signal);
-    if (entry !== undefined) return void entry.count++;
+    if (entry !== undefined) {
+      entry.count++;
+      return;
+    }
     const listener = (): void => {
       // A search for each of many requests with a signal of their own would stall the thread.
       if (this.bySignal.get(signal)?.count === 1 && this.open.get(request.id) === request)
@@ -146,7 +149,7 @@ export class Requests {
   private cancel(request: Request, reason: unknown): void {
     if (request.cancelled !== undefined || !request.cancellable) return;
     request.cancelled = { reason, sweeps: 0 };
-    request.channel.writer.write(head(Ask.cancel), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
+    request.channel.writer.write(head(SessionAsk.cancel), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
     this.flushSoon();
     this.onCancel?.();
   }
@@ -190,7 +193,8 @@ export class Requests {
   answer(frame: Frame): void {
     const request = this.open.get(frame.a);
     if (request === undefined) return;
-    const ended = frame.type === Answer.failed ? request.refused(errorOf(frame, request)) : request.succeed(frame);
+    const ended =
+      frame.type === SessionAnswer.failed ? request.refused(errorOf(frame, request)) : request.succeed(frame);
     if (ended) this.remove(request);
   }
 

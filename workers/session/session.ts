@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { CallerOptions, Eventually, Grant, Subscriber } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { changesSomething, Operation, packFields, textField, Topic } from '../../api/operations.js';
+import { type OperationSpec, packFields, specOf, textField, Topic } from '../../api/operations.js';
 import type { WaitOptions } from '../../api/types.js';
 import type { LeaseBoard } from '../../engine/lease-board.js';
 import { Spares } from '../../engine/spares.js';
@@ -14,7 +14,7 @@ import { Channel } from './channel.js';
 import { HeldLock } from './held-lock.js';
 import { LockRequest } from './lock-request.js';
 import { Pieces } from './pieces.js';
-import { Answer, Ask, AskFlag, type SessionMemory } from '../threads/session-frames.js';
+import { SessionAnswer, SessionAsk, SessionAskFlag, type SessionMemory } from '../threads/session-frames.js';
 import { Subscriptions } from './subscriptions.js';
 import { errorFor, Requests, ValueRequest } from './requests.js';
 
@@ -117,11 +117,11 @@ export class Session {
   // The slow paths are methods of their own, as V8 allocates a closure's variables on entry to the function around it.
   private askForLock(channel: Channel, options: WaitOptions & CallerOptions, caller: number): Promise<Grant> {
     if (this.isUnavailable) return this.refuse();
-    const flags = this.flagsFor(options) | (options.deletes === true ? AskFlag.deletes : 0);
+    const flags = this.flagsFor(options) | (options.deletes === true ? SessionAskFlag.deletes : 0);
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new LockRequest(this, channel, hash, flags, caller, resolve, reject), options);
-      channel.writer.write(head(Ask.lock, flags), id, caller, 0, this.key, NO_SLICE);
+      channel.writer.write(head(SessionAsk.lock, flags), id, caller, 0, this.key, NO_SLICE);
     });
   }
 
@@ -142,7 +142,14 @@ export class Session {
     const flags = this.flagsFor(options);
     return new Promise((resolve, reject) => {
       const id = this.requests.add(new ValueRequest(channel, true, resolve, reject), options);
-      channel.writer.write(head(Ask.fetch, flags | (peeks ? AskFlag.peek : 0)), id, 0, 0, this.key, NO_SLICE);
+      channel.writer.write(
+        head(SessionAsk.fetch, flags | (peeks ? SessionAskFlag.peek : 0)),
+        id,
+        0,
+        0,
+        this.key,
+        NO_SLICE,
+      );
     });
   }
 
@@ -165,7 +172,7 @@ export class Session {
 
   private askToPut(channel: Channel, value: Uint8Array | undefined, options: WaitOptions): Promise<undefined> {
     if (this.isUnavailable) return this.refuse();
-    const first = head(Ask.put, this.flagsFor(options));
+    const first = head(SessionAsk.put, this.flagsFor(options));
     const hash = this.joinLine();
     return new Promise((resolve, reject) => {
       const request = new ValueRequest(
@@ -173,11 +180,11 @@ export class Session {
         true,
         () => {
           this.leaveLine(hash);
-          return resolve(undefined);
+          resolve(undefined);
         },
         (error) => {
           this.leaveLine(hash);
-          return reject(error);
+          reject(error);
         },
         true,
       );
@@ -197,25 +204,28 @@ export class Session {
     options: WaitOptions,
     holder?: HeldLock,
   ): Eventually<Uint8Array | undefined> {
-    if (operation === Operation.peek) return this.fetch(database, key, options, true);
-    let channel = this.select(database, key);
+    const spec = specOf(operation);
+    if (spec.runsOn === 'fetchPath') return this.fetch(database, key, options, true);
+    const channel = this.channelFor(spec, this.select(database, key), value);
     this.meter?.count(Count.calls);
     if (this.isUnavailable) return this.refuse();
-    if (operation !== Operation.call)
-      channel = this.channels[operation === Operation.list ? (value[0] ?? 0) : 0] ?? this.channels[0];
     if (value.length > VALUE_BYTES_MAX + 2 * KEY_BYTES_MAX)
       throw new MainzError('TOO_LARGE', 'the request is too large');
-    const isPersistent = operation >= Operation.persistentRead && operation <= Operation.persistentCommit;
-    const argument = isPersistent ? packFields([textField(name), value]) : value;
-    const first = head(Ask.perform, this.flagsFor(options));
+    const argument = spec.isPersistent ? packFields([textField(name), value]) : value;
+    const first = head(SessionAsk.perform, this.flagsFor(options));
     const tag = holder?.tagFor(channel) ?? 0;
-    const hash = operation === Operation.call ? this.joinLine() : undefined;
+    const hash = spec.runsOn === 'keyShard' && spec.changes ? this.joinLine() : undefined;
     return new Promise<Uint8Array | undefined>((resolve, reject) => {
-      const request = new ValueRequest(channel, true, resolve, reject, changesSomething(operation));
-      request.outlastsClose = operation === Operation.persistentCommit;
+      const request = new ValueRequest(channel, true, resolve, reject, spec.changes);
+      request.outlastsClose = spec.outlastsClose === true;
       const id = this.requests.add(request, options);
       channel.writer.writeValue(first, id, operation, tag, this.key, argument, argument.length);
     }).finally(() => hash !== undefined && this.leaveLine(hash));
+  }
+
+  private channelFor({ runsOn }: OperationSpec, keyChannel: Channel, value: Uint8Array): Channel {
+    if (runsOn === 'keyShard') return keyChannel;
+    return this.channels[runsOn === 'cursorShard' ? (value[0] ?? 0) : 0] ?? this.channels[0];
   }
 
   async subscribe(database: DatabaseId, topic: number, key: Uint8Array, subscriber: Subscriber): Promise<() => void> {
@@ -227,14 +237,18 @@ export class Session {
   /** A number that no other lock of this node has, or has had for a long time. */
   newTag(): number {
     let tag: number;
-    do tag = this.id * 2 ** 23 + (this.lastTag = (this.lastTag + 1) % 2 ** 23);
-    while (this.liveTags.has(tag));
+    do {
+      this.lastTag = (this.lastTag + 1) % 2 ** 23;
+      tag = this.id * 2 ** 23 + this.lastTag;
+    } while (this.liveTags.has(tag));
     this.liveTags.add(tag);
     return tag;
   }
 
   flagsFor(options: WaitOptions): number {
-    return (options.timeoutMs === 0 ? AskFlag.impatient : 0) | (this.requests.size === 0 ? AskFlag.lone : 0);
+    return (
+      (options.timeoutMs === 0 ? SessionAskFlag.impatient : 0) | (this.requests.size === 0 ? SessionAskFlag.lone : 0)
+    );
   }
 
   get isUnavailable(): boolean {
@@ -272,7 +286,8 @@ export class Session {
   }
 
   track(lock: HeldLock, caller: number): void {
-    this.held[(lock.position = this.heldCount++)] = lock;
+    lock.position = this.heldCount++;
+    this.held[lock.position] = lock;
     this.meter?.hold(lock.position, lock.slot, lock.channel.shardIndex | (caller << 8));
   }
 
@@ -281,7 +296,10 @@ export class Session {
     const last = this.held[--this.heldCount] as HeldLock;
     this.held[this.heldCount] = undefined;
     this.meter?.release(lock.position, this.heldCount);
-    if (last !== lock) this.held[(last.position = lock.position)] = last;
+    if (last !== lock) {
+      last.position = lock.position;
+      this.held[last.position] = last;
+    }
     lock.position = -1;
   }
 
@@ -290,8 +308,8 @@ export class Session {
   }
 
   private readonly receive = (frame: Frame, channel: Channel): void => {
-    if (frame.type === Answer.wantPieces) this.pieces.wanted(channel, frame.c);
-    else if (frame.type === Answer.notice) this.subscriptions.deliver(frame);
+    if (frame.type === SessionAnswer.wantPieces) this.pieces.wanted(channel, frame.c);
+    else if (frame.type === SessionAnswer.notice) this.subscriptions.deliver(frame);
     else this.requests.answer(frame);
   };
 

@@ -133,7 +133,7 @@ export class ThreadSession implements NodeBackend {
     // Whatever else the thread handles meanwhile, such as a call for its pieces, is followed up from the event loop.
     this.pumpAfterBlocking ??= setImmediate(() => {
       this.pumpAfterBlocking = undefined;
-      return this.pump();
+      this.pump();
     });
   }
 
@@ -153,7 +153,7 @@ export class ThreadSession implements NodeBackend {
       case 'event':
         return this.onEvent?.(message.event);
       case 'closing':
-        this.close();
+        void this.close();
         return;
       case 'stopped':
         // An answer that has come says more than that the outcome is unknown.

@@ -4,14 +4,14 @@ import { VALUE_BYTES_MAX } from '../../api/limits.js';
 import { nameOf, Operation, textField, textOf } from '../../api/operations.js';
 import type { LocalMember, LocalMembers } from '../../engine/groups/local-members.js';
 import { DATABASE_ID_BYTES, type Frame } from '../../engine/wire/frame.js';
-import type { OpenRequest, SessionServer } from './session-server.js';
+import type { OpenRequest, ServedSession } from './served-session.js';
 
 /** The first shard's handling of one session's groups. A member is known by the tag of the lock that it hangs on. */
 export class GroupOperations {
   private readonly byTag = new Map<number, LocalMember>();
 
   constructor(
-    private readonly server: SessionServer,
+    private readonly server: ServedSession,
     private readonly groups: LocalMembers,
   ) {}
 
@@ -58,7 +58,13 @@ export class GroupOperations {
       }
     };
     answer();
-    return { withdraw: () => local.onNews === answer && ((local.onNews = undefined), true) };
+    return {
+      withdraw: () => {
+        if (local.onNews !== answer) return false;
+        local.onNews = undefined;
+        return true;
+      },
+    };
   }
 
   disown(tag: number): void {

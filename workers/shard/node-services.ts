@@ -35,7 +35,9 @@ export class NodeServices {
     const name = nameOf(serviceKey.view());
     const listeners = this.listeners.get(name) ?? new Set();
     this.listeners.set(name, listeners.add(listener));
-    return () => void (listeners.delete(listener) && listeners.size === 0 && this.listeners.delete(name));
+    return () => {
+      if (listeners.delete(listener) && listeners.size === 0) this.listeners.delete(name);
+    };
   }
 
   receive(frame: Frame, from: Link): void {

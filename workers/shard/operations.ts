@@ -1,6 +1,6 @@
 import { droppedResult, MainzError, unknownOutcome } from '../../api/errors.js';
 import { KEPT_RESULT_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { Operation, packFields, textOf, Topic, unpackFields } from '../../api/operations.js';
+import { Operation, packFields, type ShardOperationName, textOf, Topic, unpackFields } from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/messenger.js';
 import { type CallReply, failureOf } from '../../engine/records/call-executor.js';
 import type { Account } from '../../engine/files/holder-entries.js';
@@ -8,22 +8,45 @@ import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js
 import type { NodeServices } from './node-services.js';
 import { GroupOperations } from './group-operations.js';
 import { PersistentOperations } from './persistent-operations.js';
-import { AskFlag } from '../threads/session-frames.js';
-import type { OpenRequest, SessionServer } from './session-server.js';
+import { SessionAskFlag } from '../threads/session-frames.js';
+import type { OpenRequest, ServedSession } from './served-session.js';
 
 const SUBSCRIPTIONS_MAX = 100_000;
 /** Other nodes run the calls that they have whether or not this thread reads. Past this, long results are dropped. */
 const RESULT_BACKLOG_BYTES_MAX = 128 * 1024 * 1024;
 
+/**
+ * Answers with `succeed` or `failWith`, or throws `MainzError`. If the answer comes later, it returns the means to
+ * withdraw the request. The frame lasts only until it returns: a is the request's id, and c the holder's tag or 0.
+ */
+type Handler = (operations: Operations, frame: Frame) => OpenRequest | undefined;
+
+const HANDLERS: Record<ShardOperationName, Handler> = {
+  call: (operations, frame) => operations.call(frame),
+  list: (operations, frame) => operations.list(frame),
+  send: (operations, frame) => operations.send(frame),
+  persistentRead: ({ persistent }, frame) => persistent.read(frame),
+  persistentPage: ({ persistent }, frame) => persistent.page(frame),
+  persistentCommit: ({ persistent }, frame) => persistent.commit(frame),
+  groupJoin: ({ groups }, frame) => groups.perform(frame),
+  groupLeave: ({ groups }, frame) => groups.perform(frame),
+  groupChanges: ({ groups }, frame) => groups.perform(frame),
+  groupMembers: ({ groups }, frame) => groups.perform(frame),
+};
+
+const HANDLERS_BY_NUMBER = new Map<number, Handler>(
+  Object.entries(HANDLERS).map(([name, handler]) => [Operation[name as ShardOperationName], handler]),
+);
+
 /** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
 export class Operations {
+  readonly groups: GroupOperations;
+  readonly persistent: PersistentOperations;
   private readonly accounts = new Map<number, Account>();
-  private readonly groups: GroupOperations;
-  private readonly persistent: PersistentOperations;
   private readonly subscriptions = new Map<number, () => void>();
 
   constructor(
-    private readonly server: SessionServer,
+    readonly server: ServedSession,
     private readonly services: NodeServices,
   ) {
     this.groups = new GroupOperations(server, services.groups);
@@ -32,28 +55,12 @@ export class Operations {
 
   /** Throws `MainzError` for a malformed request. Returns the request if it has not had its answer yet. */
   perform(frame: Frame): OpenRequest | undefined {
-    switch (frame.b) {
-      case Operation.call:
-        return this.call(frame);
-      case Operation.list:
-        return this.list(frame);
-      case Operation.send:
-        return this.send(frame);
-      case Operation.persistentRead:
-      case Operation.persistentPage:
-      case Operation.persistentCommit:
-        return this.persistent.perform(frame);
-      case Operation.groupJoin:
-      case Operation.groupLeave:
-      case Operation.groupChanges:
-      case Operation.groupMembers:
-        return this.groups.perform(frame);
-      default:
-        throw new MainzError('INVALID', `there is no operation ${frame.b}`);
-    }
+    const handler = HANDLERS_BY_NUMBER.get(frame.b);
+    if (handler === undefined) throw new MainzError('INVALID', `there is no operation ${frame.b}`);
+    return handler(this, frame);
   }
 
-  private call({ a: id, c: tag, key, value, flags }: Frame): OpenRequest {
+  call({ a: id, c: tag, key, value, flags }: Frame): OpenRequest {
     const { server } = this;
     const { calls, holderEntries } = server.shard;
     let isAwaited = true;
@@ -70,7 +77,7 @@ export class Operations {
     };
     if (tag !== 0 && !this.accounts.has(tag)) this.accounts.set(tag, holderEntries.open(tag));
     const account = this.accounts.get(tag);
-    const impatient = (flags & AskFlag.impatient) !== 0;
+    const impatient = (flags & SessionAskFlag.impatient) !== 0;
     const call = account
       ? holderEntries.call(account, key, value.view(), onReply, { outlet: server })
       : calls.start(key, packFields([value.view()]), onReply, { impatient, outlet: server });
@@ -93,7 +100,7 @@ export class Operations {
   }
 
   /** A cursor is the four words [shard, generation, link, slot]. */
-  private list({ a: id, key, value }: Frame): OpenRequest {
+  list({ a: id, key, value }: Frame): OpenRequest {
     const { listing, identity } = this.server.shard;
     const [, generation = 0, link = 0, slot = 0] =
       value.length === 16 ? value.memory.words.subarray(value.at, value.at + 4) : [];
@@ -109,7 +116,7 @@ export class Operations {
     return { withdraw };
   }
 
-  private send({ a: id, key, value }: Frame): undefined {
+  send({ a: id, key, value }: Frame): undefined {
     const { messenger } = this.services;
     const [to, data] = unpackFields(value.view());
     if (data === undefined || data.length > VALUE_BYTES_MAX) throw new MainzError('INVALID', 'a malformed message');

@@ -1,22 +1,22 @@
 import { MainzError, unknownOutcome } from '../../api/errors.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { type Field, Operation, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
+import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
 import { OPENING_KEY } from '../../api/transaction.js';
 import type { Replica } from '../../engine/persistent/replica.js';
 import { type RestoreStep, restoreStepSchema } from '../../engine/persistent/schemas.js';
 import { isLogged, type LoggedStore } from '../../engine/persistent/store.js';
 import { DATABASE_ID_BYTES, type Frame } from '../../engine/wire/frame.js';
-import type { OpenRequest, SessionServer } from './session-server.js';
+import type { OpenRequest, ServedSession } from './served-session.js';
 
 /** A shard's handling of one session's calls on persistent databases. */
 export class PersistentOperations {
   constructor(
-    private readonly server: SessionServer,
+    private readonly server: ServedSession,
     private readonly replica: Replica,
   ) {}
 
   /** The session puts the database's name in front of the value. */
-  perform(lent: Frame): OpenRequest {
+  private accept(lent: Frame): { frame: Frame; name: string; argument: Field } {
     const { store } = this.replica;
     if (store !== undefined && !isLogged(store))
       throw new MainzError(
@@ -25,12 +25,13 @@ export class PersistentOperations {
       );
     const frame = lent.clone();
     const [name, argument] = unpackFields(frame.value.view());
-    if (frame.b === Operation.persistentCommit) return this.commit(frame.a, textOf(name), argument);
-    return this.read(frame, textOf(name), argument);
+    return { frame, name: textOf(name), argument };
   }
 
-  private commit(id: number, name: string, argument: Field): OpenRequest {
+  commit(lent: Frame): OpenRequest {
     const { server } = this;
+    const { name, argument } = this.accept(lent);
+    const id = lent.a;
     const [sequence, changes, restore] = unpackFields(argument);
     let isAwaited = true;
     const settle = (error?: MainzError): void => {
@@ -52,9 +53,25 @@ export class PersistentOperations {
     };
   }
 
-  private read(frame: Frame, name: string, expected: Field): OpenRequest {
+  read(lent: Frame): OpenRequest {
+    return this.whenReadable(lent, (store, name, key) => [store.read(name, key)]);
+  }
+
+  page(lent: Frame): OpenRequest {
+    return this.whenReadable(lent, (store, name, cursor, restoredAt) => {
+      const { next, entries } = store.page(name, cursor);
+      return [next, entries, textField(restoredAt)];
+    });
+  }
+
+  /** Answers with the database's sequence, and then the fields that `lookUp` returns. */
+  private whenReadable(
+    lent: Frame,
+    lookUp: (store: LoggedStore, name: string, key: Uint8Array, restoredAt: number) => Field[],
+  ): OpenRequest {
     const { server, replica } = this;
-    const { a: id, b: operation } = frame;
+    const { frame, name, argument: expected } = this.accept(lent);
+    const id = frame.a;
     const key = frame.key.view().slice(DATABASE_ID_BYTES);
     const read = (refusal?: MainzError): void => {
       const store = replica.store as LoggedStore;
@@ -64,10 +81,7 @@ export class PersistentOperations {
       if (refusal !== undefined || isStale)
         return server.failWith(id, refusal ?? new MainzError('CONDITION_FAILED', 'another commit came first'));
       if (!server.hasRoom) return server.postpone(frame);
-      if (operation === Operation.persistentRead)
-        return server.succeed(id, packFields([sequence, store.read(name, key)]));
-      const { next, entries } = store.page(name, key);
-      server.succeed(id, packFields([sequence, next, entries, textField(stamp.restoredAt ?? 0)]));
+      server.succeed(id, packFields([sequence, ...lookUp(store, name, key, stamp.restoredAt ?? 0)]));
     };
     return { withdraw: replica.whenReadable(name, read, OPENING_KEY.equals(key)) };
   }

@@ -1,6 +1,6 @@
 import { traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
-import { Operation, RecordNotice } from '../../api/operations.js';
+import { RecordNotice, specOf } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
@@ -13,15 +13,10 @@ import type { Doorbell } from '../threads/doorbell.js';
 import { RingReader, RingWriter } from '../threads/ring.js';
 import type { NodeServices } from './node-services.js';
 import { Operations } from './operations.js';
-import { Answer, Ask, AskFlag, type ChannelMemory } from '../threads/session-frames.js';
+import type { OpenRequest, ServedSession } from './served-session.js';
+import { SessionAnswer, SessionAsk, SessionAskFlag, type ChannelMemory } from '../threads/session-frames.js';
 
 const BACKLOG_BYTES_MAX = 32 * 1024 * 1024;
-
-/** A request that the shard has not answered yet. */
-export interface OpenRequest {
-  /** Returns false if it is too late for that. */
-  withdraw(): boolean;
-}
 
 const STARTING: OpenRequest = { withdraw: () => false };
 
@@ -32,9 +27,9 @@ abstract class SessionWaiter extends Waiter implements OpenRequest {
     protected readonly server: SessionServer,
     frame: Frame,
   ) {
-    const puts = frame.type === Ask.put;
-    const deletes = puts ? frame.value.length === NO_VALUE : (frame.flags & AskFlag.deletes) !== 0;
-    super((frame.flags & AskFlag.impatient) !== 0, puts || deletes, deletes);
+    const puts = frame.type === SessionAsk.put;
+    const deletes = puts ? frame.value.length === NO_VALUE : (frame.flags & SessionAskFlag.deletes) !== 0;
+    super((frame.flags & SessionAskFlag.impatient) !== 0, puts || deletes, deletes);
     this.session = server.sessionId;
     this.standFor(frame);
   }
@@ -60,7 +55,7 @@ class LockWaiter extends SessionWaiter {
     const { table } = this.server.shard.context;
     table.handTo(slot, this.server.sessionId);
     table.refillSpare(slot, this.server.spares);
-    this.server.answer(Answer.granted, this.id, slot, lockEpoch, NO_SLICE);
+    this.server.answer(SessionAnswer.granted, this.id, slot, lockEpoch, NO_SLICE);
     // A queue remembers a try until its answer comes, so that one must not pass for a later request.
     if (!this.impatient && !this.deletes) this.server.spareWaiters.keep(this);
   }
@@ -88,7 +83,7 @@ class SessionReader implements Reader, OpenRequest {
   }
 
   answer(value: Slice): void {
-    this.server.answer(Answer.done, this.id, 0, 0, value);
+    this.server.answer(SessionAnswer.done, this.id, 0, 0, value);
   }
 
   withdraw(): boolean {
@@ -97,7 +92,7 @@ class SessionReader implements Reader, OpenRequest {
 }
 
 /** A shard's end of one session: it turns the thread's frames into calls on the record protocol. */
-export class SessionServer {
+export class SessionServer implements ServedSession {
   readonly spares: Int32Array;
   readonly spareWaiters = new Spares<LockWaiter>();
   readonly reader: RingReader;
@@ -141,47 +136,49 @@ export class SessionServer {
   private receive(frame: Frame): void {
     const { shard } = this;
     const id = frame.a;
-    this.lastWasLone = (frame.flags & AskFlag.lone) !== 0;
+    this.lastWasLone = (frame.flags & SessionAskFlag.lone) !== 0;
     switch (frame.type) {
-      case Ask.lock: {
+      case SessionAsk.lock: {
         const spare =
-          (frame.flags & (AskFlag.impatient | AskFlag.deletes)) === 0 ? this.spareWaiters.take() : undefined;
+          (frame.flags & (SessionAskFlag.impatient | SessionAskFlag.deletes)) === 0
+            ? this.spareWaiters.take()
+            : undefined;
         return this.enqueue(frame, spare?.standFor(frame) ?? new LockWaiter(this, frame));
       }
-      case Ask.put: {
+      case SessionAsk.put: {
         const waiter = new PutWaiter(this, frame);
         waiter.value = frame.value;
         this.enqueue(frame, waiter);
         if (waiter.queue !== undefined) waiter.value = frame.value.clone();
         return;
       }
-      case Ask.fetch: {
-        const reader = new SessionReader(this, id, (frame.flags & AskFlag.peek) !== 0);
+      case SessionAsk.fetch: {
+        const reader = new SessionReader(this, id, (frame.flags & SessionAskFlag.peek) !== 0);
         reader.readId = shard.reads.read(this.key.load(frame.key), reader);
         if (reader.readId !== 0) this.keep(id, reader);
         return;
       }
-      case Ask.cancel:
+      case SessionAsk.cancel:
         if (this.open[id]?.withdraw() === true) this.fail(id, 'TIMEOUT');
         return;
-      case Ask.released:
+      case SessionAsk.released:
         return shard.ownership.released(frame.b);
-      case Ask.write:
+      case SessionAsk.write:
         return this.write(frame);
-      case Ask.perform:
-      case Ask.subscribe:
+      case SessionAsk.perform:
+      case SessionAsk.subscribe:
         return this.start(frame);
-      case Ask.disown:
+      case SessionAsk.disown:
         return this.operations.disown(frame.c);
-      case Ask.unsubscribe:
+      case SessionAsk.unsubscribe:
         return this.operations.unsubscribe(frame.c);
-      case Ask.supplies:
+      case SessionAsk.supplies:
         this.supplies = frame.b === 1;
-        return this.answer(Answer.done, id, 0, 0, NO_SLICE);
-      case Ask.piece:
+        return this.answer(SessionAnswer.done, id, 0, 0, NO_SLICE);
+      case SessionAsk.piece:
         if (frame.c === this.piecesDueFor) shard.recovery.supplyPiece(this.key.load(frame.key), frame.value);
         return;
-      case Ask.supplied:
+      case SessionAsk.supplied:
         if (frame.c === this.piecesDueFor) this.piecesDueFor = 0;
         return;
       default:
@@ -196,12 +193,13 @@ export class SessionServer {
 
   private start(frame: Frame): void {
     const id = frame.a;
-    if (!this.hasRoom && frame.type === Ask.perform && frame.c === 0 && frame.b !== Operation.send)
+    if (!this.hasRoom && frame.type === SessionAsk.perform && frame.c === 0 && !specOf(frame.b).ignoresBacklog)
       return this.postpone(frame.clone());
     // An answer that comes at once clears the place again.
     this.keep(id, STARTING);
     try {
-      const request = frame.type === Ask.perform ? this.operations.perform(frame) : this.operations.subscribe(frame);
+      const request =
+        frame.type === SessionAsk.perform ? this.operations.perform(frame) : this.operations.subscribe(frame);
       if (this.open[id] === STARTING) this.open[id] = request;
     } catch (error) {
       if (!(error instanceof MainzError)) throw error;
@@ -237,8 +235,8 @@ export class SessionServer {
       return;
     }
     if (context.lease.lockEpoch !== lockEpoch) this.fail(id, 'LOCK_LOST');
-    else this.answerWrite(id, (flags & AskFlag.store) === 0 || this.store(slot, frame.value));
-    if ((flags & AskFlag.unlock) !== 0 && context.table.unlock(slot)) ownership.released(slot);
+    else this.answerWrite(id, (flags & SessionAskFlag.store) === 0 || this.store(slot, frame.value));
+    if ((flags & SessionAskFlag.unlock) !== 0 && context.table.unlock(slot)) ownership.released(slot);
   }
 
   store(slot: number, value: Slice): boolean {
@@ -248,23 +246,23 @@ export class SessionServer {
   }
 
   answerWrite(id: number, stored: boolean): void {
-    if (stored) this.answer(Answer.done, id, 0, 0, NO_SLICE);
+    if (stored) this.answer(SessionAnswer.done, id, 0, 0, NO_SLICE);
     else this.fail(id, 'FULL');
   }
 
   fail(id: number, code: ErrorCode): void {
-    this.answer(Answer.failed, id, ERROR_CODES.indexOf(code), 0, NO_SLICE);
+    this.answer(SessionAnswer.failed, id, ERROR_CODES.indexOf(code), 0, NO_SLICE);
   }
 
   succeed(id: number, value: Uint8Array | undefined): void {
     this.open[id] = undefined;
-    this.writer.writeBytes(head(Answer.done), id, 0, 0, undefined, value);
+    this.writer.writeBytes(head(SessionAnswer.done), id, 0, 0, undefined, value);
   }
 
   failWith(id: number, error: MainzError): void {
     this.open[id] = undefined;
     this.writer.writeBytes(
-      head(Answer.failed),
+      head(SessionAnswer.failed),
       id,
       ERROR_CODES.indexOf(error.code),
       traitsOf(error),
@@ -275,7 +273,8 @@ export class SessionServer {
 
   /** A thread that does not read loses messages, and gets one notice for each watch when it reads again. */
   notify(subscription: number, detail: number, data: Slice | undefined): void {
-    if (this.hasRoom) this.writer.write(head(Answer.notice), subscription, detail, 0, EMPTY_SLICE, data ?? NO_SLICE);
+    if (this.hasRoom)
+      this.writer.write(head(SessionAnswer.notice), subscription, detail, 0, EMPTY_SLICE, data ?? NO_SLICE);
     else if (data === undefined) this.missedNotices.add(subscription);
   }
 
@@ -295,7 +294,7 @@ export class SessionServer {
 
   askForPieces(generation: number): void {
     this.piecesDueFor = this.supplies ? generation : 0;
-    if (this.supplies) this.writer.write(head(Answer.wantPieces), 0, 0, generation, EMPTY_SLICE, NO_SLICE);
+    if (this.supplies) this.writer.write(head(SessionAnswer.wantPieces), 0, 0, generation, EMPTY_SLICE, NO_SLICE);
   }
 
   tick(): void {

@@ -17,7 +17,7 @@ export function createRing(capacityBytes: number): SharedArrayBuffer {
 
 /**
  * Writes frames in place. Those that find no room, or are larger than the ring, wait in a backlog and follow in
- * pieces as the reader makes room. Callers bound the backlog by bounding their requests.
+ * parts as the reader makes room. Callers bound the backlog by bounding their requests.
  */
 export class RingWriter extends FrameWriter {
   private readonly counters: Int32Array;
@@ -80,7 +80,8 @@ export class RingWriter extends FrameWriter {
       this.drain();
     }
     if (this.tail === this.publishedTail) return;
-    Atomics.store(this.counters, TAIL, (this.publishedTail = this.tail));
+    this.publishedTail = this.tail;
+    Atomics.store(this.counters, TAIL, this.tail);
     this.readerBell.ring();
   }
 

@@ -3,7 +3,7 @@ import { SPARE_CLASSES } from '../../engine/store/size-classes.js';
 import { createRing } from './ring.js';
 
 /** A session is one thread's use of a node. These are its frames to a shard. Word a is the request's id. */
-export const enum Ask {
+export const enum SessionAsk {
   /** Answered with `granted`. b: the caller's number, for whoever looks at the queue. */
   lock = 1,
   /** Lock, store the value or delete, and unlock. */
@@ -31,7 +31,7 @@ export const enum Ask {
 }
 
 /** `lone`: the thread has no other request open. */
-export const enum AskFlag {
+export const enum SessionAskFlag {
   impatient = 1,
   store = 2,
   unlock = 4,
@@ -42,7 +42,7 @@ export const enum AskFlag {
 }
 
 /** A shard's frames to a session. */
-export const enum Answer {
+export const enum SessionAnswer {
   /** b: slot, c: lock epoch. */
   granted = 1,
   /** With the value, for a fetch. */
