@@ -8,6 +8,7 @@ import {
   CallMode,
   type Field,
   nameOf,
+  NOTHING,
   Operation,
   packFields,
   RecordNotice,
@@ -22,7 +23,6 @@ const READ_AHEAD_MAX = 128;
 const READ_AHEAD_BYTES = 4 * 1024 * 1024;
 /** The last call before a timeout gets this long, since one that is cut short leaves its outcome open. */
 const APPEND_MS_MIN = 100;
-const NOTHING = new Uint8Array();
 
 /** The public face of a database. It checks input and leaves the work to a backend. */
 export class RecordDatabase implements Database {

@@ -12,10 +12,9 @@ import {
 import type { Group, GroupChange, GroupMember, JoinOptions } from './group-types.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
 import { Deadline, detached } from './notices.js';
-import { Operation, textField, textOf } from './operations.js';
+import { NOTHING, Operation, textField, textOf } from './operations.js';
 import type { WaitOptions } from './types.js';
 
-const NOTHING = new Uint8Array();
 /** Long enough for a failover. After it, the leave is left to the node. */
 const CLOSING_WAIT_MS = 3000;
 

@@ -94,6 +94,9 @@ export const RecordNotice = { changed: 1, triggered: 2, unknown: 3, cutOff: 4 } 
 
 export type Field = Uint8Array | undefined;
 
+/** The key or value of an operation that needs none. */
+export const NOTHING = new Uint8Array();
+
 /** Each field is a 32-bit length, or -1 for none, and its bytes. */
 export function packFields(fields: readonly Field[]): Uint8Array {
   const bytes = Buffer.allocUnsafe(fields.reduce((sum, field) => sum + 4 + (field?.length ?? 0), 0));

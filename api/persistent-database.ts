@@ -2,8 +2,8 @@ import type { RecordBackend } from './backend.js';
 import { RecordDatabase } from './database.js';
 import { MainzError } from './errors.js';
 import { checkOptions, keyBytes, valueBytes } from './input.js';
-import { type Field, Operation, unpackFields } from './operations.js';
-import { NOTHING, OPENING_KEY, OpenTransaction, pages } from './transaction.js';
+import { type Field, NOTHING, Operation, unpackFields } from './operations.js';
+import { OPENING_KEY, OpenTransaction, pages } from './transaction.js';
 import { TURNS_DATABASE } from './turns.js';
 import type { Bytes, LockedRecord, PersistentDatabase, Transaction, WaitOptions } from './types.js';
 

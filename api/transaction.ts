@@ -2,10 +2,8 @@ import type { RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
 import { keyBytes, valueBytes } from './input.js';
 import { changeBytes, TRANSACTION_BYTES_MAX } from './limits.js';
-import { type Field, nameOf, Operation, packFields, textField, textOf, unpackFields } from './operations.js';
+import { type Field, nameOf, NOTHING, Operation, packFields, textField, textOf, unpackFields } from './operations.js';
 import type { Bytes, Transaction, WaitOptions } from './types.js';
-
-export const NOTHING = new Uint8Array();
 
 /**
  * What a transaction reads first, to learn the sequence. A node that is behind answers it with `BUSY`, where any other

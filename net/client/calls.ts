@@ -1,6 +1,6 @@
 import { errorWithTraits, Trait } from '../../api/error-traits.js';
 import { ERROR_CODES, inDoubtAfter, MainzError } from '../../api/errors.js';
-import { specOf } from '../../api/operations.js';
+import { specOf, textOf } from '../../api/operations.js';
 import type { LockOptions } from '../../api/types.js';
 import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
 import { IdTable } from '../protocol/id-table.js';
@@ -16,12 +16,8 @@ const ID_MAX = 0x3fffffff;
 
 const saved = new Frame();
 
-export function textOf(frame: Frame): string {
-  return Buffer.from(frame.value.view()).toString();
-}
-
 function errorOf(frame: Frame, request: Request): MainzError {
-  const error = errorWithTraits(ERROR_CODES[frame.b] ?? 'UNAVAILABLE', textOf(frame), frame.c);
+  const error = errorWithTraits(ERROR_CODES[frame.b] ?? 'UNAVAILABLE', textOf(frame.value.view()), frame.c);
   // A gateway of the first release does not say whether its node stopped in the middle of the change.
   const isVague = (frame.c & Trait.stated) === 0 && (frame.flags & TRY_ELSEWHERE) === 0 && error.code === 'UNAVAILABLE';
   return isVague && request.changes ? inDoubtAfter(error) : error;
@@ -77,7 +73,7 @@ export class Calls implements LockWriter {
     if (this.closed !== undefined) throw this.closed;
     const request = new Request(Ask.status, false);
     this.send(request, Ask.status, subject, 0);
-    return JSON.parse(Buffer.from((await request.promise) as Uint8Array).toString()) as T;
+    return JSON.parse(textOf((await request.promise) as Uint8Array)) as T;
   }
 
   subscribe(database: number, topic: number, number: number, key: Uint8Array): Promise<unknown> {
@@ -117,7 +113,7 @@ export class Calls implements LockWriter {
   answer(frame: Frame): void {
     const { type, a: id } = frame;
     if (type === Answer.lost) {
-      this.lost(id, new MainzError('LOCK_LOST', textOf(frame)));
+      this.lost(id, new MainzError('LOCK_LOST', textOf(frame.value.view())));
       // The gateway keeps the record from others until it knows that this client has heard.
       return this.giveBack(id);
     }

@@ -1,10 +1,11 @@
 import type { WebSocket } from 'ws';
 import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
 import { inDoubtAfter, MainzError, messageOf } from '../../api/errors.js';
+import { textOf } from '../../api/operations.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { align, Answer, Ask, DATABASES_MAX, sendInFragments } from '../protocol/frames.js';
-import { Calls, textOf } from './calls.js';
+import { Calls } from './calls.js';
 import type { Dialer } from './dialer.js';
 import { Outbox, type OutboxEnvironment } from './outbox.js';
 import { Heartbeats } from './heartbeats.js';
@@ -187,7 +188,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
       this.subscriptions.deliver(frame);
     } else if (frame.type === Answer.event) {
       // Later, so that a listener that throws does not pass for a bad message.
-      process.nextTick(this.onEvent, JSON.parse(textOf(frame)));
+      process.nextTick(this.onEvent, JSON.parse(textOf(frame.value.view())));
     } else this.calls.answer(frame);
   }
 }

@@ -3,7 +3,7 @@ import { MainzError } from '../../api/errors.js';
 const MIB = 1024 * 1024;
 const RESERVE_FRACTION = 0.25;
 
-/** What a small fragment of input or output is taken to cost in a queue, beside its bytes. */
+/** What a small message is taken to cost in a queue, beside its bytes. */
 export const QUEUED_OVERHEAD_BYTES = 512;
 
 /** Something that holds bytes on behalf of a client, for as long as that client likes. */
