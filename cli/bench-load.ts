@@ -58,7 +58,7 @@ function parseRates(text: string): Rate[] {
     const amount = parseDecimal(item.replace(/[k%]$/, '')) * (item.endsWith('k') ? 1000 : 1);
     if (item.endsWith('%') && amount > 0 && amount <= 100) return { shareOfPeak: amount / 100 };
     if (!item.endsWith('%') && amount >= 1 && amount <= 1e7) return { perSecond: Math.round(amount) };
-    throw new InvalidArgumentError('Write requests a second from 1 to 10000k, or shares of the peak up to 100%.');
+    throw new InvalidArgumentError('Write requests a second from 1 to 10000k, or fractions of the peak up to 100%.');
   });
 }
 
@@ -128,8 +128,8 @@ async function benchLoad(flags: LoadFlags): Promise<void> {
   for (const path of [flags.json, flags.hdr, flags.html]) await checkWritable(path);
 
   const times = { durationMs: flags.duration, warmUpMs: flags.warmUp };
-  const shares = { zipfExponent: flags.zipf, locality: flags.locality / 100, readShare: flags.reads / 100 };
-  const plain = { nodes, keys, valueBytes: flags.valueSize, ...shares, concurrency, seed, ...times, failover };
+  const mix = { zipfExponent: flags.zipf, locality: flags.locality / 100, readShare: flags.reads / 100 };
+  const plain = { nodes, keys, valueBytes: flags.valueSize, ...mix, concurrency, seed, ...times, failover };
   const { runLoad } = await import('../bench/load/runner.js');
   const { formatFindings, intervalLog, loadResult } = await import('../bench/load/output.js');
   const findings = await runLoad({ ...plain, shards, rates, peers, named }, showProgress);

@@ -18,7 +18,10 @@ export function ffi(): NonNullable<typeof loaded> {
 /** A function of the C library, by its C prototype. */
 export function libc(prototype: string): Native {
   let native = functions.get(prototype);
-  if (native === undefined) functions.set(prototype, (native = ffi().libc.func(prototype) as Native));
+  if (native === undefined) {
+    native = ffi().libc.func(prototype) as Native;
+    functions.set(prototype, native);
+  }
   return native;
 }
 

@@ -12,7 +12,9 @@ export class PollBackoff {
   private skipsLeft = 0;
 
   shouldWait(): boolean {
-    return this.skipsLeft === 0 || (this.skipsLeft--, false);
+    if (this.skipsLeft === 0) return true;
+    this.skipsLeft--;
+    return false;
   }
 
   rewarded(): void {

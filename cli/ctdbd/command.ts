@@ -1,13 +1,5 @@
 import type { Command } from 'commander';
-
-export interface CtdbdFlags {
-  quickExclusion: boolean;
-  founding: boolean;
-  serve?: string;
-  homeAddress?: string;
-  check?: true;
-  force?: true;
-}
+import type { CtdbdFlags } from './run.js';
 
 export function addCtdbdCommand(program: Command): void {
   program

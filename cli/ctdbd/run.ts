@@ -12,7 +12,15 @@ import { hasRobustMutexes } from '../../workers/samba/libtdb.js';
 import { logLevelOf } from '../../workers/samba/settings.js';
 import { launchNode } from '../../workers/node/start-node.js';
 import { Reloader } from '../reloader.js';
-import type { CtdbdFlags } from './command.js';
+
+export interface CtdbdFlags {
+  quickExclusion: boolean;
+  founding: boolean;
+  serve?: string;
+  homeAddress?: string;
+  check?: true;
+  force?: true;
+}
 
 function isOwnAddress(host: string): Promise<boolean> {
   return new Promise((resolve) => {
@@ -103,7 +111,7 @@ export async function runCtdbd(flags: CtdbdFlags): Promise<void> {
   if (node === undefined) return;
   if (node.gatewayAddress !== undefined) log.info(`the gateway is at ${node.gatewayAddress}`);
   stopping.signal.addEventListener('abort', () => {
-    node.close();
+    void node.close();
   });
   try {
     writeFileSync(pidPath, `${process.pid}\n`);

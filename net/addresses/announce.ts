@@ -67,8 +67,10 @@ function sendArp(address: string, own: Buffer, index: number): void {
   const everyone = Buffer.from([AF_PACKET, 0, 0x08, 0x06, 0, 0, 0, 0, 0, 0, 0, 6, ...Buffer.alloc(6, 0xff), 0, 0]);
   everyone.writeInt32LE(index, 4);
   const ip = ipBytes(address);
-  if (linkSocket === undefined)
-    (linkSocket = new RawSocket(AF_PACKET, SOCK_DGRAM, 0)).setOption(SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES);
+  if (linkSocket === undefined) {
+    linkSocket = new RawSocket(AF_PACKET, SOCK_DGRAM, 0);
+    linkSocket.setOption(SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES);
+  }
   // Some neighbours heed only requests, and some only replies.
   for (const operation of [ARP_REQUEST, ARP_REPLY]) {
     const target = operation === ARP_REPLY ? own : Buffer.alloc(6);

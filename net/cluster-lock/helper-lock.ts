@@ -34,7 +34,8 @@ export class HelperLock implements OpenClusterLock {
       .trim()
       .split(/[ \t]+/);
     try {
-      accessSync((this.command[0] = resolve(this.command[0])), constants.X_OK);
+      this.command[0] = resolve(this.command[0]);
+      accessSync(this.command[0], constants.X_OK);
     } catch (error) {
       throw new MainzError('INVALID', `clusterLock: the helper cannot be run: ${messageOf(error)}`);
     }
@@ -70,8 +71,9 @@ export class HelperLock implements OpenClusterLock {
   }
 
   private warn(trouble: string): void {
-    if (trouble !== this.lastTrouble)
-      this.context.warn(`the cluster lock ${this.description}: ${(this.lastTrouble = trouble)}`);
+    if (trouble === this.lastTrouble) return;
+    this.lastTrouble = trouble;
+    this.context.warn(`the cluster lock ${this.description}: ${trouble}`);
   }
 
   record(generation: number): void {

@@ -62,7 +62,7 @@ export function encryptAsListener(
     server.once('secureConnection', (secure) => resolve(closeOnError(secure)));
     server.once('tlsClientError', (error, secure) => {
       secure.destroy();
-      return reject(error);
+      reject(error);
     });
     socket.once('close', () => reject(new Error('the connection was closed')));
     server.emit('connection', socket);

@@ -74,7 +74,8 @@ export class PeerPort {
     this.strangers.add(socket);
     const bytes = await readAtLeast(socket, PREAMBLE_BYTES);
     // One for each turn of the event loop, or a burst of handshakes would hold up the heartbeats and cost the lease.
-    await (this.queue = this.queue.then(() => (socket.destroyed ? undefined : nextTurn())));
+    this.queue = this.queue.then(() => (socket.destroyed ? undefined : nextTurn()));
+    await this.queue;
     this.strangers.forget(socket);
     const preamble = decodePreamble(bytes);
     const { handlers } = this;

@@ -35,8 +35,8 @@ export class ClientSocket {
   isOpen = true;
   private readonly socket: Socket;
   private readonly output = new FrameBuffer();
-  private pieces: Buffer[] = [];
-  private pieceBytes = 0;
+  private fragments: Buffer[] = [];
+  private fragmentBytes = 0;
   private bytesNeeded = 0;
 
   constructor(
@@ -59,15 +59,17 @@ export class ClientSocket {
   }
 
   private receive(bytes: Buffer): void {
-    if (this.pieceBytes > 0) {
-      this.pieces.push(Buffer.from(bytes));
-      if ((this.pieceBytes += bytes.length) < this.bytesNeeded) return;
-      bytes = Buffer.concat(this.pieces);
-      this.pieces = [];
-      this.pieceBytes = 0;
+    if (this.fragmentBytes > 0) {
+      this.fragments.push(Buffer.from(bytes));
+      this.fragmentBytes += bytes.length;
+      if (this.fragmentBytes < this.bytesNeeded) return;
+      bytes = Buffer.concat(this.fragments);
+      this.fragments = [];
+      this.fragmentBytes = 0;
     }
     let count = 0;
-    for (let at = 0; at < bytes.length && this.isOpen; at += this.bytesNeeded, count++) {
+    for (let at = 0; at < bytes.length && this.isOpen; at += this.bytesNeeded) {
+      count++;
       const hasHeader = bytes.length - at >= HEADER_BYTES;
       this.bytesNeeded = hasHeader ? bytes.readUInt32LE(at) : HEADER_BYTES;
       if (
@@ -78,8 +80,8 @@ export class ClientSocket {
       ) {
         this.close(`a packet with a wrong header, of ${this.bytesNeeded} bytes`);
       } else if (at + this.bytesNeeded > bytes.length) {
-        this.pieces = [Buffer.from(bytes.subarray(at))];
-        this.pieceBytes = bytes.length - at;
+        this.fragments = [Buffer.from(bytes.subarray(at))];
+        this.fragmentBytes = bytes.length - at;
       } else {
         this.handle(bytes.subarray(at, at + this.bytesNeeded));
       }
@@ -116,9 +118,11 @@ export class ClientSocket {
     words[at + 2] = 1;
     words[at + 3] = this.handlers.generation;
     words[at + 4] = Op.callReply;
+    words[at + 5] = 0;
     words[at + 6] = this.handlers.pnn;
     words[at + 7] = id;
-    words[at + 5] = words[at + 8] = words[at + 9] = 0;
+    words[at + 8] = 0;
+    words[at + 9] = 0;
   }
 
   flush(): void {

@@ -75,7 +75,7 @@ export class EventScripts {
     if (running !== undefined)
       await new Promise((resolve) => {
         running.waiters.push(resolve);
-        return this.cancel(running);
+        this.cancel(running);
       });
   }
 
@@ -87,7 +87,10 @@ export class EventScripts {
   }
 
   private async drain(): Promise<void> {
-    for (let job; (job = this.running = this.waiting.shift()) !== undefined;) {
+    for (;;) {
+      const job = this.waiting.shift();
+      this.running = job;
+      if (job === undefined) return;
       const { cancellation } = job;
       const timer = setTimeout(() => cancellation.abort('timedOut'), this.timeoutMs);
       const result = await this.runJob(job).catch((error): EventResult => {

@@ -1,14 +1,15 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { fromPlainError, MainzError } from '../../api/errors.js';
 import type {
-  FromAddressHelper,
-  ParametersOf,
-  ResultOf,
   AddressHelperMethod,
   AddressHelperNotice,
   AddressHelperSettings,
+  FromAddressHelper,
 } from './helper-protocol.js';
+import type { AddressHelper } from './helper.js';
 
+type ParametersOf<Method extends AddressHelperMethod> = Parameters<AddressHelper[Method]>;
+type ResultOf<Method extends AddressHelperMethod> = Awaited<ReturnType<AddressHelper[Method]>>;
 type Waiter = { resolve(result: unknown): void; reject(error: MainzError): void };
 
 /** The coordinator's hold on the address helper's process. */
@@ -62,10 +63,11 @@ export class AddressHelperLink {
     ...parameters: ParametersOf<Method>
   ): Promise<ResultOf<Method>> {
     if (!this.child.connected) throw await this.ended;
-    return new Promise((resolve, reject) => {
+    const result = await new Promise<unknown>((resolve, reject) => {
       this.waiters.set(++this.lastId, { resolve, reject });
       this.child.send({ id: this.lastId, method, parameters }, () => {});
     });
+    return result as ResultOf<Method>;
   }
 
   /** For a call whose only failure is the end of the process, which `ended` reports. */
@@ -73,7 +75,7 @@ export class AddressHelperLink {
     this.call(method, ...parameters).catch(() => {});
   }
 
-  /** The address helper removes the addresses as it ends. */
+  /** The process removes the addresses as it ends. */
   async close(): Promise<void> {
     if (this.child.connected) this.child.disconnect();
     await this.ended;

@@ -1,6 +1,6 @@
 import { toPlainError } from '../../api/errors.js';
 import { ignoreStraySignals } from '../../net/stray-signals.js';
-import type { FromAddressHelper, AddressHelperSettings, ToAddressHelper } from './helper-protocol.js';
+import type { AddressHelperSettings, FromAddressHelper, ToAddressHelper } from './helper-protocol.js';
 import { AddressHelper } from './helper.js';
 
 ignoreStraySignals();

@@ -1,6 +1,5 @@
 import type { PlainError } from '../../api/errors.js';
 import type { ScriptStatus } from '../../api/types.js';
-import type { AddressHelper } from './helper.js';
 
 export interface AddressHelperSettings {
   scriptsDirectory: string | undefined;
@@ -26,9 +25,6 @@ export type AddressHelperMethod =
   | 'notify'
   | 'setScriptTimeout'
   | 'dropAll';
-
-export type ParametersOf<Method extends AddressHelperMethod> = Parameters<AddressHelper[Method]>;
-export type ResultOf<Method extends AddressHelperMethod> = Awaited<ReturnType<AddressHelper[Method]>>;
 
 export interface ToAddressHelper {
   id: number;

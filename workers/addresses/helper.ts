@@ -93,10 +93,13 @@ export class AddressHelper {
     const leftMs = this.dropAtMs - monotonicMs();
     clearTimeout(this.dropTimer);
     if (dropAtMs === 0) {
-      this.lapse();
+      void this.lapse();
       return;
     }
-    if (leftMs > 0 && this.lease.signal.aborted) setMaxListeners(0, (this.lease = new AbortController()).signal);
+    if (leftMs > 0 && this.lease.signal.aborted) {
+      this.lease = new AbortController();
+      setMaxListeners(0, this.lease.signal);
+    }
     // If this process was held up itself, a renewal may be waiting to be read, even behind some that are out of date.
     const check = (): unknown => (monotonicMs() < this.dropAtMs ? this.cover(this.dropAtMs) : this.lapse());
     this.dropTimer = setTimeout(() => setImmediate(check), Math.max(0, leftMs));
@@ -279,6 +282,8 @@ export class AddressHelper {
 
   private warn(cause: unknown): void {
     const message = messageOf(cause);
-    if (message !== this.lastWarning) this.tell({ kind: 'warning', message: (this.lastWarning = message) });
+    if (message === this.lastWarning) return;
+    this.lastWarning = message;
+    this.tell({ kind: 'warning', message });
   }
 }

@@ -123,7 +123,9 @@ export class HostServices implements AddressEnvironment {
 
   private renewCover(): void {
     const dropAtMs = this.agent.placements.length === 0 ? 0 : this.agent.dropAtMs;
-    if (dropAtMs !== this.dropAtMs && !this.isStopped) this.host?.helper.tell('cover', (this.dropAtMs = dropAtMs));
+    if (dropAtMs === this.dropAtMs || this.isStopped || this.host === undefined) return;
+    this.dropAtMs = dropAtMs;
+    this.host.helper.tell('cover', dropAtMs);
   }
 
   take(placement: Placement, former: string | undefined, done: (failure?: Failure) => void): void {
@@ -167,7 +169,9 @@ export class HostServices implements AddressEnvironment {
       case 'lost':
         this.log.warn(`${notice.address} is gone from its interface, or its lease is running out`);
         // After the reply to a takeover that came in the same read.
-        setImmediate(() => this.isStopped || this.agent.lost(notice.address));
+        setImmediate(() => {
+          if (!this.isStopped) this.agent.lost(notice.address);
+        });
         return;
       case 'connections':
         return this.connections.observe(notice.address, notice.connections);

@@ -14,9 +14,14 @@ function see(sightings: Sightings, key: string, count: number, weight: number): 
   sightings.set(key, { count: count + (known?.count ?? 0), weight: weight + (known?.weight ?? 0) });
 }
 
-function percentileUs(waits: Float64Array, share: number): number | null {
-  let left = Math.ceil(waits.reduce((sum, count) => sum + count) * share);
-  return left === 0 ? null : Math.round(waitBoundUs(waits.findIndex((count) => (left -= count) <= 0)));
+function percentileUs(waits: Float64Array, fraction: number): number | null {
+  let left = Math.ceil(waits.reduce((sum, count) => sum + count) * fraction);
+  if (left === 0) return null;
+  const bucket = waits.findIndex((count) => {
+    left -= count;
+    return left <= 0;
+  });
+  return Math.round(waitBoundUs(bucket));
 }
 
 /** Adds the sessions' meters up, once a second. */

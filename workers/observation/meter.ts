@@ -66,7 +66,8 @@ export class Meter {
 
   /** The clock is read once for all the requests or answers of a batch. */
   nowUs(): number {
-    return this.batchAtUs >= 0 ? this.batchAtUs : (this.batchAtUs = performance.now() * 1000);
+    if (this.batchAtUs < 0) this.batchAtUs = performance.now() * 1000;
+    return this.batchAtUs;
   }
 
   endBatch(): void {
@@ -85,7 +86,12 @@ export class Meter {
     words[at + 1] = Math.min(key.length, KEPT_KEY_BYTES);
     copyWords(key.memory.words, key.at, words, at + 2, wordsFor(words[at + 1]));
     if (++words[SAMPLE_COUNT] % SAMPLES_PER_STRIDE === 0) words[STRIDE] = Math.min(2 * words[STRIDE] + 1, 2 ** 13);
-    words[GAP_LEFT] = words[GAP] = Math.random() * 2 * words[STRIDE];
+    this.setGap(Math.random() * 2 * words[STRIDE]);
+  }
+
+  private setGap(gap: number): void {
+    this.words[GAP] = gap;
+    this.words[GAP_LEFT] = gap;
   }
 
   waited(waitUs: number): void {
@@ -146,7 +152,7 @@ export class Meter {
     this.samplesRead = end;
     words[STRIDE] = samples.reduce((sum, { weight }) => sum + weight, 0) / SAMPLES_PER_STRIDE;
     // A gap from the end of a burst would hide a quiet thread for long.
-    if (words[GAP_LEFT] > 2 * words[STRIDE]) words[GAP_LEFT] = words[GAP] = 0;
+    if (words[GAP_LEFT] > 2 * words[STRIDE]) this.setGap(0);
     return samples;
   }
 

@@ -24,7 +24,7 @@ const TIME_MASK = 0x7fffffff;
 /** Their locks only give groups and opens a lifetime, and are meant to be held for long. */
 const HIDDEN = [GROUPS_DATABASE, FILE_HOLDERS_DATABASE].map((name) => databaseId(name)[1]);
 
-/** Callers that come while it runs or rests share the next run, so none is told what was true before it asked. */
+/** Callers that come while it runs or rests all get the next run, so none is told what was true before it asked. */
 function paced<T>(action: () => Promise<T>): () => Promise<T> {
   let rested: Promise<unknown> = Promise.resolve();
   let next: Promise<T> | undefined;
@@ -98,7 +98,10 @@ export class Observer {
   }
 
   receive({ name }: Sender, message: MessageOf<'inquiry' | 'findings'>): void {
-    if (message.kind === 'findings') return void (message.id === this.inquiryId && this.onFindings?.(name, message));
+    if (message.kind === 'findings') {
+      if (message.id === this.inquiryId) this.onFindings?.(name, message);
+      return;
+    }
     const isUnderWay = this.inquiries.has(name);
     this.inquiries.set(name, message.id);
     if (isUnderWay) return;

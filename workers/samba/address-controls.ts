@@ -14,25 +14,40 @@ import {
 } from '../../net/samba/protocol.js';
 import type { InterfaceState, LocalAddress } from '../addresses/commands.js';
 import type { AddressChange } from '../addresses/host-services.js';
-import type { SambaDaemon } from './daemon.js';
-import { type ControlHandler, local } from './node-controls.js';
+import type { ThreadSession } from '../session/thread-session.js';
+import { askHost } from './ask-host.js';
+import { type ControlHandler, local } from './controls.js';
+import type { Router } from './router.js';
+import type { SambaSettings } from './settings.js';
 
 const INTERFACE_NAME_BYTES = 18;
 const NO_INTERFACE = 0xffffffff;
 const NOT_PUBLIC = 1;
 
-/** smbd closes its connections to an address when it hears of the release. */
-export function announceChange(daemon: SambaDaemon, change: AddressChange): void {
-  if (change.event === 'ipreallocated') daemon.deliver(Service.ipReallocated, Buffer.alloc(0));
-  else daemon.deliver(change.event === 'takeip' ? Service.takeIp : Service.releaseIp, cString(change.address));
+export interface AddressControlsEnvironment {
+  readonly settings: Pick<SambaSettings, 'addressesPath'>;
+  readonly cluster: Pick<ThreadSession, 'administer' | 'call'>;
+}
+
+export interface TakeoverEnvironment {
+  readonly pnn: number;
+  readonly cluster: Pick<ThreadSession, 'call'>;
+  readonly router: Pick<Router, 'members' | 'control'>;
+  deliver(service: bigint, data: Buffer): void;
+}
+
+/** What the clients are told. smbd closes its connections to an address when it hears of the release. */
+export function messageFor(change: AddressChange): [service: bigint, data: Buffer] {
+  if (change.event === 'ipreallocated') return [Service.ipReallocated, Buffer.alloc(0)];
+  return [change.event === 'takeip' ? Service.takeIp : Service.releaseIp, cString(change.address)];
 }
 
 /** Addresses move without being asked to, so this waits for them, and then has the members run their scripts. */
-export async function answerTakeoverRun(daemon: SambaDaemon, replyTo: bigint): Promise<void> {
-  const isSettled = await daemon.askHost('settle').catch(() => false);
+export async function answerTakeoverRun(env: TakeoverEnvironment, replyTo: bigint): Promise<void> {
+  const isSettled = await askHost(env.cluster, 'settle').catch(() => false);
   const request = { opcode: Control.ipReallocated, service: 0n, flags: NO_REPLY, data: Buffer.alloc(0) };
-  if (isSettled) await Promise.all(daemon.router.members.map((node) => daemon.router.control(node, request, 0)));
-  if (replyTo !== 0n) daemon.deliver(replyTo, u32s(isSettled ? daemon.pnn : -1));
+  if (isSettled) await Promise.all(env.router.members.map((node) => env.router.control(node, request, 0)));
+  if (replyTo !== 0n) env.deliver(replyTo, u32s(isSettled ? env.pnn : -1));
 }
 
 function encodePublicIp({ address, holder }: LocalAddress): Buffer {
@@ -54,43 +69,39 @@ function decodeAddressInfo(data: Buffer): { ip: string; bits: number; names: str
 }
 
 /** The controls about public addresses, interfaces and clients' connections. */
-export function addressControls(daemon: SambaDaemon): Record<number, ControlHandler> {
+export function addressControls({ settings, cluster }: AddressControlsEnvironment): Record<number, ControlHandler> {
   const administer = async (command: AdminCommand): Promise<undefined> => {
-    await daemon.cluster.administer(command);
-    return undefined;
+    await cluster.administer(command);
   };
   const noteConnection = async (data: Buffer, kind: 'open' | 'added' | 'closed'): Promise<undefined> => {
     const [client, server] = [decodeAddress(data, 0), decodeAddress(data, SOCKET_ADDRESS_BYTES)];
     const connection = formatConnection({ serverPort: server.port, client: client.ip, clientPort: client.port });
-    await daemon.askHost('noteConnection', server.ip, connection, kind);
-    return undefined;
+    await askHost(cluster, 'noteConnection', server.ip, connection, kind);
   };
   // The tool sends releases and a takeover on its own schedule. Each only names the next holder, so none can do harm.
   const move: ControlHandler = async ({ data }) => {
     const [node, address] = [data.readUInt32LE(), decodeAddress(data, 4).ip];
-    const { addresses } = await daemon.askHost('list');
+    const { addresses } = await askHost(cluster, 'list');
     if (addresses.some((each) => each.address === address)) await administer({ action: 'moveAddress', address, node });
-    return undefined;
   };
   return {
     async [Control.getPublicIps]() {
-      const { addresses } = await daemon.askHost('list');
+      const { addresses } = await askHost(cluster, 'list');
       return Buffer.concat([u32s(addresses.length), ...addresses.map(encodePublicIp)]);
     },
     async [Control.getPublicIpInfo]({ data }) {
       const { ip } = decodeAddress(data, 0);
-      const { addresses, interfaces } = await daemon.askHost('list');
+      const { addresses, interfaces } = await askHost(cluster, 'list');
       const entry = addresses.find(({ address }) => address === ip);
       if (entry === undefined) return -1;
       const own = interfaces.filter(({ name }) => entry.interfaces.includes(name));
       const active = own.findIndex(({ name }) => name === entry.active);
       return Buffer.concat([encodePublicIp(entry), u32s(active < 0 ? NO_INTERFACE : active), encodeInterfaces(own)]);
     },
-    [Control.getInterfaces]: async () => encodeInterfaces((await daemon.askHost('list')).interfaces),
+    [Control.getInterfaces]: async () => encodeInterfaces((await askHost(cluster, 'list')).interfaces),
     async [Control.setLinkState]({ data }) {
       const name = readCString(bytesAt(data, 0, INTERFACE_NAME_BYTES));
-      await daemon.askHost('declareLink', name, data.readUInt16LE(INTERFACE_NAME_BYTES) !== 0);
-      return;
+      await askHost(cluster, 'declareLink', name, data.readUInt16LE(INTERFACE_NAME_BYTES) !== 0);
     },
 
     [Control.releaseIp]: move,
@@ -105,14 +116,13 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
         error.code === 'TIMEOUT' ? undefined : Promise.reject(error),
       ),
     [Control.reloadPublicIps]: async () =>
-      daemon.settings.addressesPath === undefined ? undefined : administer({ action: 'reloadAddresses' }),
+      settings.addressesPath === undefined ? undefined : administer({ action: 'reloadAddresses' }),
     [Control.ipReallocated]: async () => {
-      await daemon.askHost('reallocated');
+      await askHost(cluster, 'reallocated');
     },
     async [Control.sendGratuitousArp]({ data }) {
       const { ip, names } = decodeAddressInfo(data);
-      await daemon.askHost('advertise', ip, names);
-      return;
+      await askHost(cluster, 'advertise', ip, names);
     },
 
     [Control.tcpClient]({ data }, client) {
@@ -125,7 +135,7 @@ export function addressControls(daemon: SambaDaemon): Record<number, ControlHand
     [Control.removeTickle]: ({ data }) => noteConnection(data, 'closed'),
     async [Control.getTickles]({ data }) {
       const { ip, port } = decodeAddress(data, 0);
-      const all = await daemon.askHost('connectionsOf', ip);
+      const all = await askHost(cluster, 'connectionsOf', ip);
       if (all === undefined) return NOT_PUBLIC;
       const pairs = parseConnections(all)
         .filter(({ serverPort }) => port === 0 || serverPort === port)

@@ -2,21 +2,36 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { TRANSACTION_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { packFields, unpackFields } from '../../api/operations.js';
 import { Mark } from '../../engine/records/notes.js';
+import type { RecordShard } from '../../engine/records/record-shard.js';
 import { Lock, Slot } from '../../engine/store/layout.js';
 import { DATABASE_ID_BYTES, Slice } from '../../engine/wire/frame.js';
 import type { ClientSocket } from '../../net/samba/client-socket.js';
 import { decodeRecords, encodeRecord, type RawRecord } from '../../net/samba/payloads.js';
 import { Control, RECORD_HEADER_BYTES, RecordAt, u32s } from '../../net/samba/protocol.js';
-import { Overwrite } from './checkouts.js';
-import type { SambaDaemon } from './daemon.js';
-import { changesOf, commitChanges } from './database-controls.js';
-import { type Database, isVolatile, Refusal, type VolatileDatabase } from './databases.js';
-import type { ControlHandler } from './node-controls.js';
-import { storeNameOf, WIPE } from './tdb-store.js';
+import type { ChainLocks } from './chain-locks.js';
+import { type Checkouts, Overwrite } from './checkouts.js';
+import { changesOf, commitChanges, type CommitEnvironment } from './commits.js';
+import type { ControlHandler } from './controls.js';
+import { type Database, type Databases, isVolatile, Refusal, type VolatileDatabase } from './databases.js';
+import type { Router } from './router.js';
+import type { SambaSettings } from './settings.js';
+import { storeNameOf, type TdbStore, WIPE } from './tdb-store.js';
 
 const SLOTS_PER_PAGE = 2048;
 const PAGE_BYTES = 256 * 1024;
 const STAGED_BYTES_MAX = 1024 * 1024 * 1024;
+
+export interface BulkEnvironment extends CommitEnvironment {
+  readonly pnn: number;
+  readonly settings: Pick<SambaSettings, 'tunables'>;
+  readonly router: Pick<Router, 'members' | 'control'>;
+  readonly shard: RecordShard;
+  readonly databases: Pick<Databases, 'get' | 'findVolatile'>;
+  readonly store: Pick<TdbStore, 'dump'>;
+  readonly checkouts: Pick<Checkouts, 'keyFor' | 'storedForm'>;
+  readonly chains: Pick<ChainLocks, 'read'>;
+  deliver(service: bigint, data: Buffer): void;
+}
 
 /** The tool's wipe or restore of one database. It sends every step to every node; the node that it talks to does the work. */
 interface Staging {
@@ -32,10 +47,10 @@ interface Staging {
 export class Bulk {
   private readonly stagings = new Map<Database, Staging>();
 
-  constructor(private readonly daemon: SambaDaemon) {}
+  constructor(private readonly env: BulkEnvironment) {}
 
   controls(): Record<number, ControlHandler> {
-    const named = (data: Buffer): Database => this.daemon.databases.get(data.readUInt32LE());
+    const named = (data: Buffer): Database => this.env.databases.get(data.readUInt32LE());
     const staged = (data: Buffer): Staging => {
       const staging = this.stagings.get(named(data));
       if (staging === undefined) throw new Refusal('no transaction has been started');
@@ -49,10 +64,7 @@ export class Bulk {
         opcode === Control.traverseStartExt && data.readUInt8(16) !== 0,
       ] as const;
       // The client discards records that come before the reply.
-      setImmediate(() => {
-        this.traverse(...parameters);
-      });
-      return;
+      setImmediate(() => this.traverse(...parameters));
     };
     return {
       [Control.traverseStart]: traverse,
@@ -77,7 +89,7 @@ export class Bulk {
       [Control.wipeDatabase]: async ({ data }) => {
         const database = named(data);
         staged(data).wipes = true;
-        return isVolatile(database) ? void (await this.wipeOwned(database)) : undefined;
+        if (isVolatile(database)) await this.wipeOwned(database);
       },
       [Control.pushStart]: ({ data }) => {
         staged(data).service = data.readBigUInt64LE(8);
@@ -91,7 +103,8 @@ export class Bulk {
   onMessage(service: bigint, data: Buffer): void {
     for (const staging of this.stagings.values()) {
       if (staging.service !== service || staging.isSpoilt) continue;
-      staging.isSpoilt = (staging.byteCount += data.length) > STAGED_BYTES_MAX;
+      staging.byteCount += data.length;
+      staging.isSpoilt = staging.byteCount > STAGED_BYTES_MAX;
       try {
         for (const record of decodeRecords(Buffer.from(data))) staging.recordCount = staging.records.push(record);
       } catch {
@@ -114,12 +127,12 @@ export class Bulk {
     }
     const changes = Buffer.concat([wipes ? WIPE : new Uint8Array(), changesOf(records)]);
     if (changes.length > TRANSACTION_BYTES_MAX) throw new Refusal('a persistent database can be restored up to 16 MiB');
-    return (await commitChanges(this.daemon, database, changes)) ? 0 : -1;
+    return (await commitChanges(this.env, database, changes)) ? 0 : -1;
   }
 
   private overwrite(database: VolatileDatabase, key: Uint8Array, stored: Buffer | undefined): Promise<boolean> {
-    const { shard, checkouts } = this.daemon;
-    this.daemon.turnSoon();
+    const { shard, checkouts } = this.env;
+    this.env.turnSoon();
     return new Promise((resolve) =>
       shard.ownership.enqueue(checkouts.keyFor(database, key), new Overwrite(shard, stored, resolve)),
     );
@@ -127,7 +140,7 @@ export class Bulk {
 
   /** The slots from the `start`th on, at most a page, of the records of this database that the node owns. */
   private *ownedSlots(id: number, start: number): Generator<[slot: number, key: Buffer]> {
-    const { table } = this.daemon.shard.context;
+    const { table } = this.env.shard.context;
     const first = table.firstSlot + start * Slot.words;
     for (let slot = first; slot < Math.min(table.slotsEnd, first + SLOTS_PER_PAGE * Slot.words); slot += Slot.words) {
       if (!table.isOwned(slot)) continue;
@@ -137,7 +150,7 @@ export class Bulk {
   }
 
   private get slotCount(): number {
-    const { table } = this.daemon.shard.context;
+    const { table } = this.env.shard.context;
     return (table.slotsEnd - table.firstSlot) / Slot.words;
   }
 
@@ -151,7 +164,7 @@ export class Bulk {
 
   /** The answer is where to go on, or 0, and then keys and records as fields. */
   private async ownedRecords(id: number, start: number): Promise<Buffer> {
-    const { checkouts, chains, databases, shard } = this.daemon;
+    const { checkouts, chains, databases, shard } = this.env;
     const { table } = shard.context;
     const database = databases.findVolatile(id);
     const fields: Buffer[] = [];
@@ -165,7 +178,7 @@ export class Bulk {
         table.isOwned(slot) && Buffer.compare(table.keyOf(slot).view().subarray(DATABASE_ID_BYTES), key) === 0;
       const stored = fromFile ?? (isStillHere ? Buffer.from(checkouts.storedForm(slot)) : fromTable);
       if (stored.length > VALUE_BYTES_MAX) {
-        this.daemon.log.warn(`a traversal of ${database?.name} leaves out a record above ${VALUE_BYTES_MAX} bytes`);
+        this.env.log.warn(`a traversal of ${database?.name} leaves out a record above ${VALUE_BYTES_MAX} bytes`);
         continue;
       }
       if (byteCount > 0 && byteCount + stored.length > PAGE_BYTES)
@@ -180,47 +193,48 @@ export class Bulk {
   }
 
   private async traverse(database: Database, requestId: number, service: bigint, withEmpty: boolean): Promise<void> {
-    const { daemon } = this;
-    const endsAtMs = performance.now() + daemon.settings.tunables.TraverseTimeout * 1000;
+    const { env } = this;
+    const endsAtMs = performance.now() + env.settings.tunables.TraverseTimeout * 1000;
     const send = (packed: Uint8Array): void => {
       const fields = unpackFields(packed) as Uint8Array[];
       for (let i = 0; i < fields.length; i += 2) {
         if (withEmpty || fields[i + 1].length > RECORD_HEADER_BYTES)
-          daemon.deliver(service, encodeRecord(requestId, fields[i], fields[i + 1]));
+          env.deliver(service, encodeRecord(requestId, fields[i], fields[i + 1]));
       }
     };
     const fromNode = async (node: number): Promise<void> => {
       for (let start = 0; performance.now() < endsAtMs; await nextTurn()) {
         const request = { opcode: Control.ownedRecords, service: 0n, flags: 0, data: u32s(database.id, start) };
-        const { status, data } = await daemon.router.control(node, request, endsAtMs - performance.now());
+        const { status, data } = await env.router.control(node, request, endsAtMs - performance.now());
         if (status !== 0 || data === undefined || isOver) return;
         send(data.subarray(4));
-        if ((start = Buffer.from(data.subarray(0, 4)).readUInt32LE()) === 0) return;
+        start = Buffer.from(data.subarray(0, 4)).readUInt32LE();
+        if (start === 0) return;
       }
     };
     let isOver = false;
     let timer: NodeJS.Timeout | undefined;
     const late = new Promise((resolve) => {
       timer = setTimeout(
-        () => resolve(daemon.statistics.timeouts.traversals++),
+        () => resolve(env.statistics.timeouts.traversals++),
         Math.max(1, endsAtMs - performance.now()),
       );
     });
     const work = isVolatile(database)
-      ? Promise.all(daemon.router.members.map(fromNode))
-      : daemon.store.dump(storeNameOf(database)).then((records) => records.forEach(send));
+      ? Promise.all(env.router.members.map(fromNode))
+      : env.store.dump(storeNameOf(database)).then((records) => records.forEach(send));
     await Promise.race([
-      work.catch((error: Error) => daemon.log.warn(`a traversal of ${database.name} failed: ${error.message}`)),
+      work.catch((error: Error) => env.log.warn(`a traversal of ${database.name} failed: ${error.message}`)),
       late,
     ]);
     isOver = true;
     clearTimeout(timer);
-    daemon.deliver(service, encodeRecord(requestId, new Uint8Array(), new Uint8Array()));
+    env.deliver(service, encodeRecord(requestId, new Uint8Array(), new Uint8Array()));
   }
 
   /** Keeps what an owner's client has pushed as this node's stale copy, to which the record falls back if the owner is lost. */
   keepCopy(database: VolatileDatabase, key: Uint8Array, stored: Buffer): void {
-    const { checkouts, shard, pnn } = this.daemon;
+    const { checkouts, shard, pnn } = this.env;
     const { table } = shard.context;
     const owner = stored.readUInt32LE(RecordAt.owner);
     const slot = owner === pnn ? 0 : table.findOrInsert(checkouts.keyFor(database, key), false);

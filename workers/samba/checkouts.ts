@@ -30,6 +30,15 @@ export interface Caller {
   refuse(why: string): void;
 }
 
+export interface CheckoutsEnvironment {
+  readonly pnn: number;
+  readonly statistics: Statistics;
+  readonly freezer: Pick<Freezer, 'isStale'>;
+  readonly log: Log;
+  turnSoon(): void;
+  noteCall(database: VolatileDatabase, key: Key): void;
+}
+
 /** All the calls for one key that wait together. */
 class Arrival extends Waiter {
   constructor(
@@ -70,14 +79,7 @@ export class Checkouts {
     private readonly shard: RecordShard,
     private readonly databases: Databases,
     private readonly chains: ChainLocks,
-    private readonly node: {
-      readonly pnn: number;
-      readonly statistics: Statistics;
-      readonly freezer: Freezer;
-      readonly log: Log;
-      turnSoon(): void;
-      noteCall(database: VolatileDatabase, key: Key): void;
-    },
+    private readonly env: CheckoutsEnvironment,
   ) {
     this.table = shard.context.table;
     this.key = shard.newKey();
@@ -94,7 +96,7 @@ export class Checkouts {
   call(database: VolatileDatabase, keyBytes: Uint8Array, caller: Caller): void {
     const { context, ownership } = this.shard;
     const key = this.keyFor(database, keyBytes);
-    this.node.noteCall(database, key);
+    this.env.noteCall(database, key);
     const slot = this.table.find(key);
     const queue = slot === 0 ? undefined : context.queues.peek(slot);
     if (queue?.last instanceof Arrival) {
@@ -128,7 +130,7 @@ export class Checkouts {
     copyWords(kept.memory.words, kept.at, words, KEPT_FROM / 4, wordsFor(kept.length));
     words[0] = this.table.index[slot + Slot.rsnCount];
     words[1] = this.table.index[slot + Slot.rsnGeneration];
-    words[RecordAt.owner / 4] = this.node.pnn;
+    words[RecordAt.owner / 4] = this.env.pnn;
     words[RecordAt.flags / 4] =
       (words[RecordAt.flags / 4] & CLIENT_RECORD_FLAGS) | (kept.length > 0 ? MIGRATED_WITH_DATA : 0);
     return stored;
@@ -163,14 +165,14 @@ export class Checkouts {
       busy.delete(slot);
       action();
       this.shard.later(() => this.shard.ownership.released(slot));
-      this.node.turnSoon();
+      this.env.turnSoon();
     };
   }
 
   checkOut(slot: number, arrival: Arrival): void {
     const { database, callers } = arrival;
     // It has waited since before the exclusion, and the coming wipe would take the record with it.
-    if (this.node.freezer.isStale(database)) return arrival.refuse('UNAVAILABLE');
+    if (this.env.freezer.isStale(database)) return arrival.refuse('UNAVAILABLE');
     this.table.handTo(slot, EXTERNAL_HOLDER);
     const { busy } = this;
     const isAtOnce = this.underChainLock(slot, database, (key) => {
@@ -178,7 +180,7 @@ export class Checkouts {
       database.tdb.store(key, stored);
       this.table.index[slot + Note.stamp] = this.ticks;
       if (stored.length === RECORD_HEADER_BYTES) this.maybeEmpty.add(slot);
-      this.node.statistics.node.recordsTaken++;
+      this.env.statistics.node.recordsTaken++;
       for (const caller of callers) caller.answer(stored);
       if (this.stranded.size > 0) this.stranded.delete(callers);
     });
@@ -216,7 +218,7 @@ export class Checkouts {
   /** Deleting the record sends clients to the daemon, and raises the change counter on which their caches depend. */
   private takeBack(slot: number, { tdb }: VolatileDatabase, key: Uint8Array, stored: Buffer | undefined): void {
     if ((stored?.length ?? 0) > VALUE_BYTES_MAX)
-      return this.node.log.error(
+      return this.env.log.error(
         `${tdb.path} has a record above ${VALUE_BYTES_MAX} bytes, which cannot leave this node`,
       );
     // Current Samba raises the count itself when it pushes copies to other nodes. They must not outrank later ones.
@@ -236,7 +238,7 @@ export class Checkouts {
     tdb.delete(key);
     this.table.unlock(slot);
     if (isEmpty) this.shard.vacuum.note(slot);
-    this.node.statistics.node.recordsGiven++;
+    this.env.statistics.node.recordsGiven++;
   }
 
   /** Only a hint: the record may have been filled again by the time it is looked at. */
@@ -258,7 +260,7 @@ export class Checkouts {
       if (this.chains.tryRun(database, key, takeIfEmpty)) this.shard.ownership.released(slot);
       else this.maybeEmpty.add(slot);
     }
-    if (due.size > 0) this.node.turnSoon();
+    if (due.size > 0) this.env.turnSoon();
   }
 
   /** The table has been wiped. The files must be too, before any client uses them again. */

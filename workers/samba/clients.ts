@@ -13,7 +13,7 @@ function isAnswered(path: string): Promise<boolean> {
   return new Promise((resolve) => {
     const socket = connect(path, () => {
       socket.destroy();
-      return resolve(true);
+      resolve(true);
     }).on('error', () => resolve(false));
   });
 }
@@ -87,8 +87,11 @@ export class Clients {
     let sent = 0;
     for (const registered of service === Service.everything ? [service] : [service, Service.everything]) {
       for (const client of this.byService.get(registered) ?? []) {
-        for (let count = client.services.get(registered) ?? 0; count > 0; count--, sent++)
-          client.send((packet ??= encodeMessage(service, data)));
+        for (let count = client.services.get(registered) ?? 0; count > 0; count--) {
+          packet ??= encodeMessage(service, data);
+          client.send(packet);
+          sent++;
+        }
       }
     }
     return sent;

@@ -3,7 +3,7 @@ import type { Log } from '../coordinator/log.js';
 import { type Databases, fileOf, type VolatileDatabase } from './databases.js';
 import { Helper } from './helpers.js';
 
-/** The files are frozen when less than this share of the lease is left. */
+/** The files are frozen when less than this fraction of the lease is left. */
 const MARGIN = 0.3;
 const CHECKS_PER_LEASE = 50;
 

@@ -77,8 +77,11 @@ export class HelperPool {
     job: Job,
     ...parameters: Parameters<HelperJobs[Job]>
   ): Promise<Awaited<ReturnType<HelperJobs[Job]>>> {
-    let helper: Helper | undefined;
-    while ((helper = this.take()) === undefined) await new Promise<void>((resolve) => this.waiting.push(resolve));
+    let helper = this.take();
+    while (helper === undefined) {
+      await new Promise<void>((resolve) => this.waiting.push(resolve));
+      helper = this.take();
+    }
     try {
       return await helper.run(job, ...parameters);
     } finally {

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { RecordShard } from '../../engine/records/record-shard.js';
 import type { ClientSocket } from '../../net/samba/client-socket.js';
 import {
   At,
@@ -19,20 +20,35 @@ import {
   To,
   u32s,
 } from '../../net/samba/protocol.js';
-import { answerTakeoverRun } from './address-controls.js';
-import type { Caller } from './checkouts.js';
-import type { SambaDaemon } from './daemon.js';
-import { Refusal } from './databases.js';
+import { answerTakeoverRun, type TakeoverEnvironment } from './address-controls.js';
+import type { Caller, Checkouts } from './checkouts.js';
+import { type Databases, Refusal } from './databases.js';
+import type { Freezer } from './freezer.js';
+import type { Router } from './router.js';
+import type { SambaSettings } from './settings.js';
+import type { Statistics } from './statistics.js';
 
 const OPEN_REQUESTS_MAX = 100_000;
 const RETRY_MS = 20;
+
+export interface PacketsEnvironment extends TakeoverEnvironment {
+  readonly settings: Pick<SambaSettings, 'nodes' | 'tunables'>;
+  readonly router: Pick<Router, 'members' | 'control' | 'message'>;
+  readonly shard: Pick<RecordShard, 'context'>;
+  readonly databases: Pick<Databases, 'findVolatile'>;
+  readonly checkouts: Pick<Checkouts, 'call'>;
+  readonly freezer: Pick<Freezer, 'isClean' | 'isStale'>;
+  readonly statistics: Statistics;
+  runControl(request: ControlRequest, client: ClientSocket): Promise<ControlResult>;
+  turnSoon(): void;
+}
 
 class ClientCall implements Caller {
   readonly wantsRecord: boolean;
   private readonly startedAtMs = performance.now();
 
   constructor(
-    private readonly daemon: SambaDaemon,
+    private readonly statistics: Statistics,
     private readonly client: ClientSocket,
     private readonly id: number,
     private readonly callId: number,
@@ -56,7 +72,7 @@ class ClientCall implements Caller {
   }
 
   private end(): void {
-    const { statistics } = this.daemon;
+    const { statistics } = this;
     this.client.openCalls--;
     statistics.client.sent++;
     statistics.calls.record(performance.now() - this.startedAtMs);
@@ -69,9 +85,10 @@ export class Packets {
   isAwaitingLoneCall = false;
   private openControls = 0;
 
-  constructor(private readonly daemon: SambaDaemon) {}
+  constructor(private readonly env: PacketsEnvironment) {}
 
   handle(client: ClientSocket, packet: Buffer): void {
+    this.env.statistics.client.received++;
     const operation = packet.readUInt32LE(At.operation);
     const [to, id] = [packet.readUInt32LE(At.to), packet.readUInt32LE(At.id)];
     this.isAwaitingLoneCall = operation === Op.call && client.openCalls === 0;
@@ -83,36 +100,36 @@ export class Packets {
 
   /** Every call brings the record here. A client that only reads depends on that too, for its caches. */
   private call(client: ClientSocket, id: number, packet: Buffer): void {
-    const { daemon } = this;
+    const { env } = this;
     const key = bytesAt(packet, 56, packet.readUInt32LE(48));
-    const database = daemon.databases.findVolatile(packet.readUInt32LE(36));
-    const call = new ClientCall(daemon, client, id, packet.readUInt32LE(40));
-    daemon.statistics.client.calls++;
+    const database = env.databases.findVolatile(packet.readUInt32LE(36));
+    const call = new ClientCall(env.statistics, client, id, packet.readUInt32LE(40));
+    env.statistics.client.calls++;
     if (database === undefined || client.openCalls > OPEN_REQUESTS_MAX)
       return call.refuse('no such volatile database, or too many calls');
     const start = (bytes: Uint8Array): void => {
       if (!client.isOpen) return;
       // What is written to a file that has yet to be wiped would be lost.
-      if (daemon.freezer.isStale(database)) {
+      if (env.freezer.isStale(database)) {
         setTimeout(() => {
           start(copy);
-          return daemon.turnSoon();
+          env.turnSoon();
         }, RETRY_MS);
         return;
       }
       try {
-        daemon.checkouts.call(database, bytes, call);
+        env.checkouts.call(database, bytes, call);
       } catch (error) {
         if (!(error instanceof Refusal)) throw error;
         call.refuse(error.message);
       }
     };
-    const copy = daemon.freezer.isClean ? key : Buffer.from(key);
+    const copy = env.freezer.isClean ? key : Buffer.from(key);
     start(copy);
   }
 
   private nodesOf(to: number): number[] {
-    const { pnn, router, settings } = this.daemon;
+    const { pnn, router, settings } = this.env;
     if (to === To.here) return [pnn];
     if (to < To.all || to > To.connected)
       return typeof settings.nodes[to] === 'string' || router.members.includes(to) ? [to] : [];
@@ -121,26 +138,26 @@ export class Packets {
   }
 
   private message(to: number, { service, data }: ReturnType<typeof decodeMessage>): void {
-    const { daemon } = this;
-    daemon.statistics.client.messages++;
+    const { env } = this;
+    env.statistics.client.messages++;
     if (service === Service.takeoverRun) {
-      answerTakeoverRun(daemon, data.readBigUInt64LE(8));
+      void answerTakeoverRun(env, data.readBigUInt64LE(8));
       return;
     }
     if (service === Service.disableRecoveries || service === Service.disableTakeoverRuns) {
       // Neither addresses nor recoveries need holding off, so each node would simply agree.
-      for (const node of to >= To.all ? this.nodesOf(To.connected) : [to === To.here ? daemon.pnn : to])
-        daemon.deliver(data.readBigUInt64LE(8), u32s(node));
+      for (const node of to >= To.all ? this.nodesOf(To.connected) : [to === To.here ? env.pnn : to])
+        env.deliver(data.readBigUInt64LE(8), u32s(node));
       return;
     }
-    for (const node of this.nodesOf(to)) daemon.router.message(node, service, data);
+    for (const node of this.nodesOf(to)) env.router.message(node, service, data);
   }
 
   private async control(client: ClientSocket, to: number, id: number, request: ControlRequest): Promise<void> {
-    const { daemon } = this;
+    const { env } = this;
     const nodes = this.nodesOf(to);
     const wantsReply = (request.flags & NO_REPLY) === 0;
-    daemon.statistics.client.controls++;
+    env.statistics.client.controls++;
     let result: ControlResult = { status: -1, error: 'no such node, or a broadcast that wants a reply' };
     if (this.openControls >= OPEN_REQUESTS_MAX) return client.close('too many controls at once');
     this.openControls++;
@@ -148,22 +165,22 @@ export class Packets {
     else if (nodes.length === 1 && to <= To.here) result = await this.runOn(nodes[0], request, client);
     this.openControls--;
     if (!wantsReply) return;
-    daemon.statistics.client.sent++;
+    env.statistics.client.sent++;
     client.send(encodeControlReply(id, result));
   }
 
   private runOn(node: number, request: ControlRequest, client: ClientSocket): Promise<ControlResult> {
-    const { daemon } = this;
-    if (node === daemon.pnn) return daemon.runControl(request, client);
+    const { env } = this;
+    if (node === env.pnn) return env.runControl(request, client);
     const isCheck = request.opcode === Control.processExists || request.opcode === Control.checkPidService;
     return isCheck
       ? this.checkProcess(node, request, client)
-      : daemon.router.control(node, request, daemon.settings.tunables.ControlTimeout * 1000);
+      : env.router.control(node, request, env.settings.tunables.ControlTimeout * 1000);
   }
 
   /** A false "dead" makes smbd discard live locks. So that answer comes only from the node itself, or from its exclusion. */
   private async checkProcess(node: number, request: ControlRequest, client: ClientSocket): Promise<ControlResult> {
-    const { router, shard } = this.daemon;
+    const { router, shard } = this.env;
     for (; client.isOpen; await sleep(RETRY_MS)) {
       if (router.members.includes(node)) {
         const result = await router.control(node, request, Infinity);

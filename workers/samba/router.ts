@@ -65,8 +65,11 @@ export class Router {
     // The peer would close the link over a larger frame, and the messenger would send it again on the next.
     if (packet.length > FRAME_VALUE_BYTES_MAX) return undefined;
     this.env.statistics.node.sent++;
-    if (!this.members.includes(node))
-      return packet.length > NOTE_BYTES_MAX ? undefined : (this.env.sendNote(node, packet), false);
+    if (!this.members.includes(node)) {
+      if (packet.length > NOTE_BYTES_MAX) return undefined;
+      this.env.sendNote(node, packet);
+      return false;
+    }
     try {
       this.messenger.send([node], Addressee.samba, EMPTY_SLICE, Slice.of(packet));
     } catch (error) {

@@ -17,7 +17,9 @@ export class Scratch {
   /** Lent until the next call. */
   take(byteCount: number): Buffer {
     this.memory = byteCount <= WORDS * 4 ? this.own : Memory.ofWords(wordsFor(byteCount));
-    return byteCount > KEPT_VIEW_BYTES_MAX ? this.view(byteCount) : (this.views[byteCount] ??= this.view(byteCount));
+    if (byteCount > KEPT_VIEW_BYTES_MAX) return this.view(byteCount);
+    this.views[byteCount] ??= this.view(byteCount);
+    return this.views[byteCount];
   }
 
   private view(byteCount: number): Buffer {

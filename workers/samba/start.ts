@@ -22,9 +22,7 @@ export async function prepareSamba(node: NodeSettings, settings: SambaSettings):
     store,
     async serve(thread, cluster, sendNote) {
       const log = createLog(node.logLevel, node.listen as string);
-      const daemon = new SambaDaemon({ settings, databases, store, thread, cluster, log, sendNote });
-      await daemon.clients.listen(settings.socketPath, daemon);
-      return daemon;
+      return SambaDaemon.start({ settings, databases, store, thread, cluster, log, sendNote });
     },
   };
 }

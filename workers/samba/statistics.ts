@@ -66,6 +66,11 @@ export class Statistics {
   readonly timeouts = { controls: 0, traversals: 0 };
   recoveries = 0;
 
+  /** Replaces the counters, so a wait or a commit that is under way ends in the old ones. */
+  reset(): void {
+    Object.assign(this, new Statistics());
+  }
+
   encode(now: {
     clients: number;
     frozen: boolean;
