@@ -14,7 +14,7 @@ const RECORDS_BYTES_MAX = 256 * MIB;
 const DURATION_MS_MAX = 600_000;
 const RATES_MAX = 32;
 
-/** HolderEntries are in percent, and times in milliseconds. */
+/** Fractions are in percent, and times in milliseconds. */
 interface LoadFlags extends Partial<GatewayFlags> {
   nodes: number;
   shards?: number;

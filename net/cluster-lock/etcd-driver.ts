@@ -45,7 +45,7 @@ export class EtcdDriver implements LockDriver {
   private readonly keys: Record<keyof Entries, string>;
   private lease: string | undefined = undefined;
   /** What this holder keeps in `KEY/trust`, and until when an earlier holder may rely on the lock. */
-  private ownSeat: { trust: string; othersTrustUntilMs: number } | undefined = undefined;
+  private holding: { trust: string; othersTrustUntilMs: number } | undefined = undefined;
   private doubt: { revision: string; seenAtMs: number } | undefined = undefined;
   private lastMemberTrouble = '';
 
@@ -124,7 +124,7 @@ export class EtcdDriver implements LockDriver {
     );
     if (!this.isOurs(after)) return undefined;
     const generation = generationOf(after);
-    this.ownSeat = { trust, othersTrustUntilMs: this.context.now() + delayMs * DRIFT_FACTOR };
+    this.holding = { trust, othersTrustUntilMs: this.context.now() + delayMs * DRIFT_FACTOR };
     return { generation, delayMs };
   }
 
@@ -156,7 +156,7 @@ export class EtcdDriver implements LockDriver {
   }
 
   async confirm(): Promise<string | undefined> {
-    const trust = this.ownSeat?.trust ?? '';
+    const trust = this.holding?.trust ?? '';
     const { result } = await this.gateway.call<{ result?: { TTL?: string } }>('lease/keepalive', { ID: this.lease });
     const isRenewed = Number(result?.TTL) > 0;
     let seen = await this.transact();
@@ -175,10 +175,10 @@ export class EtcdDriver implements LockDriver {
   }
 
   async release(): Promise<void> {
-    const { lease, ownSeat } = this;
+    const { lease, holding } = this;
     if (lease === undefined) return;
     try {
-      if (ownSeat !== undefined && this.context.now() >= ownSeat.othersTrustUntilMs) {
+      if (holding !== undefined && this.context.now() >= holding.othersTrustUntilMs) {
         const deletion = { request_delete_range: { key: this.keys.lock } };
         await this.transact([this.ifOurs()], [this.put('trust', '0'), deletion]);
       }
@@ -187,7 +187,7 @@ export class EtcdDriver implements LockDriver {
       // The lease runs out by itself.
     }
     this.lease = undefined;
-    this.ownSeat = undefined;
+    this.holding = undefined;
   }
 
   close(): void {
