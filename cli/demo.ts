@@ -76,7 +76,10 @@ class DemoNode {
 
   constructor() {
     // In a group of its own, so that Ctrl-C reaches the parent alone and is not taken for a crash.
-    const child = fork(fileURLToPath(new URL('demo-node.js', import.meta.url)), { detached: true });
+    const child = fork(fileURLToPath(new URL('demo-node.js', import.meta.url)), {
+      detached: true,
+      execArgv: [...process.execArgv, '--enable-source-maps'],
+    });
     this.#child = child;
     this.#ended = new Promise((resolve) => {
       child.on('exit', (code, signal) => resolve(signal ?? `exit code ${code}`));

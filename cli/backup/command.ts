@@ -26,7 +26,11 @@ export function addBackupCommands(program: Command): void {
 
 async function runTask(name: string, job: Omit<BackupJob, 'progress'>): Promise<void> {
   const { Piscina } = await import('piscina');
-  const pool = new Piscina({ filename: new URL('./tasks.js', import.meta.url).href, maxThreads: 1 });
+  const pool = new Piscina({
+    filename: new URL('./tasks.js', import.meta.url).href,
+    maxThreads: 1,
+    execArgv: ['--enable-source-maps'],
+  });
   const { port1, port2 } = new MessageChannel();
   const { stderr } = process;
   const show = (message: Progress | Warning): void => {

@@ -26,7 +26,7 @@ export class AddressHelperLink {
     // It is detached so that it outlives a signal to the node's process group.
     this.child = fork(new URL('helper-main.js', import.meta.url), [JSON.stringify(settings)], {
       env: { ...process.env, ...variables },
-      execArgv: [],
+      execArgv: process.sourceMapsEnabled ? ['--enable-source-maps'] : [],
       detached: true,
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],

@@ -16,7 +16,7 @@ export class Helper {
     const env = { ...process.env, UV_THREADPOOL_SIZE: POOL_THREADS, NODE_OPTIONS: '' };
     this.child = fork(new URL('./helper-main.js', import.meta.url), {
       env,
-      execArgv: [],
+      execArgv: process.sourceMapsEnabled ? ['--enable-source-maps'] : [],
       serialization: 'advanced',
       stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
     });
