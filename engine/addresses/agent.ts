@@ -5,9 +5,9 @@ import { mayHave, type Plan, planFor } from './layout.js';
 import { type Offer, type Pin, PINS_MAX, PROBLEM_CHARACTERS_MAX, type ReportMessage } from './messages.js';
 import { type Member, Reports } from './reports.js';
 
-/** Addresses are released when less than this share of the lease is left. */
+/** Addresses are released when less than this fraction of the lease is left. */
 const RELEASE_MARGIN = 0.3;
-/** With this share left they are removed, whatever the scripts are doing. */
+/** With this fraction left they are removed, whatever the scripts are doing. */
 const DROP_MARGIN = 0.15;
 const RETRY_MS = 1000;
 /** How long a node that has failed to take an address leaves it to any other that can. */
@@ -58,7 +58,7 @@ interface Holding {
 
 /**
  * A node's part in placing the public addresses, without I/O. There is no master: every node works out the same plan
- * from the members' reports, and does its share.
+ * from the members' reports, and does its part.
  *
  * Safety does not rest on the plan. A node first reports a claim, and takes the address only once every other member
  * has answered that report, in the same generation, with no claim or hold of its own. Of two rivals, the later thus
@@ -100,11 +100,11 @@ export class AddressAgent {
     return this.beforeLapseMs(DROP_MARGIN);
   }
 
-  /** The time at which this share of the lease is left. A node grants no longer a lease than it has itself. */
-  private beforeLapseMs(share: number): number {
+  /** The time at which this fraction of the lease is left. A node grants no longer a lease than it has itself. */
+  private beforeLapseMs(fraction: number): number {
     const { contacts, ownSeat, timing } = this.node;
     const leaseMs = Math.min(timing.leaseMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs));
-    return this.hasLeftovers ? 0 : Math.max(0, ownSeat.seatedUntilMs - leaseMs * share);
+    return this.hasLeftovers ? 0 : Math.max(0, ownSeat.seatedUntilMs - leaseMs * fraction);
   }
 
   /** Undefined while a member has yet to report in this generation. */

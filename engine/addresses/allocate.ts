@@ -15,9 +15,12 @@ export function allocate(demands: readonly Demand[]): (number | undefined)[] {
   const put = (index: number, node: number): void => {
     const former = places[index];
     if (former !== undefined) loads.set(former, loadOf(former) - 1);
-    loads.set((places[index] = node), loadOf(node) + 1);
+    places[index] = node;
+    loads.set(node, loadOf(node) + 1);
   };
-  demands.forEach(({ candidates, holder }, i) => holder !== undefined && candidates.includes(holder) && put(i, holder));
+  demands.forEach(({ candidates, holder }, i) => {
+    if (holder !== undefined && candidates.includes(holder)) put(i, holder);
+  });
   demands.forEach(({ candidates }, i) => {
     if (places[i] !== undefined || candidates.length === 0) return;
     put(
@@ -25,10 +28,11 @@ export function allocate(demands: readonly Demand[]): (number | undefined)[] {
       candidates.reduce((best, node) => (loadOf(node) < loadOf(best) ? node : best)),
     );
   });
-  for (let chain; (chain = bestChain(demands, places, loads)).length > 0;) {
+  for (;;) {
+    const chain = bestChain(demands, places, loads);
+    if (chain.length === 0) return places;
     for (const { index, to } of chain) put(index, to);
   }
-  return places;
 }
 
 interface Shift {

@@ -60,7 +60,7 @@ export class Connections {
     const tracked = this.change(address);
     if (tracked === undefined) return;
     tracked.open = new Set(connections);
-    this.share(address, tracked);
+    this.replicate(address, tracked);
   }
 
   add(address: string, connection: string, kind: 'open' | 'added'): void {
@@ -76,12 +76,12 @@ export class Connections {
   tick(): void {
     const listed = new Set(this.agent.configured.map(({ address }) => address));
     for (const [address, tracked] of this.byAddress) {
-      if (listed.has(address) || this.agent.phaseOf(address) !== null) this.share(address, tracked);
+      if (listed.has(address) || this.agent.phaseOf(address) !== null) this.replicate(address, tracked);
       else this.byAddress.delete(address);
     }
   }
 
-  private share(address: string, tracked: Tracked): void {
+  private replicate(address: string, tracked: Tracked): void {
     const { env, committed, self } = this.node;
     const [now, { generation }, phase] = [env.now(), committed, this.agent.phaseOf(address)];
     if (phase !== 'held' && phase !== 'releasing') return;

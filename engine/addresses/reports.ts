@@ -34,8 +34,10 @@ export class Reports {
   receive({ name, incarnation }: Sender, { report, serial, heard, wantsAnswer }: ReportMessage): boolean {
     if (findNode(this.node.newest, name) === undefined) return false;
     let peer = this.peers.get(name);
-    if (peer?.incarnation !== incarnation)
-      this.peers.set(name, (peer = { incarnation, report, serial: -1, heard: -1, isOwedAnswer: false }));
+    if (peer?.incarnation !== incarnation) {
+      peer = { incarnation, report, serial: -1, heard: -1, isOwedAnswer: false };
+      this.peers.set(name, peer);
+    }
     if (heard?.incarnation === this.node.self.incarnation) peer.heard = Math.max(peer.heard, heard.serial);
     peer.isOwedAnswer ||= wantsAnswer;
     if (serial <= peer.serial) return false;

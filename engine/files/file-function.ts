@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { MainzError } from '../../api/errors.js';
 import { valueBytes } from '../../api/input.js';
 import { type Field, textField, textOf } from '../../api/operations.js';
-import type { Caller, Effect, Holder } from '../records/functions.js';
+import type { Caller, Effect, Holder } from '../records/function-types.js';
 import type { Break, FileReply, FileRequest, Oplock, Range } from './requests.js';
 import { Access, blocksLock, blocksTransfer, isAttributesOnly, modesConflict, Share } from './rules.js';
 
@@ -27,7 +27,7 @@ const requestSchema: z.ZodType<FileRequest> = z.discriminatedUnion('action', [
   z.object({ action: z.enum(['leave', 'list']) }),
 ]);
 
-/** A file's record is one line of JSON for each open, so the holders' shares joined end to end are a record too. */
+/** A file's record is one line of JSON for each open, so the holders' entries joined end to end are a record too. */
 const openSchema = z.object({
   ...{ node: z.int(), since: z.int(), tag: z.int(), handle, service: decimal, ...mode, oplock },
   /** False on a node without share modes. */
@@ -59,7 +59,7 @@ class FileState {
   hasFreed = false;
 
   constructor(public opens: Open[]) {
-    // A holder's share does not show that its oplock was taken from it, but the open that took it does.
+    // A holder's entries do not show that its oplock was taken from it, but the open that took it does.
     for (const open of opens.filter((candidate) => isExclusive(candidate.oplock))) {
       if (opens.some((other) => other !== open && other.breaksOplocks && !isAttributesOnly(other.access)))
         this.revoke([open]);
@@ -211,7 +211,7 @@ export function runFileRequest(value: Field, data: Uint8Array, { holder, isSeate
     result: textField(JSON.stringify(reply)),
     trigger: state.hasFreed,
     // Only replies to calls with an effect keep their order.
-    share:
+    entries:
       holder && (after !== before || request.action === 'leave')
         ? textField(encode(state.opens.filter((open) => isOf(open, holder))))
         : undefined,

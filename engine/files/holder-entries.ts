@@ -3,16 +3,18 @@ import { fileCall } from './requests.js';
 import type { Key } from '../store/key.js';
 import { Slice } from '../wire/frame.js';
 import { type CallReply, failureOf } from '../records/call-executor.js';
-import type { Call, CallOptions } from '../records/calls.js';
-import type { Holder } from '../records/functions.js';
-import type { RecordShard } from '../records/record-shard.js';
+import type { Call, CallOptions, Calls } from '../records/calls.js';
+import type { ShardContext } from '../records/context.js';
+import type { Holder } from '../records/function-types.js';
+import type { Recovery } from '../records/recovery.js';
 
 const RETRY_MS = 250;
 
 /** The entries that one holder has in records of this shard. */
 export interface Account {
   holder: Holder;
-  shares: Map<string, { key: Slice; share: Uint8Array }>;
+  /** By the name of the record's key. */
+  records: Map<string, { key: Slice; entries: Uint8Array }>;
   hasEnded: boolean;
 }
 
@@ -22,20 +24,25 @@ export interface Account {
  */
 export class HolderEntries {
   private readonly accounts = new Set<Account>();
-  private readonly key: Key;
   /** Clean-ups that found no room. An entry that stayed would keep its file locked for good. */
   private retries: (() => void)[] = [];
   private retryAtMs = 0;
 
-  constructor(private readonly shard: RecordShard) {
-    this.key = shard.newKey();
-  }
+  constructor(
+    private readonly context: ShardContext,
+    private readonly calls: Pick<Calls, 'start'>,
+    private readonly recovery: Pick<Recovery, 'supplyPiece'>,
+    private readonly settings: Pick<Holder, 'shareModes' | 'oplocks'>,
+    /** Runs an action in this turn, but outside the step that is under way. */
+    private readonly later: (action: () => void) => void,
+    private readonly key: Key,
+  ) {}
 
   open(tag: number): Account {
-    const { routes } = this.shard.context;
-    const { shareModes, oplocks } = this.shard.settings;
+    const { routes } = this.context;
+    const { shareModes, oplocks } = this.settings;
     const holder = { node: routes.self, since: routes.since, tag, shareModes, oplocks };
-    const account = { holder, shares: new Map(), hasEnded: false };
+    const account = { holder, records: new Map(), hasEnded: false };
     this.accounts.add(account);
     return account;
   }
@@ -47,20 +54,20 @@ export class HolderEntries {
       this.keep(account, key, reply);
       onReply(reply);
     };
-    return this.shard.calls.start(key, fields, keepAndReply, options);
+    return this.calls.start(key, fields, keepAndReply, options);
   }
 
   private keep(account: Account, key: Slice, reply: CallReply): void {
-    const share = reply.status === 0 ? unpackFields(reply.fields)[1] : undefined;
-    if (share === undefined) return;
-    if (share.length === 0) account.shares.delete(nameOf(key.view()));
-    else account.shares.set(nameOf(key.view()), { key, share });
-    if (account.hasEnded && share.length > 0) this.shard.later(() => this.leave(account, key));
+    const entries = reply.status === 0 ? unpackFields(reply.fields)[1] : undefined;
+    if (entries === undefined) return;
+    if (entries.length === 0) account.records.delete(nameOf(key.view()));
+    else account.records.set(nameOf(key.view()), { key, entries });
+    if (account.hasEnded && entries.length > 0) this.later(() => this.leave(account, key));
   }
 
   close(account: Account): void {
     account.hasEnded = true;
-    if (this.accounts.delete(account)) for (const { key } of [...account.shares.values()]) this.leave(account, key);
+    if (this.accounts.delete(account)) for (const { key } of [...account.records.values()]) this.leave(account, key);
   }
 
   private leave(account: Account, key: Slice): void {
@@ -71,28 +78,27 @@ export class HolderEntries {
   /** Has an owned record drop the entries of nodes that are gone. */
   sweep(key: Slice): void {
     const onReply = this.retryingIfFull(() => this.sweep(key));
-    this.shard.calls.start(key, packFields([fileCall({ action: 'list' })]), onReply, { deletes: true });
+    this.calls.start(key, packFields([fileCall({ action: 'list' })]), onReply, { deletes: true });
   }
 
   private retryingIfFull(retry: () => void): Call['onReply'] {
     return (reply) => {
       if (failureOf(reply)?.code !== 'FULL' || this.retries.push(retry) > 1) return;
-      this.retryAtMs = this.shard.context.lease.now() + RETRY_MS;
-      this.shard.context.env.wakeAt(this.retryAtMs);
+      this.retryAtMs = this.context.lease.now() + RETRY_MS;
+      this.context.env.wakeAt(this.retryAtMs);
     };
   }
 
   tick(): void {
     if (this.retries.length === 0) return;
-    const { lease, env } = this.shard.context;
+    const { lease, env } = this.context;
     if (lease.now() < this.retryAtMs) return env.wakeAt(this.retryAtMs);
     for (const retry of this.retries.splice(0)) retry();
   }
 
   supply(): void {
-    for (const { shares } of this.accounts) {
-      for (const { key, share } of shares.values())
-        this.shard.recovery.supplyPiece(this.key.load(key), Slice.of(share));
+    for (const { records } of this.accounts) {
+      for (const { key, entries } of records.values()) this.recovery.supplyPiece(this.key.load(key), Slice.of(entries));
     }
   }
 

@@ -99,7 +99,8 @@ export class GroupLog {
       return frame.type === Peer.groupPropose ? this.order(parse(entrySchema, frame)) : this.onConfirm(node, frame.a);
     }
     // The sequencer may have had every report before this node has.
-    expect((term.sequencer ??= node) === node, 'a second sequencer of groups');
+    term.sequencer ??= node;
+    expect(term.sequencer === node, 'a second sequencer of groups');
     switch (frame.type) {
       case Peer.groupSnapshot:
         term.snapshot = { stableCount: frame.a, members: [] };

@@ -153,7 +153,8 @@ export class LocalMembers implements GroupLogEnvironment {
         this.end(local, 'failed');
     }
     if (kind !== 'joined') this.byId.delete(member.id);
-    for (let laggard; (laggard = this.backlog.findLaggard()) !== undefined;) this.end(laggard, 'failed');
+    for (let laggard = this.backlog.findLaggard(); laggard !== undefined; laggard = this.backlog.findLaggard())
+      this.end(laggard, 'failed');
   }
 
   applied(): void {
@@ -176,7 +177,8 @@ export class LocalMembers implements GroupLogEnvironment {
   answerListings(): void {
     if (this.listings.size === 0 || !this.log.isOpen || !this.context.leaseRunsOrRetry()) return;
     for (const listing of this.listings) {
-      if (this.log.stableCount < (listing.count ??= this.log.count)) continue;
+      listing.count ??= this.log.count;
+      if (this.log.stableCount < listing.count) continue;
       this.listings.delete(listing);
       listing.answer(this.membersOf(listing.group));
     }

@@ -50,9 +50,8 @@ export class Messenger {
     const kept = { type: Peer.message, flags: addressee, key: key.clone(), value: value.clone() };
     for (const node of nodes) {
       const correspondent = this.correspondents.get(node) as Correspondent;
-      const frame = Object.assign(new Frame(), kept, {
-        a: (correspondent.sentCount = (correspondent.sentCount + 1) | 0),
-      });
+      correspondent.sentCount = (correspondent.sentCount + 1) | 0;
+      const frame = Object.assign(new Frame(), kept, { a: correspondent.sentCount });
       correspondent.unconfirmed.push(frame);
       correspondent.unconfirmedBytes += sizeOf(frame);
       this.context.routes.to(node, 0).writeFrame(frame);
@@ -70,7 +69,8 @@ export class Messenger {
     }
     if (((frame.a - correspondent.receivedCount) | 0) <= 0) return;
     correspondent.receivedCount = frame.a;
-    if ((correspondent.bytesSinceConfirming += sizeOf(frame)) >= CONFIRM_EVERY_BYTES) {
+    correspondent.bytesSinceConfirming += sizeOf(frame);
+    if (correspondent.bytesSinceConfirming >= CONFIRM_EVERY_BYTES) {
       correspondent.bytesSinceConfirming = 0;
       from.write(head(Peer.messagesConfirmed), frame.a, 0, 0, EMPTY_SLICE, NO_SLICE);
     }

@@ -1,6 +1,6 @@
 import { errorWithTraits, traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError, toPlainError } from '../../api/errors.js';
-import { type Field, packFields, RecordNotice, textField, textOf, unpackFields } from '../../api/operations.js';
+import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import {
   DATABASE_ID_BYTES,
@@ -12,11 +12,12 @@ import {
   Slice,
 } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { type FunctionTable, type Holder, runFunction } from './functions.js';
+import type { Holder } from './function-types.js';
+import { type FunctionTable, runFunction } from './functions.js';
 import { Flag, Peer } from '../wire/peer-frames.js';
 import { Note } from './notes.js';
+import type { Ownership } from './ownership.js';
 import { type Outlet, Waiter } from './queue.js';
-import type { RecordShard } from './record-shard.js';
 import { ResultsSent } from './result-flow.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
@@ -35,7 +36,7 @@ function callName(node: number, shard: number, id: number): string {
   return `${node} ${shard} ${id}`;
 }
 
-/** `status` is 0, or 1 more than the index of an error code. `fields` are [result, share], or [message]. */
+/** `status` is 0, or 1 more than the index of an error code. `fields` are [result, entries], or [message]. */
 export interface CallReply {
   status: number;
   /** Of the error. */
@@ -59,6 +60,13 @@ export function failedCall(error: unknown): CallReply {
 export function failureOf({ status, traits, fields }: CallReply): MainzError | undefined {
   if (status === 0) return undefined;
   return errorWithTraits(ERROR_CODES[status - 1] ?? 'UNAVAILABLE', textOf(unpackFields(fields)[0]), traits);
+}
+
+/** What a function can do to the record that it runs on. */
+export interface CallEffects {
+  /** Returns false, with nothing changed, if there is no room. */
+  store(slot: number, value: Slice): boolean;
+  trigger(slot: number): void;
 }
 
 /** Another node's call, which waits for the lock like a local caller but leaves with the record. */
@@ -94,11 +102,10 @@ class VisitingCall extends Waiter {
 
 /**
  * Runs record functions at the owner. A reply to a call that had an effect is kept until the caller confirms it, and
- * the record stays here until then. So if the caller has no reply after a recovery, the effect is nowhere.
+ * the record stays here until then. So if the caller has no reply after a recovery, the effect is nowhere
+ * (invariant B5).
  */
 export class CallExecutor {
-  private readonly context: ShardContext;
-  private readonly key: Key;
   private readonly unconfirmed = new Map<
     string,
     { slot: number; node: number; shard: number; id: number; generation: number; reply: CallReply }
@@ -108,14 +115,14 @@ export class CallExecutor {
   private readonly results = new Map<Link, ResultsSent>();
 
   constructor(
-    private readonly shard: RecordShard,
+    private readonly context: ShardContext,
+    private readonly ownership: Ownership,
     private readonly seeking: Seeking,
+    private readonly effects: CallEffects,
     private readonly functions: FunctionTable,
     private readonly migrateAfterCalls: number,
-  ) {
-    this.context = shard.context;
-    this.key = shard.newKey();
-  }
+    private readonly key: Key,
+  ) {}
 
   /** Runs a call on a seized record. `call` is the fields [request, holder]. */
   run(slot: number, call: Field, callerNode: number): CallReply {
@@ -129,20 +136,20 @@ export class CallExecutor {
       const holder = holderField && (JSON.parse(textOf(holderField)) as Holder);
       const key = table.keyOf(slot).view().slice(DATABASE_ID_BYTES);
       const isSeated = (node: number, since: number): boolean => routes.hasStayedSince(node, since);
-      const { value, result, trigger, share } = runFunction(
+      const { value, result, trigger, entries } = runFunction(
         this.functions,
         request,
         key,
         table.storedValue(slot).toBytes(),
         { holder, isSeated },
       );
-      const fields = packFields([result, share]);
+      const fields = packFields([result, entries]);
       if (fields.length > FRAME_VALUE_BYTES_MAX)
         throw new MainzError('TOO_LARGE', "the function's result is too large");
-      if (value !== undefined && !this.shard.store(slot, value === null ? NO_SLICE : Slice.of(value))) {
+      if (value !== undefined && !this.effects.store(slot, value === null ? NO_SLICE : Slice.of(value))) {
         throw new MainzError('FULL', "the memory limit of the record's owner is reached");
       }
-      if (trigger) this.shard.watches.notify(slot, RecordNotice.triggered);
+      if (trigger) this.effects.trigger(slot);
       return { status: 0, traits: 0, fields, hadEffect: value !== undefined };
     } catch (error) {
       if (!(error instanceof MainzError || error instanceof SyntaxError)) throw error;
@@ -162,7 +169,7 @@ export class CallExecutor {
     if (slot === 0 || !table.isOwned(slot)) return seeking.follow(frame, key, slot);
     const link = this.linkTo(frame, key);
     const visitor = new VisitingCall(this, frame.clone(), this.resultsOn(link));
-    this.shard.ownership.enqueue(key, visitor);
+    this.ownership.enqueue(key, visitor);
     if (visitor.queue === undefined) return;
     visitor.name = callName(link.node, link.shard, frame.a);
     this.waiting.set(visitor.name, visitor);
@@ -187,7 +194,7 @@ export class CallExecutor {
 
   private turnAway(visitor: VisitingCall, error: MainzError): void {
     this.endWait(visitor);
-    if (this.shard.ownership.withdraw(visitor)) this.reply(visitor.frame, failedCall(error), 0);
+    if (this.ownership.withdraw(visitor)) this.reply(visitor.frame, failedCall(error), 0);
   }
 
   endWait(visitor: VisitingCall): void {
@@ -212,7 +219,7 @@ export class CallExecutor {
     if (reply.hadEffect) {
       const { shard } = routes.to(node, table.partitionOf(slot));
       this.unconfirmed.set(callName(node, shard, id), { slot, node, shard, id, generation: routes.generation, reply });
-      queues.open(slot).pins++;
+      queues.open(slot).owner.pin();
     }
     const isDue = this.migrateAfterCalls > 0 && table.index[slot + Note.callRun] >> 16 >= this.migrateAfterCalls;
     this.reply(frame, reply, isDue ? Flag.takeRecord : 0);
@@ -261,8 +268,8 @@ export class CallExecutor {
     if (entry === undefined) return;
     this.unconfirmed.delete(callName(node, shard, id));
     const queue = this.context.queues.open(entry.slot);
-    queue.pins--;
-    this.shard.ownership.advance(queue);
+    queue.owner.unpin();
+    this.ownership.advance(queue);
   }
 
   /** Repeats the replies ahead of this shard's report, so that callers have them before they ask again. */

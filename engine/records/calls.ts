@@ -3,16 +3,16 @@ import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
 import { type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
-import { callBytes, type CallReply, failedCall } from './call-executor.js';
+import { callBytes, type CallExecutor, type CallReply, failedCall } from './call-executor.js';
 import type { ShardContext } from './context.js';
-import { Flag, Peer } from '../wire/peer-frames.js';
+import { Flag, idAfter, Peer } from '../wire/peer-frames.js';
+import type { Ownership } from './ownership.js';
 import { type Outlet, Waiter } from './queue.js';
-import type { RecordShard } from './record-shard.js';
 import { Confirmations } from './result-flow.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
 
-/** Of calls that their callers have given up, and that other nodes may still have. Past this, no more are sent. */
+/** Of calls that their callers have given up, and that other nodes may still have. Past this, no more are sent (invariant B4). */
 const ABANDONED_BYTES_MAX = 32 * 1024 * 1024;
 /** A withdrawal can overtake its call while the record moves, so it is repeated until the reply comes. */
 const WITHDRAW_EVERY_MS = 250;
@@ -58,28 +58,28 @@ export class Call extends Waiter {
 /** Takes this node's calls to their records' owners, and sees to it that none runs twice. */
 export class Calls {
   readonly confirmations: Confirmations;
-  private readonly context: ShardContext;
-  private readonly key: Key;
   private readonly open = new Map<number, Call>();
-  /** Their callers have given up. The replies are still awaited: one may carry a share, and each frees its bytes. */
+  /** Their callers have given up. The replies are still awaited: one may carry a holder's entries, and each frees its bytes. */
   private readonly abandoned = new Set<Call>();
   private abandonedBytes = 0;
   private withdrawAtMs = 0;
   private lastId = 0;
 
   constructor(
-    private readonly shard: RecordShard,
+    private readonly context: ShardContext,
+    private readonly ownership: Ownership,
     private readonly seeking: Seeking,
+    private readonly executor: Pick<CallExecutor, 'run'>,
+    private readonly key: Key,
   ) {
-    this.context = shard.context;
-    this.confirmations = new Confirmations(shard.context);
-    this.key = shard.newKey();
+    this.confirmations = new Confirmations(context);
   }
 
   /** `fields` are [request, holder]. */
   start(key: Slice, fields: Uint8Array, onReply: Call['onReply'], options: CallOptions): Call {
     const call = new Call(this, key.clone(), fields, onReply, options);
-    call.id = this.lastId = (this.lastId % 0x7fffffff) + 1;
+    this.lastId = idAfter(this.lastId);
+    call.id = this.lastId;
     this.open.set(call.id, call);
     this.send(call);
     return call;
@@ -103,11 +103,11 @@ export class Calls {
 
   private queueHere(call: Call): void {
     call.stage = 'here';
-    this.shard.ownership.enqueue(this.key.load(call.key), call);
+    this.ownership.enqueue(this.key.load(call.key), call);
   }
 
   runHere(call: Call, slot: number): void {
-    this.finish(call, this.shard.executor.run(slot, call.fields, this.context.routes.self));
+    this.finish(call, this.executor.run(slot, call.fields, this.context.routes.self));
   }
 
   finish(call: Call, reply: CallReply): void {
@@ -122,7 +122,7 @@ export class Calls {
 
   /** Returns whether the call is known not to run. */
   withdraw(call: Call): boolean {
-    if (call.stage === 'here') this.shard.ownership.withdraw(call);
+    if (call.stage === 'here') this.ownership.withdraw(call);
     if (call.stage === 'here' || call.stage === 'unsent') return this.open.delete(call.id);
     call.fields = NO_FIELDS;
     this.abandoned.add(call);
@@ -176,7 +176,7 @@ export class Calls {
       throw new MalformedFrameError('a malformed reply to a call');
     }
     this.finish(call, { status: frame.b, traits: frame.c, fields, hadEffect: false });
-    if ((frame.flags & Flag.takeRecord) !== 0) this.shard.ownership.onOffer(this.key.load(call.key));
+    if ((frame.flags & Flag.takeRecord) !== 0) this.ownership.onOffer(this.key.load(call.key));
   }
 
   forgetGeneration(): void {
@@ -198,7 +198,7 @@ export class Calls {
     for (const call of [...this.open.values()]) if (call.stage === 'unsent') this.send(call);
   }
 
-  /** The replies to an excluded node are dropped, so it cannot find out. */
+  /** The replies to an excluded node are dropped, so it cannot find out, and says so (invariant B5). */
   discard(): void {
     const reply = failedCall(unknownOutcome('UNAVAILABLE', 'this node was excluded during the call'));
     for (const call of this.open.values()) if (call.stage === 'doubtful') this.finish(call, reply);

@@ -79,7 +79,7 @@ export class ShardContext {
     return this.table.seize(slot) || (this.table.holderOf(slot) === EXTERNAL_HOLDER && this.recallExternal(slot));
   }
 
-  /** Checks the lease. If it has lapsed, the shard is woken soon to check again. */
+  /** Checks the lease (invariant C1). If it has lapsed, the shard is woken soon to check again. */
   leaseRunsOrRetry(): boolean {
     if (this.lease.runs()) return true;
     this.env.wakeAt(this.lease.now() + LEASE_POLL_MS);

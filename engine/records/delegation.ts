@@ -17,7 +17,10 @@ interface Loan {
   stage: 'open' | 'revoking' | 'forgotten';
 }
 
-/** Read-only copies. The owner knows who has one, and nobody writes until each of them has given it up or is excluded. */
+/**
+ * Read-only copies. The owner knows who has one, and nobody writes until each of them has given it up or is excluded
+ * (invariant R5).
+ */
 export class Delegation {
   /** Called when a record has no delegates left. */
   onRevoked: (slot: number) => void = () => {};
@@ -47,10 +50,11 @@ export class Delegation {
       return false;
     if (loan === undefined) {
       if (!table.barUnlessHeld(slot, Lock.lent)) return false;
-      this.loans.set(slot, (loan = { nodes: new Set(), stage: 'open' }));
+      loan = { nodes: new Set(), stage: 'open' };
+      this.loans.set(slot, loan);
     }
     loan.nodes.add(link.node);
-    context.setMarks(slot, Mark.shared, Mark.shared);
+    context.setMarks(slot, Mark.delegated, Mark.delegated);
     table.raiseRsn(slot);
     link.write(
       head(Peer.lend),
@@ -60,6 +64,7 @@ export class Delegation {
       table.keyOf(slot),
       table.storedValue(slot),
     );
+    // The owner's RSN stays above that of the copy (invariant R1).
     table.raiseRsn(slot);
     context.delegations++;
     return true;
@@ -84,8 +89,8 @@ export class Delegation {
     table.setRsn(slot, frame.b, frame.c);
     this.context.setMarks(
       slot,
-      Mark.sentTo | Mark.trail | Mark.hollow | Mark.shared,
-      from.node | Mark.trail | Mark.shared,
+      Mark.sentTo | Mark.trail | Mark.hollow | Mark.delegated,
+      from.node | Mark.trail | Mark.delegated,
     );
     table.setFlag(slot, Lock.borrowed);
     this.borrowed.add(slot);
@@ -129,7 +134,7 @@ export class Delegation {
     for (const loan of this.loans.values()) loan.stage = 'forgotten';
   }
 
-  /** Each survivor has dropped its copies before it reported, and the lease of every other delegate has run out. */
+  /** Each survivor has dropped its copies before it reported, and the lease of every other delegate has run out (invariant C2). */
   onAllReported(): void {
     for (const [slot, loan] of this.loans) if (loan.stage === 'forgotten') this.end(slot);
   }

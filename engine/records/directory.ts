@@ -9,10 +9,10 @@ import { slotFor } from './room.js';
 
 /**
  * The lmaster's part. It remembers the last node that asked for each record and tells that node who comes next, so a
- * record goes straight from owner to owner, first come, first served.
+ * record goes straight from owner to owner, first come, first served (invariant R2).
  */
 export class Directory {
-  /** No record that was vacuumed in this generation had a higher count, so new ones start above it. */
+  /** No record that was vacuumed in this generation had a higher count, so new ones start above it (invariant R3). */
   countFloor = 0;
   private readonly table: Table;
 
@@ -48,7 +48,7 @@ export class Directory {
     const { routes, queues } = this.context;
     const slot = this.lookUp(key);
     if (slot === 0) return this.create(key, asker, (tries ? Flag.tried : 0) | (flags & Flag.forced));
-    const parked = queues.peek(slot)?.parked;
+    const parked = queues.peek(slot)?.lmaster.parked;
     if (parked !== undefined) {
       parked.push(tries ? ~asker : asker);
       return;
@@ -57,7 +57,7 @@ export class Directory {
     const link = routes.to(tail, key.partition);
     if (tries) {
       // The queue stands still until the probe ends, so a try that is refused has never been in it.
-      queues.open(slot).parked = [~asker];
+      queues.open(slot).lmaster.beginProbe(asker);
       link.write(head(Peer.probe, 0, asker), tail, 0, 0, key, NO_SLICE);
     } else {
       expect(tail !== asker, 'a request from the last node in the queue');
@@ -78,12 +78,12 @@ export class Directory {
   onProbed(frame: Frame, key: Key): void {
     const slot = this.lookUp(key);
     const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
-    const parked = queue?.parked;
+    const parked = queue?.lmaster.parked;
     expect(queue !== undefined && parked !== undefined, 'the end of no probe');
     const asker = ~parked[0];
     if ((frame.flags & Flag.moved) !== 0) this.list(slot, asker, this.anchorOf(slot));
     else this.context.routes.to(asker, key.partition).write(head(Peer.refuse, Flag.tried), 0, 0, 0, key, NO_SLICE);
-    queue.parked = undefined;
+    queue.lmaster.endProbe();
     for (const entry of parked.slice(1)) this.onRequest(key, entry < 0 ? ~entry : entry, entry < 0);
     this.ownership.advance(queue);
   }

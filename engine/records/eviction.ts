@@ -3,7 +3,7 @@ import { NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { Mark } from './notes.js';
 
-/** Above this share of the memory limit, stale copies give way. */
+/** Above this fraction of the memory limit, stale copies give way. */
 const PRESSURE = 0.6;
 const PAUSE_MS_MIN = 10;
 /** The pause after a pass grows with the table, so that passes take a few percent of the shard's time. */
@@ -11,7 +11,8 @@ const SLOTS_PER_PAUSED_MS = 2000;
 
 /**
  * Frees the values of stale copies when memory is short, but only once the record is known to have arrived at its next
- * owner. The RSN stays, so that no older copy can win a recovery: if the owner is lost, the record vanishes.
+ * owner. The RSN stays, so that no older copy can win a recovery: if the owner is lost, the record vanishes
+ * (invariant R7).
  */
 export class Eviction {
   private cursor = 0;

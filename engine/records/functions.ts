@@ -6,32 +6,9 @@ import type { CallOutcome } from '../../api/record-functions.js';
 import type { Bytes } from '../../api/types.js';
 import { FILES_FUNCTION } from '../files/requests.js';
 import { runFileRequest } from '../files/file-function.js';
+import type { Caller, Effect } from './function-types.js';
 
 export type FunctionTable = ReadonlyMap<string, (value: Field, data: Uint8Array, key: Uint8Array) => unknown>;
-
-/** On whose behalf a call keeps an entry in a record. The entry goes when the holder's lock or its node's seat does. */
-export interface Holder {
-  node: number;
-  since: number;
-  tag: number;
-  /** The settings of its node. */
-  shareModes: boolean;
-  oplocks: boolean;
-}
-
-export interface Caller {
-  holder: Holder | undefined;
-  isSeated(node: number, since: number): boolean;
-}
-
-export interface Effect {
-  /** Undefined leaves the record as it is, and null deletes it. */
-  value: Uint8Array | null | undefined;
-  result: Field;
-  trigger: boolean;
-  /** The holder's entries after the call, which its node keeps for recoveries. */
-  share?: Uint8Array;
-}
 
 /** `request` is the value of `Operation.call`. Throws `MainzError`, and has then changed nothing. */
 export function runFunction(

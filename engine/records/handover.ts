@@ -7,7 +7,10 @@ import { Peer } from '../wire/peer-frames.js';
 const OFFERS_MAX = 4096;
 const OFFER_BYTES_MAX = 32 * 1024 * 1024;
 
-/** A leaving shard offers each of its records to the record's lmaster, which asks for it like any other node. */
+/**
+ * A leaving shard offers each of its records to the record's lmaster, which asks for it like any other node. So a node
+ * that leaves in good order loses nothing (invariant R7).
+ */
 export class Handover {
   private isOffering = false;
   private cursor = 0;

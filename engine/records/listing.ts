@@ -2,7 +2,7 @@ import { packFields } from '../../api/operations.js';
 import { Slot } from '../store/layout.js';
 import { DATABASE_ID_BYTES, type Frame, head, NO_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
-import { expect, Peer } from '../wire/peer-frames.js';
+import { expect, idAfter, Peer } from '../wire/peer-frames.js';
 import type { Outlet } from './queue.js';
 import type { Link } from './routes.js';
 
@@ -11,7 +11,7 @@ const PAGE_BYTES = 32 * 1024;
 /** Pages that are asked for and have not come, whether or not anyone still wants them. */
 const PAGES_DUE_MAX = 256;
 
-/** Where a traversal stands in one shard's share of the keys. It is good for one generation. */
+/** Where a traversal stands in one shard's part of the keys. It is good for one generation. */
 export interface ListCursor {
   generation: number;
   link: number;
@@ -77,7 +77,7 @@ export class Listing {
     const link = routes.links[page.cursor.link];
     // Without its lease the node may be in a generation that the others have left, and whose lists lack their keys.
     if (!link.open || !this.context.leaseRunsOrRetry()) return;
-    this.lastId = (this.lastId % 0x7fffffff) + 1;
+    this.lastId = idAfter(this.lastId);
     this.unsent.delete(page);
     this.sent.set(this.lastId, page);
     const slot = Math.max(0, page.cursor.slot);

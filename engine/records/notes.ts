@@ -33,5 +33,5 @@ export const enum Mark {
   /** A stale copy whose value has been evicted. */
   hollow = 1 << 24,
   /** It has been lent or borrowed since this node last asked for it. Lingering would keep it from being lent again. */
-  shared = 1 << 25,
+  delegated = 1 << 25,
 }

@@ -1,6 +1,6 @@
 import { assert } from '../assert.js';
 import type { Key } from '../store/key.js';
-import { Lock, RSN_COUNT_HIGH, RSN_COUNT_MAX, Slot } from '../store/layout.js';
+import { IndexAt, Lock, RSN_COUNT_HIGH, RSN_COUNT_MAX, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
@@ -9,9 +9,9 @@ import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
 import { isTurn, slotFor } from './room.js';
-import { type Link, NO_NODE } from './routes.js';
+import type { Link } from './routes.js';
 
-/** How long a record serves this node while another waits for it. */
+/** How long a record serves this node while another waits for it. The bound gives every waiter its turn (invariant R2). */
 const TURN_MS = 1;
 /** A record that is wanted back this soon after it left is hot. */
 const HOT_WITHIN_MS = 2;
@@ -93,15 +93,15 @@ export class Ownership {
 
   /** Does whatever can be done for the record now. Every change to a queue ends here. */
   advance(queue: Queue): void {
-    const slot = queue.slot;
+    const { slot, owner } = queue;
     let watched = false;
     if (this.table.isOwned(slot)) watched = this.serve(queue);
     if (!this.table.isOwned(slot)) this.ask(queue);
-    if (queue.probe !== undefined && !this.isTiedDown(queue)) {
-      this.onProbeResumed(queue.probe);
-      queue.probe = undefined;
+    if (owner.probe !== undefined && !this.isTiedDown(queue)) {
+      this.onProbeResumed(owner.probe);
+      owner.probe = undefined;
     }
-    if (!watched && queue.probe === undefined) this.table.clearFlag(slot, Lock.queued);
+    if (!watched && owner.probe === undefined) this.table.clearFlag(slot, Lock.queued);
     if (!queue.isIdle) return;
     this.context.queues.close(queue);
     this.context.freeIfUnused(slot);
@@ -110,34 +110,36 @@ export class Ownership {
   /** Returns whether threads must stay barred, and the holder report its unlock. */
   private serve(queue: Queue): boolean {
     const { context } = this;
-    const slot = queue.slot;
+    const { slot, owner } = queue;
     for (;;) {
       const waiter = queue.first;
-      const turnRuns = (queue.next !== NO_NODE || queue.lingers) && this.turnRuns(queue);
-      if (waiter === undefined && (queue.next === NO_NODE || queue.lingers)) return false;
+      const turnRuns = owner.isTimed && this.turnRuns(queue);
+      if (waiter === undefined && (!owner.hasSuccessor || owner.lingers)) return false;
       if (!context.seize(slot)) {
         if (waiter?.impatient !== true) return true;
         queue.remove(waiter);
         waiter.refuse('BUSY');
         continue;
       }
-      // More calls would keep the record pinned, and the probe waiting, for ever.
-      if (this.delegation.revoke(slot) || (queue.probe !== undefined && queue.pins > 0)) return true;
+      // Read-only copies are called in before any write (invariant R5). And while a probe waits for a pinned record,
+      // more calls would keep it pinned for ever.
+      if (this.delegation.revoke(slot) || (owner.probe !== undefined && owner.pins > 0)) return true;
       const isBlocked = waiter?.outlet?.isBusy === true;
-      const mayServe = waiter !== undefined && !isBlocked && (queue.next === NO_NODE || turnRuns || queue.owesTurn);
+      const mayServe = waiter !== undefined && !isBlocked && (!owner.hasSuccessor || turnRuns || owner.owesTurn);
       const lockEpoch = mayServe ? context.lease.lockEpoch : 0;
+      // Nothing is granted without a lease (invariant C1), but the record may still be passed on.
       if (!mayServe || !context.leaseRunsOrRetry()) {
-        if (queue.next === NO_NODE) {
+        if (!owner.hasSuccessor) {
           (isBlocked ? this.blocked : this.sleeping).add(queue);
           return true;
         }
-        if (queue.visitorCount > 0 && !queue.hasServedVisitors) this.serveVisitors(queue);
-        if (queue.pins > 0 || this.waitsForLink(queue)) return true;
-        this.passOn(queue, queue.next, 0);
+        if (queue.visitorCount > 0 && !owner.hasServedVisitors) this.serveVisitors(queue);
+        if (owner.pins > 0 || this.waitsForLink(queue)) return true;
+        this.passOn(queue, owner.next, 0);
         return false;
       }
       queue.remove(waiter);
-      queue.owesTurn = false;
+      owner.owesTurn = false;
       this.grant(slot, waiter, lockEpoch);
     }
   }
@@ -145,20 +147,25 @@ export class Ownership {
   private waitsForLink(queue: Queue): boolean {
     const { table, context } = this;
     if (table.storedValue(queue.slot).length <= PROMPT_VALUE_BYTES_MAX) return false;
-    if (!context.routes.to(queue.next, table.partitionOf(queue.slot)).isBusy) return false;
+    if (!context.routes.to(queue.owner.next, table.partitionOf(queue.slot)).isBusy) return false;
     this.blocked.add(queue);
     return true;
   }
 
   private grant(slot: number, waiter: Waiter, lockEpoch: number): void {
+    assert(this.isOwnedAndFree(slot), 'R1: only the owner grants a record, and to one holder at a time');
     if (!waiter.overwrites && !this.table.settle(slot)) return waiter.refuse('FULL');
     this.raiseRsn(slot);
     waiter.serve(slot, lockEpoch);
   }
 
+  private isOwnedAndFree(slot: number): boolean {
+    return this.table.isOwned(slot) && this.table.holderOf(slot) === 0;
+  }
+
   /** Once for each stay, or a call could trail a hot record for ever, or hold it here for ever. */
   private serveVisitors(queue: Queue): void {
-    queue.hasServedVisitors = true;
+    queue.owner.hasServedVisitors = true;
     if (!this.context.lease.runs()) return;
     for (const visitor of queue.takeVisitors()) {
       if (visitor.outlet?.isBusy === true) queue.push(visitor);
@@ -168,72 +175,76 @@ export class Ownership {
 
   /** Whether the record cannot leave yet. If it is lent, this calls the copies in. */
   isTiedDown(queue: Queue): boolean {
-    return this.delegation.revoke(queue.slot) || queue.pins > 0;
+    return this.delegation.revoke(queue.slot) || queue.owner.pins > 0;
   }
 
   private turnRuns(queue: Queue): boolean {
-    const context = this.context;
-    const isOver = queue.turnEndsAtMs === 0 || context.lease.now() >= queue.turnEndsAtMs;
-    if (isOver && !(queue.lingers && this.lingerOn(queue))) return false;
-    if (queue.lingers) {
+    const { context } = this;
+    const { owner } = queue;
+    const isOver = owner.turnEndsAtMs === 0 || context.lease.now() >= owner.turnEndsAtMs;
+    if (isOver && !(owner.lingers && this.lingerOn(queue))) return false;
+    if (owner.lingers) {
       this.sleeping.add(queue);
-      context.env.wakeAt(queue.turnEndsAtMs);
+      context.env.wakeAt(owner.turnEndsAtMs);
     }
     return true;
   }
 
   /** At the end of a turn for which the record lingered. Returns whether it stays for one more. */
-  private lingerOn(queue: Queue): boolean {
-    const grants = this.table.index[queue.slot + Slot.rsnCount] - queue.countAtArrival;
-    if (grants < HOT_GRANTS_MIN) this.context.setMarks(queue.slot, Mark.cooling, Mark.cooling);
-    const secondEndsAtMs = queue.turnEndsAtMs + TURN_MS;
-    queue.lingers = grants >= BUSY_GRANTS_MIN && !queue.hadSecondTurn && this.context.lease.now() < secondEndsAtMs;
-    queue.hadSecondTurn = true;
-    if (queue.lingers) queue.turnEndsAtMs = secondEndsAtMs;
-    return queue.lingers;
+  private lingerOn({ slot, owner }: Queue): boolean {
+    const grants = this.table.index[slot + Slot.rsnCount] - owner.countAtArrival;
+    if (grants < HOT_GRANTS_MIN) this.context.setMarks(slot, Mark.cooling, Mark.cooling);
+    const secondEndsAtMs = owner.turnEndsAtMs + TURN_MS;
+    const stays = grants >= BUSY_GRANTS_MIN && !owner.hadSecondTurn && this.context.lease.now() < secondEndsAtMs;
+    if (stays) owner.lingerForSecondTurn(secondEndsAtMs);
+    else owner.endLingeringTurn();
+    return stays;
   }
 
+  /** The RSN is the fence, so this comes before every grant (invariant R3). */
   raiseRsn(slot: number): void {
     this.table.raiseRsn(slot);
     const count = this.table.index[slot + Slot.rsnCount];
     if (count < RSN_COUNT_HIGH) return;
-    assert(count < RSN_COUNT_MAX, 'a generation ends before its fences run out');
+    assert(count < RSN_COUNT_MAX, 'R3: a generation ends before its fences run out');
     this.context.env.wantGeneration(this.context.routes.generation, 'a record is running out of fences');
   }
 
   /** Sends a seized record to its next owner. The copy stays, in case the record is dropped with its generation. */
   passOn(queue: Queue, node: number, flags: number): void {
     const { table, context } = this;
-    const { slot } = queue;
+    const { slot, owner } = queue;
+    assert(this.isOwnedAndFree(slot), 'R1: only the owner passes a record on, and never from under a holder');
+    assert(owner.pins === 0, 'B5: a record leaves only when the replies to its calls are confirmed');
     const index = table.index;
     const link = context.routes.to(node, table.partitionOf(slot));
     this.raiseRsn(slot);
     table.setFlag(slot, Lock.away);
     const generation = index[slot + Slot.rsnGeneration];
+    // The next owner's RSN is above that of the copy that stays here (invariant R1).
     const count = index[slot + Slot.rsnCount] + 1;
     link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
     context.setMarks(slot, Mark.sentTo | Mark.trail, node | Mark.trail);
     index[slot + Note.stamp] = context.stampMs;
     context.migrationsOut++;
-    queue.next = NO_NODE;
-    queue.lingers = queue.owesTurn = queue.hasServedVisitors = false;
+    owner.depart();
     if (queue.visitorCount > 0) for (const visitor of queue.takeVisitors()) visitor.moveOn?.(slot);
   }
 
   private ask(queue: Queue): void {
     const { table, context } = this;
-    const { slot, first } = queue;
-    if ((first === undefined && !queue.invited) || queue.trying !== undefined) return;
+    const { slot, first, asker, owner } = queue;
+    if ((first === undefined && !asker.invited) || asker.trying !== undefined) return;
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
     if (!lmaster.open || context.routes.leaving) return;
     // An lmaster of the first release does not know a turn by its key.
     const flags = first?.deletes === true || isTurn(table.keyOf(slot)) ? Flag.forced : 0;
     if (first?.impatient === true) {
-      queue.trying = first;
+      asker.beginTry(first);
       lmaster.write(head(Peer.try, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
-    } else if (!queue.requested) {
-      queue.requested = true;
-      queue.lingers = first !== undefined && this.isHot(slot);
+    } else if (!asker.requested) {
+      asker.beginRequest();
+      owner.lingers = first !== undefined && this.isHot(slot);
       lmaster.write(head(Peer.request, flags), 0, 0, 0, table.keyOf(slot), NO_SLICE);
     }
   }
@@ -241,8 +252,8 @@ export class Ownership {
   private isHot(slot: number): boolean {
     const index = this.table.index;
     const marks = index[slot + Note.marks];
-    if ((marks & Mark.shared) !== 0) {
-      index[slot + Note.marks] = marks & ~Mark.shared;
+    if ((marks & Mark.delegated) !== 0) {
+      index[slot + Note.marks] = marks & ~Mark.delegated;
       return false;
     }
     if ((marks & Mark.trail) === 0 || ((this.context.stampMs - index[slot + Note.stamp]) & 0x7fffffff) > HOT_WITHIN_MS)
@@ -256,7 +267,7 @@ export class Ownership {
   private askedQueue(key: Key): Queue {
     const slot = this.table.find(key);
     const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
-    expect(queue !== undefined && (queue.requested || queue.trying !== undefined), 'an answer to no request');
+    expect(queue !== undefined && queue.asker.awaitsAnswer, 'an answer to no request');
     return queue;
   }
 
@@ -265,38 +276,41 @@ export class Ownership {
     expect(slot !== 0, 'a successor for an unknown record');
     this.context.routes.to(frame.node, key.partition);
     const queue = this.context.queues.open(slot);
-    expect(queue.next === NO_NODE, 'a second successor');
-    queue.next = frame.node;
-    if (!queue.lingers && queue.first !== undefined) queue.turnEndsAtMs = this.context.lease.now() + TURN_MS;
-    else if (!queue.lingers) queue.turnEndsAtMs = 0;
+    expect(!queue.owner.hasSuccessor, 'a second successor');
+    const startsTurn = !queue.owner.lingers && queue.first !== undefined;
+    queue.owner.setSuccessor(frame.node, startsTurn ? this.context.lease.now() + TURN_MS : 0);
     this.advance(queue);
   }
 
   onGrant(frame: Frame, key: Key, from: Link): void {
     const { table, context } = this;
     const queue = this.askedQueue(key);
-    const slot = queue.slot;
+    const { slot, asker, owner } = queue;
+    // Invariants R1 and C3. The frame is a peer's word, so it is refused and not asserted.
     expect(!table.isOwned(slot) && frame.b === context.routes.generation && frame.c > 0, 'a grant out of turn');
-    if ((frame.flags & Flag.tried) !== 0) queue.trying = undefined;
-    else queue.requested = false;
-    table.storeOrSpill(slot, frame.value, queue.invited);
+    const wasInvited = asker.invited;
+    asker.onGranted((frame.flags & Flag.tried) !== 0);
+    table.storeOrSpill(slot, frame.value, wasInvited);
     table.setRsn(slot, frame.b, frame.c);
-    if (table.has(slot, Lock.spilled) && queue.next === NO_NODE && !queue.invited) {
+    if (table.has(slot, Lock.spilled) && !owner.hasSuccessor && !wasInvited) {
       from.write(head(Peer.offer), 0, 0, 0, key, NO_SLICE);
     }
     if ((frame.flags & Flag.created) === 0) context.migrationsIn++;
-    queue.invited = false;
-    queue.owesTurn = queue.first !== undefined;
-    queue.countAtArrival = frame.c;
-    queue.hadSecondTurn = false;
+    owner.arrive(frame.c, queue.first !== undefined);
     table.index[slot + Note.callRun] = 0;
-    if (queue.next !== NO_NODE || queue.lingers) queue.turnEndsAtMs = context.lease.now() + TURN_MS;
+    if (owner.isTimed) owner.turnEndsAtMs = context.lease.now() + TURN_MS;
     this.becomeOwner(slot);
     this.advance(queue);
   }
 
   /** The caller advances the record's queue, if it has one. */
   becomeOwner(slot: number): void {
+    const { index } = this.table;
+    assert(!this.table.isOwned(slot), 'R1: a record comes only to a node that does not own it');
+    assert(
+      index[slot + Slot.rsnGeneration] >= index[IndexAt.generation],
+      "R3: a new owner's fences are above those of earlier generations",
+    );
     // Waiters that are queued go before any thread that comes by.
     if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, Lock.queued);
     this.context.setMarks(slot, Mark.trail | Mark.hollow, 0);
@@ -307,10 +321,15 @@ export class Ownership {
 
   onRefuse(frame: Frame, key: Key): void {
     const queue = this.askedQueue(key);
-    const tried = (frame.flags & Flag.tried) !== 0 ? queue.trying : undefined;
+    const { asker, owner } = queue;
+    const tried = (frame.flags & Flag.tried) !== 0 ? asker.trying : undefined;
     const full = (frame.flags & Flag.full) !== 0;
-    if (tried !== undefined) queue.trying = undefined;
-    else queue.requested = queue.invited = queue.lingers = false;
+    if (tried !== undefined) {
+      asker.onTryRefused();
+    } else {
+      asker.onRequestRefused();
+      owner.cancelLingering();
+    }
     const asksAgain = (waiter: Waiter): boolean =>
       full ? waiter.deletes && (frame.flags & Flag.forced) === 0 : waiter !== tried;
     for (let waiter = queue.first; waiter !== undefined && !asksAgain(waiter); waiter = queue.first) {
@@ -325,7 +344,7 @@ export class Ownership {
     const slot = this.table.findOrInsert(key, true);
     if (slot === 0 || this.table.isOwned(slot)) return;
     const queue = this.context.queues.open(slot);
-    queue.invited = true;
+    queue.asker.invite();
     this.advance(queue);
   }
 }

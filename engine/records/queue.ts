@@ -1,8 +1,7 @@
 import type { ErrorCode } from '../../api/errors.js';
 import { Slot } from '../store/layout.js';
-import type { Frame } from '../wire/frame.js';
 import type { Table } from '../store/table.js';
-import { NO_NODE } from './routes.js';
+import { AskerState, LmasterState, OwnerState } from './roles.js';
 
 /** Where answers go: a link, or a session's ring. */
 export interface Outlet {
@@ -40,41 +39,18 @@ export abstract class Waiter {
   moveOn?(slot: number): void;
 }
 
-/** What is under way for one record on this node. A record at rest has none. */
+/**
+ * What is under way for one record on this node: its local waiters in order of arrival (invariant R2), and the state
+ * of each role. A node can have all three roles at once. A record at rest has no queue.
+ */
 export class Queue {
   slot = 0;
   first: Waiter | undefined = undefined;
   last: Waiter | undefined = undefined;
-  /** The node that gets the record after this one. */
-  next = NO_NODE;
-  /** This node is in the lmaster's queue. */
-  requested = false;
-  /** The try that is on its way. Nothing else is asked until it is answered. */
-  trying: Waiter | undefined = undefined;
-  /** The record was offered, and is fetched even if nobody waits. */
-  invited = false;
-  /** Until then, local waiters go before `next`. */
-  turnEndsAtMs = 0;
-  /** The record has just arrived, and serves one waiter however late that is. */
-  owesTurn = false;
-  /** It was wanted back as soon as it had left. It stays for the whole turn, even while nobody holds it. */
-  lingers = false;
-  countAtArrival = 0;
-  hadSecondTurn = false;
   visitorCount = 0;
-  /** The visitors that were here when the turn ended have been served. */
-  hasServedVisitors = false;
-  /** Replies that their callers have yet to confirm. The record stays until they have. */
-  pins = 0;
-  /** A probe that waits for the record to be free to leave. */
-  probe: Frame | undefined = undefined;
-  /** Lmaster: requests that wait for a probe to end, the probe's own first. Tries are complemented. */
-  parked: number[] | undefined = undefined;
-  /** Lmaster: nodes that have yet to confirm a purge, and the RSN's count when it began. */
-  purgesDue = 0;
-  purgedCount = 0;
-  /** Lmaster: nodes that have emptied their copy in this purge, and have yet to be told to drop it. */
-  readonly emptiedNodes: number[] = [];
+  readonly asker = new AskerState<Waiter>();
+  readonly owner = new OwnerState();
+  readonly lmaster = new LmasterState();
 
   constructor(readonly id: number) {}
 
@@ -92,7 +68,9 @@ export class Queue {
     else waiter.earlier.later = waiter.later;
     if (waiter.later === undefined) this.last = waiter.earlier;
     else waiter.later.earlier = waiter.earlier;
-    waiter.queue = waiter.earlier = waiter.later = undefined;
+    waiter.queue = undefined;
+    waiter.earlier = undefined;
+    waiter.later = undefined;
     if (waiter.isVisitor) this.visitorCount--;
   }
 
@@ -104,29 +82,26 @@ export class Queue {
     return visitors;
   }
 
-  /** Forgets all that involves other nodes. The local waiters stay. */
+  /** Empties the queue, and returns its waiters in their order. */
+  takeAll(): Waiter[] {
+    const waiters: Waiter[] = [];
+    for (let waiter = this.first; waiter !== undefined; waiter = this.first) {
+      this.remove(waiter);
+      waiters.push(waiter);
+    }
+    return waiters;
+  }
+
+  /** Forgets all that involves other nodes (invariant C3). The local waiters stay. */
   forgetGeneration(): void {
-    this.next = NO_NODE;
-    this.requested = this.invited = this.owesTurn = this.lingers = false;
-    this.trying = this.parked = this.probe = undefined;
-    this.hasServedVisitors = false;
+    this.asker.forgetGeneration();
+    this.owner.forgetGeneration();
+    this.lmaster.forgetGeneration();
     if (this.visitorCount > 0) this.takeVisitors();
-    if (this.purgesDue > 0) this.emptiedNodes.length = 0;
-    this.purgesDue = 0;
   }
 
   get isIdle(): boolean {
-    return (
-      this.first === undefined &&
-      this.next === NO_NODE &&
-      !this.requested &&
-      this.trying === undefined &&
-      !this.lingers &&
-      this.parked === undefined &&
-      this.purgesDue === 0 &&
-      this.pins === 0 &&
-      this.probe === undefined
-    );
+    return this.first === undefined && !this.asker.awaitsAnswer && this.owner.isIdle && this.lmaster.isIdle;
   }
 }
 
@@ -146,7 +121,10 @@ export class Queues {
     let queue = this.peek(slot);
     if (queue !== undefined) return queue;
     queue = this.unused.pop();
-    if (queue === undefined) this.all.push((queue = new Queue(this.all.length)));
+    if (queue === undefined) {
+      queue = new Queue(this.all.length);
+      this.all.push(queue);
+    }
     queue.slot = slot;
     this.table.index[slot + Slot.queue] = queue.id;
     return queue;
@@ -154,7 +132,9 @@ export class Queues {
 
   close(queue: Queue): void {
     this.table.index[queue.slot + Slot.queue] = 0;
-    queue.slot = queue.pins = queue.visitorCount = 0;
+    queue.slot = 0;
+    queue.visitorCount = 0;
+    queue.owner.unpinAll();
     queue.forgetGeneration();
     this.unused.push(queue);
   }

@@ -5,7 +5,7 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
-import { expect, Flag, Peer } from '../wire/peer-frames.js';
+import { expect, Flag, idAfter, Peer } from '../wire/peer-frames.js';
 import { Mark } from './notes.js';
 import { NO_NODE } from './routes.js';
 import type { Seeking } from './seeking.js';
@@ -83,7 +83,7 @@ export class Reads {
       reader.answer(this.table.snapshot(slot));
       return 0;
     }
-    this.lastId = (this.lastId % 0x7fffffff) + 1;
+    this.lastId = idAfter(this.lastId);
     const read = { id: this.lastId, key: key.clone(), reader, sizeClass: SMALL_CLASS, sentClass: 0 };
     this.pending.set(read.id, read);
     if (this.small.isFull || !this.send(read, key, slot)) this.small.waiting.add(read);
@@ -180,7 +180,8 @@ export class Reads {
 
   forgetGeneration(): void {
     this.stalled = [];
-    this.small.reservedBytes = this.large.reservedBytes = 0;
+    this.small.reservedBytes = 0;
+    this.large.reservedBytes = 0;
     for (const read of this.pending.values()) {
       read.sentClass = 0;
       if (read.reader === undefined) this.pending.delete(read.id);

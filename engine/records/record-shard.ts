@@ -15,7 +15,7 @@ import {
 } from '../wire/frame.js';
 import { readWholeFrames } from '../wire/frame-reader.js';
 import { FrameBuffer } from '../wire/frame-writer.js';
-import { CallExecutor } from './call-executor.js';
+import { type CallEffects, CallExecutor } from './call-executor.js';
 import { Calls } from './calls.js';
 import { Delegation } from './delegation.js';
 import type { FunctionTable } from './functions.js';
@@ -100,14 +100,29 @@ export class RecordShard {
     this.recovery = new Recovery(context, this.directory, this.ownership, {
       onAllReported: () => {
         this.delegation.onAllReported();
-        return this.calls.onAllReported();
+        this.calls.onAllReported();
       },
-      onOwnedList: (key) => this.hasLostNode && this.toSweep.push(key.clone()),
+      onOwnedList: (key) => {
+        if (this.hasLostNode) this.toSweep.push(key.clone());
+      },
     });
-    this.calls = new Calls(this, this.seeking);
-    this.executor = new CallExecutor(this, this.seeking, settings.functions, settings.migrateAfterCalls);
-    this.holderEntries = new HolderEntries(this);
     this.watches = new Watches(context, this.ownership, this.newKey());
+    const effects: CallEffects = {
+      store: (slot, value) => this.store(slot, value),
+      trigger: (slot) => this.watches.notify(slot, RecordNotice.triggered),
+    };
+    this.executor = new CallExecutor(
+      context,
+      this.ownership,
+      this.seeking,
+      effects,
+      settings.functions,
+      settings.migrateAfterCalls,
+      this.newKey(),
+    );
+    this.calls = new Calls(context, this.ownership, this.seeking, this.executor, this.newKey());
+    const later = (action: () => void): void => this.later(action);
+    this.holderEntries = new HolderEntries(context, this.calls, this.recovery, settings, later, this.newKey());
     this.listing = new Listing(context);
     this.vacuum = new Vacuum(context, this.directory, this.ownership);
     this.handover = new Handover(context);
@@ -118,7 +133,10 @@ export class RecordShard {
     return new Key(...this.identity.hashSecret);
   }
 
-  /** Starts a generation. Every frame of the last one that has not been received is lost, and its asker asks again. */
+  /**
+   * Starts a generation. Every frame of the last one that has not been received is lost, and its asker asks again
+   * (invariant C3).
+   */
   install(roster: Roster): void {
     const { context, identity } = this;
     const before = context.routes.roster.members;
@@ -132,7 +150,7 @@ export class RecordShard {
     this.ownership.advanceAll();
   }
 
-  /** The node has been excluded. Its records go; its waiters stay for the next generation. */
+  /** The node has been excluded. Its records go (invariant C4); its waiters stay for the next generation. */
   discard(): void {
     const { context } = this;
     const { table, queues } = context;
@@ -142,18 +160,13 @@ export class RecordShard {
     this.executor.discard();
     this.calls.discard();
     this.holderEntries.discard();
-    const waiting = queues.active().map((queue) => ({ key: table.keyOf(queue.slot).clone(), first: queue.first }));
-    for (const queue of queues.active()) {
-      queue.first = queue.last = undefined;
-      queues.close(queue);
-    }
+    const waiting = queues
+      .active()
+      .map((queue) => ({ key: table.keyOf(queue.slot).clone(), waiters: queue.takeAll() }));
+    for (const queue of queues.active()) queues.close(queue);
     table.wipe();
-    for (const { key, first } of waiting) {
-      for (let waiter = first, later; waiter !== undefined; waiter = later) {
-        later = waiter.later;
-        waiter.queue = waiter.earlier = waiter.later = undefined;
-        this.ownership.enqueue(this.key.load(key), waiter, true);
-      }
+    for (const { key, waiters } of waiting) {
+      for (const waiter of waiters) this.ownership.enqueue(this.key.load(key), waiter, true);
     }
   }
 

@@ -1,4 +1,5 @@
 import { MainzError } from '../../api/errors.js';
+import { assert } from '../assert.js';
 import { type Key, neverFallsBack } from '../store/key.js';
 import { Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
@@ -22,7 +23,8 @@ export interface RecoveryListener {
 
 /**
  * Rebuilds the directory for a new generation. No value moves: each copy's key and RSN go to the record's lmaster,
- * and where nobody owns the record, the highest RSN does from then on. Owned records are served throughout.
+ * and where nobody owns the record, the highest RSN does from then on (invariants R1 and R7). Owned records are
+ * served throughout.
  */
 export class Recovery {
   private stage: Stage = 'open';
@@ -42,6 +44,8 @@ export class Recovery {
 
   /** The recovery goes no further than its reports until `piecesSupplied`. */
   start(): void {
+    const areLinksNew = this.context.routes.links.every((link) => !link.reported && !link.open);
+    assert(areLinksNew, 'C3: a recovery counts no report of an earlier generation');
     this.stage = 'reporting';
     this.cursor = this.table.firstSlot;
     this.awaitsPieces = true;
@@ -75,11 +79,13 @@ export class Recovery {
       this.stage = 'awaitingReports';
     }
     if (this.stage === 'awaitingReports') {
+      // A member that has yet to report may own the record, or have its newest copy (invariants R1 and R7).
       if (!links.every((link) => link.reported)) return false;
       this.stage = 'promoting';
       this.listener.onAllReported();
       this.cursor = this.table.firstSlot;
     }
+    assert(!this.context.routes.loopback.open, 'R1: an lmaster opens only once each of its records has an owner');
     if (this.scan(slotsMax, this.promote)) return true;
     this.pieces = new Map();
     this.tellAll(Peer.open);
@@ -102,7 +108,10 @@ export class Recovery {
   private readonly report = (slot: number): void => {
     const { table, context } = this;
     context.setMarks(slot, Mark.trail, 0);
-    if (!table.hasCopy(slot)) return context.freeIfUnused(slot);
+    if (!table.hasCopy(slot)) {
+      assert(!table.isOwned(slot), 'R1: an owner reports its record, or a second one would be promoted');
+      return context.freeIfUnused(slot);
+    }
     const index = table.index;
     const generation = index[slot + Slot.rsnGeneration];
     let flags: number = Flag.owned;
@@ -165,7 +174,10 @@ export class Recovery {
     const fitting = pieces
       .sort((a, b) => a.node - b.node)
       .map((piece) => piece.bytes)
-      .filter((bytes) => (length += bytes.length) <= VALUE_BYTES_MAX);
+      .filter((bytes) => {
+        length += bytes.length;
+        return length <= VALUE_BYTES_MAX;
+      });
     link.write(head(Peer.promote, Flag.rebuilt), 0, 0, 0, table.keyOf(slot), Slice.of(Buffer.concat(fitting)));
   };
 
@@ -174,7 +186,7 @@ export class Recovery {
     const slot = table.find(key);
     expect(slot !== 0 && !table.isOwned(slot) && !from.open, 'a promotion out of turn');
     if ((frame.flags & Flag.rebuilt) !== 0) table.storeOrSpill(slot, frame.value, true);
-    // The new generation puts the RSN, and so the next fence, above all that the lost owner can have used.
+    // The new generation puts the RSN, and so the next fence, above all that the lost owner can have used (invariant R3).
     table.raiseRsn(slot);
     this.ownership.becomeOwner(slot);
     this.ownership.released(slot);

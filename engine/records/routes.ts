@@ -96,7 +96,9 @@ export class Routes {
       const step = greatestCommonDivisor(member.shards, shardCount);
       const row = new Array<Link | undefined>(member.shards).fill(undefined);
       for (let shard = shardIndex % step; shard < member.shards; shard += step) {
-        this.links.push((row[shard] = new Link(member.id, shard)));
+        const link = new Link(member.id, shard);
+        row[shard] = link;
+        this.links.push(link);
       }
       this.byNode[member.id] = row;
       this.sinceByNode.set(member.id, member.since);

@@ -6,7 +6,7 @@ import type { Directory } from './directory.js';
 import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
-import { type Link, NO_NODE } from './routes.js';
+import type { Link } from './routes.js';
 
 const ROUTING_FLAGS = Flag.toTail | Flag.toAnchor;
 
@@ -73,16 +73,17 @@ export class Seeking {
     if (waiter !== undefined && frame.node !== self && !waiter.impatient) return this.endProbe(key, 0);
     if (slot === 0 || !table.isOwned(slot)) return this.follow(frame, key, slot);
     const queue = context.queues.open(slot);
+    const { owner } = queue;
     if (frame.node === self || waiter !== undefined || !table.seize(slot)) {
       this.endProbe(key, 0);
     } else if (this.ownership.isTiedDown(queue)) {
-      queue.probe = frame.clone();
-    } else if (queue.next === NO_NODE && frame.a === self) {
+      owner.probe = frame.clone();
+    } else if (!owner.hasSuccessor && frame.a === self) {
       this.ownership.passOn(queue, frame.node, Flag.tried);
       this.endProbe(key, Flag.moved);
     } else {
       // If the lmaster's word of the next node is still on its way, the probe goes round once more.
-      if (queue.next !== NO_NODE) this.ownership.passOn(queue, queue.next, 0);
+      if (owner.hasSuccessor) this.ownership.passOn(queue, owner.next, 0);
       this.follow(frame, key, slot);
     }
     this.ownership.advance(queue);

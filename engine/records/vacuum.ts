@@ -1,3 +1,4 @@
+import { assert } from '../assert.js';
 import type { Key } from '../store/key.js';
 import { EXTERNAL_HOLDER, Lock, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
@@ -16,8 +17,8 @@ const NOT_SEEN = -1;
 
 /**
  * Frees empty records. One returns to its lmaster, which has every other copy purged before it drops its own: the
- * other way round, a recovery could bring an old value back. For the same reason all copies are emptied before any is
- * dropped, or an old one that outlived a newer would pass for the record, still on its way.
+ * other way round, a recovery could bring an old value back (invariant R6). For the same reason all copies are emptied
+ * before any is dropped, or an old one that outlived a newer would pass for the record, still on its way.
  */
 export class Vacuum {
   private readonly table: Table;
@@ -94,9 +95,9 @@ export class Vacuum {
       this.ownership.raiseRsn(slot);
       // The purge erases the trail that led here.
       this.directory.list(slot, routes.self, routes.self);
-      queue.purgedCount = index[slot + Slot.rsnCount];
+      queue.lmaster.beginPurge(index[slot + Slot.rsnCount]);
       for (const { id } of routes.roster.members) if (id !== routes.self) this.sendPurge(queue, id, 0);
-      if (queue.purgesDue === 0) this.drop(queue);
+      if (queue.lmaster.purgesDue === 0) this.drop(queue);
     }
     if (table.isOwned(slot)) this.keep(slot);
     else context.setMarks(slot, Mark.vacuumListed, 0);
@@ -106,9 +107,16 @@ export class Vacuum {
   private sendPurge(queue: Queue, node: number, flags: number): void {
     const { table } = this;
     const { routes } = this.context;
-    queue.purgesDue++;
+    queue.lmaster.onPurgeSent();
     const link = routes.to(node, table.partitionOf(queue.slot));
-    link.write(head(Peer.purge, flags), 0, routes.generation, queue.purgedCount, table.keyOf(queue.slot), NO_SLICE);
+    link.write(
+      head(Peer.purge, flags),
+      0,
+      routes.generation,
+      queue.lmaster.purgedCount,
+      table.keyOf(queue.slot),
+      NO_SLICE,
+    );
   }
 
   /** Seizes the record if it is empty and nobody anywhere wants it. */
@@ -119,8 +127,10 @@ export class Vacuum {
     return unwanted && table.isOwned(slot) && table.seize(slot) && table.isEmpty(slot);
   }
 
-  private drop({ slot }: Queue): void {
+  private drop({ slot, lmaster }: Queue): void {
     const { table, directory } = this;
+    assert(table.isOwned(slot) && table.isEmpty(slot), 'R5: only an empty record is vacuumed, by its owner');
+    assert(!lmaster.isPurging, "R6: the owner's copy of a deleted record is the last to go");
     directory.countFloor = Math.max(directory.countFloor, table.index[slot + Slot.rsnCount]);
     table.setFlag(slot, Lock.away);
     table.dropCopy(slot);
@@ -147,13 +157,13 @@ export class Vacuum {
   onPurged(frame: Frame, key: Key, from: Link): void {
     const slot = this.directory.lookUp(key);
     const queue = slot === 0 ? undefined : this.context.queues.peek(slot);
-    expect(queue !== undefined && queue.purgesDue > 0, 'a confirmation of no purge');
-    if ((frame.flags & Flag.emptied) !== 0) queue.emptiedNodes.push(from.node);
-    if (--queue.purgesDue > 0) return;
-    for (let node; (node = queue.emptiedNodes.pop()) !== undefined;) this.sendPurge(queue, node, Flag.final);
-    if (queue.purgesDue > 0) return;
+    expect(queue !== undefined && queue.lmaster.purgesDue > 0, 'a confirmation of no purge');
+    queue.lmaster.onPurged(from.node, (frame.flags & Flag.emptied) !== 0);
+    if (queue.lmaster.purgesDue > 0) return;
+    for (const node of queue.lmaster.takeEmptiedNodes()) this.sendPurge(queue, node, Flag.final);
+    if (queue.lmaster.purgesDue > 0) return;
     // Any use of the key since the purge began has raised the count, and may have left a new copy somewhere.
-    if (this.isAtRest(queue) && this.table.index[slot + Slot.rsnCount] === queue.purgedCount) this.drop(queue);
+    if (this.isAtRest(queue) && this.table.index[slot + Slot.rsnCount] === queue.lmaster.purgedCount) this.drop(queue);
     this.ownership.advance(queue);
   }
 }

@@ -36,8 +36,12 @@ export class Heap {
     } else {
       const found = blockWords(words, block);
       this.unlink(block, found);
-      if (found - size >= BLOCK_WORDS_MIN) this.link(block + size, found - size);
-      else words[block + (size = found)] &= ~AFTER_FREE;
+      if (found - size >= BLOCK_WORDS_MIN) {
+        this.link(block + size, found - size);
+      } else {
+        size = found;
+        words[block + size] &= ~AFTER_FREE;
+      }
     }
     words[block] = size << 2;
     this.usedWords += size;
@@ -70,9 +74,10 @@ export class Heap {
 
   private firstFreeFrom(sizeClass: number): number {
     let mask = -1 << (sizeClass & 31);
-    for (let i = sizeClass >> 5; i < this.filled.length; i++, mask = -1) {
+    for (let i = sizeClass >> 5; i < this.filled.length; i++) {
       const bits = this.filled[i] & mask;
       if (bits !== 0) return this.lists[i * 32 + 31 - Math.clz32(bits & -bits)];
+      mask = -1;
     }
     return 0;
   }

@@ -103,5 +103,6 @@ function factorsFor(secret0: number, secret1: number): Int32Array {
   new Uint8Array(factors.buffer).set(
     createHash('shake256', { outputLength: factors.byteLength }).update(secret).digest(),
   );
-  return (lastFactors = { secret, factors }).factors;
+  lastFactors = { secret, factors };
+  return factors;
 }

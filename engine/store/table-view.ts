@@ -78,7 +78,7 @@ export class TableView {
     return Atomics.compareExchange(this.index, slot + Slot.lock, free, free | session) === free;
   }
 
-  /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence. */
+  /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence (invariant R3). */
   confirm(slot: number, key: Key): boolean {
     if (!this.hasKey(slot, key)) return false;
     const index = this.index;

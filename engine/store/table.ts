@@ -31,7 +31,8 @@ export class Table extends TableView {
 
   constructor(memory: TableMemory) {
     super(memory);
-    this.firstSlot = this.slotsEnd = memory.slotsAt;
+    this.firstSlot = memory.slotsAt;
+    this.slotsEnd = memory.slotsAt;
     this.blocks = new Heap(this.heap.words);
     this.limitWords = memory.limitBytes >>> 2;
     this.keysOnlyWords = (this.heap.words.length - this.limitWords) >>> 2;
@@ -42,8 +43,8 @@ export class Table extends TableView {
     return this.usedWords * 4;
   }
 
-  isFullerThan(share: number): boolean {
-    return this.usedWords > this.limitWords * share;
+  isFullerThan(fraction: number): boolean {
+    return this.usedWords > this.limitWords * fraction;
   }
 
   get hasSpills(): boolean {
@@ -118,7 +119,8 @@ export class Table extends TableView {
         moveLink = slot + Slot.chain;
       }
     }
-    index[stayLink] = index[moveLink] = 0;
+    index[stayLink] = 0;
+    index[moveLink] = 0;
     index[IndexAt.bucketCount] = added + 1;
   }
 

@@ -18,7 +18,7 @@ export function readWholeFrames(memory: Memory, byteLength: number, frame: Frame
   if (at * 4 !== byteLength) throw new MalformedFrameError('a message that ends inside a frame');
 }
 
-/** Cuts a byte stream into frames. Only a frame that straddles two pieces of the stream is copied. */
+/** Cuts a byte stream into frames. Only a frame that straddles two chunks of the stream is copied. */
 export class FrameReader {
   private readonly frame = new Frame();
   private carry = Memory.ofWords(Header.words);
@@ -26,7 +26,7 @@ export class FrameReader {
 
   constructor(private readonly onFrame: FrameHandler) {}
 
-  /** Takes the next piece of the stream. A piece that is not aligned with its frames is moved within `memory`. */
+  /** Takes the next chunk of the stream. A chunk that is not aligned with its frames is moved within `memory`. */
   feed(memory: Memory, startByte: number, endByte: number): void {
     if (this.carriedBytes > 0) startByte = this.fillCarry(memory, startByte, endByte);
     if (startByte === endByte) return;

@@ -102,7 +102,10 @@ class WordViews {
       if (--this.sightings >= 0 || array.length > LOOP_COPY_BYTES_MAX) return undefined;
       this.candidate = array;
       this.sightings = 2;
-    } else if ((this.sightings += 3) > 64 && !(array.buffer as { resizable?: boolean }).resizable) {
+      return undefined;
+    }
+    this.sightings += 3;
+    if (this.sightings > 64 && !(array.buffer as { resizable?: boolean }).resizable) {
       this.arrays[this.next] = array;
       this.views[this.next] = new DataView(array.buffer, array.byteOffset, array.length);
       this.next = (this.next + 1) & 3;
@@ -119,11 +122,12 @@ export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: nu
   const view = wordViews.of(from);
   if (view === undefined || (length & 15) !== 0) return packAnyBytes(from, length, to, toAt);
   const words = to.words;
-  for (let i = 0; i < length; i += 16, toAt += 4) {
+  for (let i = 0; i < length; i += 16) {
     words[toAt] = view.getInt32(i, true);
     words[toAt + 1] = view.getInt32(i + 4, true);
     words[toAt + 2] = view.getInt32(i + 8, true);
     words[toAt + 3] = view.getInt32(i + 12, true);
+    toAt += 4;
   }
 }
 
@@ -139,7 +143,7 @@ function packAnyBytes(from: Uint8Array, length: number, to: Memory, toAt: number
   }
   if (i === length) return;
   let last = 0;
-  for (let shift = 0; i < length; i++, shift += 8) last |= from[i] << shift;
+  for (let shift = 0; i < length; shift += 8) last |= from[i++] << shift;
   words[toAt] = last;
 }
 
@@ -148,11 +152,12 @@ export function unpackBytesAgain(from: Memory, fromAt: number, length: number, t
   const view = wordViews.of(to);
   if (view === undefined || (length & 15) !== 0) return unpackBytes(from, fromAt, length, to);
   const words = from.words;
-  for (let i = 0; i < length; i += 16, fromAt += 4) {
+  for (let i = 0; i < length; i += 16) {
     view.setInt32(i, words[fromAt], true);
     view.setInt32(i + 4, words[fromAt + 1], true);
     view.setInt32(i + 8, words[fromAt + 2], true);
     view.setInt32(i + 12, words[fromAt + 3], true);
+    fromAt += 4;
   }
 }
 
@@ -168,7 +173,7 @@ export function unpackBytes(from: Memory, fromAt: number, length: number, to: Ui
     to[i + 2] = word >> 16;
     to[i + 3] = word >> 24;
   }
-  for (let shift = 0; i < length; i++, shift += 8) to[i] = words[fromAt] >> shift;
+  for (let shift = 0; i < length; shift += 8) to[i++] = words[fromAt] >> shift;
 }
 
 /** Bytes that are lent for the length of a call. A length of `NO_VALUE` means that there are none. */

@@ -170,3 +170,8 @@ export const enum Flag {
 export function expect(condition: boolean, what: string): asserts condition {
   if (!condition) throw new MalformedFrameError(what);
 }
+
+/** The ids of requests fit a frame's word, and are never 0. */
+export function idAfter(id: number): number {
+  return (id % 0x7fffffff) + 1;
+}
