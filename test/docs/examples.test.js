@@ -2,7 +2,9 @@
 //   js run, ts run, sh run   It must exit 0. `mainz` can be imported and is on the PATH.
 //   ... run gateway          A fresh node serves at 127.0.0.1:4380 while it runs.
 //   text output              Right after such a block: exactly what it prints.
-//   js fragment, ts fragment It is not a whole program. Every js or ts block is either this or `run`.
+//   js fragment, ts fragment It is not a whole program. Every js or ts block is this, `run` or a file.
+//   mjs file=NAME            It is saved under that name for the next block, which must be `run`.
+//   sh tutorial, text prints       tutorial.test.js runs it, or expects it.
 //   sh step=NAME, text seen=NAME   runbook.test.js runs it, or expects it.
 // The ports 4300 to 4399 are replaced by free ones.
 import assert from 'node:assert/strict';
@@ -21,7 +23,9 @@ async function toJavaScript(code) {
   return typescript.transpile(code, { target: 'ES2022', module: 'ES2022' });
 }
 
-async function runExample(t, { language, tags, code }, output) {
+const fileNameOf = (block) => block?.tags.find((tag) => tag.startsWith('file='))?.slice('file='.length);
+
+async function runExample(t, { language, tags, code }, output, previous) {
   const cwd = temporaryDirectory();
   mkdirSync(join(cwd, 'node_modules/.bin'), { recursive: true });
   symlinkSync(ROOT, join(cwd, 'node_modules/mainz'));
@@ -39,6 +43,8 @@ async function runExample(t, { language, tags, code }, output) {
   const [file, program, ...flags] =
     language === 'sh' ? ['example.sh', 'bash', '-e'] : ['example.mjs', process.execPath];
   writeFileSync(join(cwd, file), withFreePorts(language === 'ts' ? await toJavaScript(code) : code));
+  const savedAs = fileNameOf(previous);
+  if (savedAs !== undefined) writeFileSync(join(cwd, savedAs), withFreePorts(previous.code));
   const env = { MAINZ_GATEWAY: gateway, PATH: join(cwd, 'node_modules/.bin') + delimiter + process.env.PATH };
   const { stdout } = await succeed(program, [...flags, file], { cwd, env });
   if (output !== undefined) assert.equal(stdout.trimEnd(), withFreePorts(output).trimEnd());
@@ -54,10 +60,11 @@ for (const page of ['README.md', ...inFolder('docs', '.md')]) {
     const isScript = /^(js|ts|mjs|javascript|typescript)$/.test(block.language);
     if (!block.tags.includes('run') && (!isScript || block.tags.includes('fragment'))) return;
     const next = blocks[index + 1];
+    if (fileNameOf(block) !== undefined && next?.tags.includes('run')) return;
     test(`${page}:${block.line}`, { timeout: 60_000 }, async (t) => {
       assert.ok(block.tags.includes('run'), 'mark the block `run` or `fragment`');
       assert.match(block.language, /^(js|ts|sh)$/);
-      await runExample(t, block, next?.tags.includes('output') ? next.code : undefined);
+      await runExample(t, block, next?.tags.includes('output') ? next.code : undefined, blocks[index - 1]);
     });
   });
 }
