@@ -1,6 +1,6 @@
 import { readLines, settingLines } from './text-file.js';
 
-/** The names and defaults that the ctdb tool expects to be listed. docs/how-to/samba.md says which have an effect. */
+/** The names and defaults that the ctdb tool expects to be listed. docs/reference/samba.md says which have an effect. */
 // prettier-ignore
 export const TUNABLE_DEFAULTS = {
   SeqnumInterval: 1000, ControlTimeout: 60, TraverseTimeout: 20, KeepaliveInterval: 5, KeepaliveLimit: 5,
