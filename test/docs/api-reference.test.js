@@ -23,8 +23,7 @@ const entryPoints = Object.entries(JSON.parse(read('package.json')).exports)
   .filter(([, { types }]) => types !== undefined)
   .map(([name, { types }]) => ({ name, path: join(ROOT, types) }));
 
-// Only names are needed, so the standard library and Node.js's types are left out. That saves seconds, and leaves out
-// the members that come from them, such as an error's `stack`.
+// Only names are needed, so the standard library is left out, which saves seconds.
 const program = ts.createProgram(
   entryPoints.map(({ path }) => path),
   { module: ts.ModuleKind.NodeNext, noLib: true, types: [] },
@@ -60,13 +59,14 @@ const exportedDeclarations = new Set(
   entryPoints.flatMap(({ path }) => exportsOf(path)).flatMap(([, symbol]) => symbol.declarations),
 );
 
-/** What a type inherits from another export is described with that export, and the rest with the type itself. */
+/** A type's own members, and those that it inherits from a type of this package that is not exported. */
 function membersOf(symbol) {
   assert.ok(symbol.declarations?.length > 0, `${symbol.name} has no declaration`);
   const inherited = checker
     .getDeclaredTypeOfSymbol(symbol)
     .getProperties()
     .flatMap(({ declarations }) => declarations ?? [])
+    .filter((declaration) => declaration.getSourceFile().fileName.startsWith(join(ROOT, 'dist')))
     .filter((declaration) => !ts.findAncestor(declaration, (node) => exportedDeclarations.has(node)));
   return [...new Set([...symbol.declarations, ...inherited].flatMap(spelledOut))];
 }
