@@ -88,8 +88,6 @@ export default [
   },
   {
     files: ['**/*.ts', ...LAYERS.map((layer) => `${layer}/**/*.js`)],
-    // It profiles the engine in the tests' simulator.
-    ignores: ['perf/simulated.js'],
     plugins: { mainz: { rules: { 'import-direction': importDirection } } },
     rules: { 'mainz/import-direction': 'error' },
   },

@@ -51,8 +51,10 @@ export class Numbering {
   clearsForgotten({ generation, lead }: { generation: number; lead: number }, base: View): boolean {
     const wasPaced = !this.node.options.durable && base.generation - (generation - lead) <= LEAD_MAX + WAIT_SECONDS_MAX;
     const gap = wasPaced || !base.established ? 0 : FORGOTTEN_GAP;
-    if (lead >= LEAD_MAX + gap && generation > base.generation + gap) return true;
-    this.lead = LEAD_MAX + gap;
+    // A forgotten generation may have skipped from the same base. Counting from the calendar puts the later skip higher.
+    const leadMin = gap === 0 ? LEAD_MAX : Math.max(LEAD_MAX, Math.min(base.lead, base.generation)) + gap;
+    if (lead >= leadMin && generation > base.generation + gap) return true;
+    this.lead = leadMin;
     this.saw(Math.max(generation, base.generation + gap));
     return false;
   }

@@ -234,6 +234,7 @@ export class Proposer {
       attendees,
       mayHaveMissed: mayHaveMissed && base.generation > 0,
     });
+    view.lead = round.lead;
     view.lineage ||= newLineage(node.self.incarnation, node.env.wallClockMs());
     // Under a lock, a node that is missing may have led a generation that nobody here has heard of.
     view.vouched =

@@ -47,6 +47,8 @@ const nodeSchema = z.object({
 /** What the cluster agrees on, once for each generation. */
 export const viewSchema = z.object({
   generation: generationSchema,
+  /** How far that was ahead of the calendar when it was proposed. From protocol 1.1. */
+  lead: generationSchema.default(0),
   /** Names the founding that the view descends from. Founders that have lost their state may found a second time. */
   lineage: textSchema,
   /** The lineages that `--refound` has replaced with this one. */
@@ -79,6 +81,7 @@ export function listedNode(id: number, name: string, address: string, voter: boo
 export function foundingView(founders: readonly (string | null)[]): View {
   return {
     generation: 0,
+    lead: 0,
     lineage: '',
     superseded: [],
     established: false,

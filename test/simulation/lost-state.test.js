@@ -69,6 +69,24 @@ test('a founder that comes late and one that has lost its disk wait for the thir
   }
 });
 
+test('a skip over forgotten generations lands above a forgotten skip from the same view', async () => {
+  for (let seed = 0; seed < 6; seed++) {
+    const sim = new Simulation(seed);
+    for (const name of ['n0', 'n2']) sim.start(name);
+    await sim.settle(['n0', 'n2']);
+    sim.run('n0').end();
+    sim.start('n1');
+    await sim.settle(['n1', 'n2']);
+    const before = await fenceOn(sim, 'n1');
+    await sim.runFor(2000);
+    sim.run('n1').end();
+    sim.replaceDisk('n2');
+    for (const name of ['n0', 'n2']) sim.start(name);
+    await sim.settle(['n0', 'n2']);
+    assert.ok((await fenceOn(sim, 'n0')) > before);
+  }
+});
+
 scenario(test, 'two empty nodes that may not found wait for the one with state', async (sim, [a]) => {
   const ledger = new Ledger();
   await sim.finish(ledger.append(a));
