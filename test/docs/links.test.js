@@ -41,7 +41,7 @@ test('the files and functions on the way of one lock exist', () => {
     let source = '';
     for (const [, name] of row.matchAll(/`([^`]+)`/g)) {
       if (name.endsWith('.ts')) source = readFileSync(join(ROOT, name), 'utf8');
-      else assert.match(source, new RegExp(`\\b${name}(\\(| extends)`), `${name} in ${row}`);
+      else assert.match(source, new RegExp(`\\b${name}(\\(|<| extends)`), `${name} in ${row}`);
     }
   }
 });

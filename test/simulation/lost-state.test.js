@@ -74,6 +74,8 @@ test('a skip over forgotten generations lands above a forgotten skip from the sa
     const sim = new Simulation(seed);
     for (const name of ['n0', 'n2']) sim.start(name);
     await sim.settle(['n0', 'n2']);
+    // These put the view further ahead of the calendar than the rest of the story takes.
+    for (let i = 0; i < 20; i++) await sim.finish(sim.administer('n0', { action: 'recover' }));
     sim.run('n0').end();
     sim.start('n1');
     await sim.settle(['n1', 'n2']);
