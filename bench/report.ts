@@ -23,6 +23,14 @@ export function formatColumns(lines: readonly (readonly string[])[]): string {
   return padded.map((line) => `${line.trimEnd()}\n`).join('');
 }
 
+export function markdownRow(cells: readonly (string | number)[]): string {
+  return `| ${cells.join(' | ')} |\n`;
+}
+
+export function markdownHead(titles: readonly string[]): string {
+  return markdownRow(titles) + markdownRow(titles.map(() => '---'));
+}
+
 function formatOutcome(outcome: Outcome, unit: Row['unit']): string {
   if (outcome.state !== 'measured') return outcome.state;
   return (outcome.atLeast ? 'over ' : '') + formatFigure(outcome.value, unit);

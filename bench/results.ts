@@ -1,6 +1,7 @@
 import { availableParallelism, cpus, release, type } from 'node:os';
 import type { Goal, Row } from './rows.js';
 import type { Settings } from './settings.js';
+import { median } from './statistics.js';
 import type { Sample } from './workloads/workload.js';
 
 /** Raised when a field of the result file changes its meaning or goes. */
@@ -23,11 +24,6 @@ export interface RowResult extends Pick<Row, 'name' | 'unit' | 'peerName'> {
   target: Verdict | null;
   /** Of the time of all cores during both sides' runs, what the hypervisor withheld. */
   stolenShare?: number | null;
-}
-
-export function median(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
 export function measured(samples: Sample[]): Outcome {

@@ -1,6 +1,7 @@
 // What a workload asks of a system. mainz and its peers implement the same interfaces, so both run the same workload.
 import type { Latencies } from './latency.js';
 
+export const LOOPBACK = '127.0.0.1';
 export const NODE_COUNT = 3;
 export const KEY_BYTES = 16;
 export const VALUE_BYTES = 64;

@@ -17,11 +17,12 @@ export class Choice {
     this.#state = seed | 0;
     const { keys, zipfExponent } = workload;
     let sum = 0;
-    if (zipfExponent > 0)
+    if (zipfExponent > 0) {
       this.#weights = new Float64Array(keys).map((_, key) => {
         sum += (key + 1) ** -zipfExponent;
         return sum;
       });
+    }
   }
 
   next(): void {

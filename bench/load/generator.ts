@@ -91,9 +91,10 @@ export async function messages(): Promise<number | null> {
 /** Of the last run. It reads every counter. */
 export async function outcome({ durationMs }: Plan): Promise<Outcome> {
   const counters = new Float64Array(job.keys);
-  await (busy = atEachHome(async (node, key) => {
+  busy = atEachHome(async (node, key) => {
     counters[key] = await driver.read(node, key);
-  }));
+  });
+  await busy;
   const { startMs, elapsedMs, operations, errors, firstError, lateness } = loop;
   const latenessUs = lateness.count === 0 ? null : { p50: lateness.percentileUs(50), p99: lateness.percentileUs(99) };
   const counts = { startMs, elapsedMs, operations, errors, firstError };

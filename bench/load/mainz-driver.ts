@@ -1,5 +1,6 @@
 import { connect } from '../../net/client/connect.js';
 import { keysUpTo } from '../mainz/counters.js';
+import { total } from '../statistics.js';
 import type { OpenDriver } from './driver.js';
 import { DOOMED_STEP } from './ledger.js';
 
@@ -41,7 +42,7 @@ export const open: OpenDriver = async ({ addresses, credentials, doomed, databas
       const statuses = await Promise.all(clients.map((client) => client.status()));
       const sent = new Map(statuses.map(({ self, local }) => [self, local.framesSent]));
       const coversAll = statuses[0].nodes.every(({ id, active }) => !active || sent.has(id));
-      return coversAll ? [...sent.values()].reduce((sum, count) => sum + count) : null;
+      return coversAll ? total([...sent.values()]) : null;
     },
     close: () => Promise.all(clients.map((client) => client.close())),
   };

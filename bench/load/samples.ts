@@ -1,4 +1,5 @@
 import { Latencies } from '../latency.js';
+import { total } from '../statistics.js';
 import type { LoadRun } from './result.js';
 
 const SLOT_MS = 100;
@@ -42,7 +43,7 @@ export class Samples {
     // The last replies come just after the end, and would look like a drop in the rate.
     if (slots.length > 1 && this.#slots.length === Math.ceil(durationMs / SLOT_MS)) {
       slots.push(Float32Array.from(slots.splice(-2).flatMap((slot) => [...slot])));
-      successes.push(successes.splice(-2).reduce((a, b) => a + b));
+      successes.push(total(successes.splice(-2)));
     }
     const all = new Latencies();
     const seconds: string[] = [];
@@ -56,8 +57,8 @@ export class Samples {
     const [p50, p90, p99, p999, p9999, max] = [50, 90, 99, 99.9, 99.99, 100].map((at) => all.percentileUs(at));
     const timeline = slots.map((slot, index) => {
       slot.sort();
-      const [p50Us, p99Us, maxUs] = [0.5, 0.99, 1].map((share) =>
-        slot.length === 0 ? null : Math.round(slot[Math.ceil(share * slot.length) - 1] * 10) / 10,
+      const [p50Us, p99Us, maxUs] = [0.5, 0.99, 1].map((fraction) =>
+        slot.length === 0 ? null : Math.round(slot[Math.ceil(fraction * slot.length) - 1] * 10) / 10,
       );
       return { atMs: index * SLOT_MS, perSecond: successes[index] * SLOTS_PER_SECOND, p50Us, p99Us, maxUs };
     });

@@ -7,11 +7,11 @@ import { CtdbLoad } from '../peers/ctdb-load.js';
 import { startEtcd } from '../peers/etcd-cluster.js';
 import { startRedis } from '../peers/redis-service.js';
 import type { Scope } from '../scope.js';
-import { LEASE_MS } from '../systems.js';
+import { total } from '../statistics.js';
+import { LEASE_MS, LOOPBACK } from '../systems.js';
 import type { Target } from './driver.js';
 import type { LoadSettings, Peer } from './settings.js';
 
-const HOST = '127.0.0.1';
 const US_PER_CLOCK_TICK = 10_000;
 
 export interface Servers extends Target {
@@ -25,9 +25,9 @@ const driverAt = (path: string): string => new URL(path, import.meta.url).href;
 async function startMainz(scope: Scope, { named, nodes: count, shards }: LoadSettings): Promise<Servers> {
   const driver = driverAt('./mainz-driver.js');
   if (named) return { driver, addresses: named.gateways, credentials: named.credentials, isNamed: true, pids: [] };
-  const peers = (await freePorts(count, HOST)).map((port) => `${HOST}:${port}`);
+  const peers = (await freePorts(count, LOOPBACK)).map((port) => `${LOOPBACK}:${port}`);
   const nodes = peers.map(() => new NodeProcess(scope));
-  const options = { serve: `${HOST}:0`, shards, leaseMs: LEASE_MS };
+  const options = { serve: `${LOOPBACK}:0`, shards, leaseMs: LEASE_MS };
   const gateways = await Promise.all(
     nodes.map((node, index) => node.call('start', count > 1 ? { ...options, listen: peers[index], peers } : options)),
   );
@@ -88,7 +88,7 @@ export function cpuTimeUs(pids: Servers['pids']): number | null {
         .slice(stat.lastIndexOf(')') + 2)
         .split(' ')
         .map(Number);
-      if (pids.includes(pid) || pids.includes(fields[2])) ticks += fields.slice(11, 15).reduce((a, b) => a + b);
+      if (pids.includes(pid) || pids.includes(fields[2])) ticks += total(fields.slice(11, 15));
     } catch {
       // It has ended.
     }

@@ -14,7 +14,7 @@ export interface Workload {
   valueBytes: number;
   /** 0 chooses keys uniformly. */
   zipfExponent: number;
-  /** The share of requests that go to their key's home node. The others go to any node. */
+  /** The fraction of requests that go to their key's home node. The others go to any node. */
   locality: number;
   readShare: number;
   concurrency: number;

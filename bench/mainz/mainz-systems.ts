@@ -8,21 +8,29 @@ import { driveService } from '../generator-pool.js';
 import { Latencies } from '../latency.js';
 import { outputOf, requirePrograms } from '../peers/programs.js';
 import type { Scope } from '../scope.js';
-import { type Cluster, LEASE_MS, NODE_COUNT, type Service } from '../systems.js';
+import { type Cluster, LEASE_MS, LOOPBACK, NODE_COUNT, type Service } from '../systems.js';
 import { nowUs } from '../time.js';
 import { NodeProcess } from './node-process.js';
 
-const HOST = '127.0.0.1';
 const FORMING_TIMEOUT_MS = 30_000;
 const POLL_MS = 20;
 
-async function startNodes(scope: Scope, options: NodeOptions): Promise<NodeProcess[]> {
-  const peers = (await freePorts(NODE_COUNT, HOST)).map((port) => `${HOST}:${port}`);
-  const nodes = peers.map(() => new NodeProcess(scope));
-  await Promise.all(
-    nodes.map((node, index) => node.call('start', { listen: peers[index], peers, leaseMs: LEASE_MS, ...options })),
-  );
+/** A process that can run a node. */
+interface NodeRunner {
+  call(name: 'start', options: NodeOptions): Promise<string | undefined>;
+  call(name: 'status'): Promise<ClusterStatus>;
+}
+
+/** Starts a node in each process, and waits until all have joined. */
+export async function formCluster(nodes: readonly NodeRunner[], options: NodeOptions): Promise<void> {
+  const peers = (await freePorts(nodes.length, LOOPBACK)).map((port) => `${LOOPBACK}:${port}`);
+  await Promise.all(nodes.map((node, index) => node.call('start', { listen: peers[index], peers, ...options })));
   await waitUntilWhole(nodes);
+}
+
+async function startNodes(scope: Scope, options: NodeOptions): Promise<NodeProcess[]> {
+  const nodes = Array.from({ length: NODE_COUNT }, () => new NodeProcess(scope));
+  await formCluster(nodes, { leaseMs: LEASE_MS, ...options });
   return nodes;
 }
 
@@ -75,7 +83,7 @@ export async function startMainzCluster(scope: Scope, options: NodeOptions = {})
 const CLIENT_GENERATOR = new URL('./client-generator.js', import.meta.url);
 
 export async function startMainzService(scope: Scope, options: NodeOptions = {}): Promise<Service> {
-  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0`, ...options });
+  const gateway = await new NodeProcess(scope).call('start', { serve: `${LOOPBACK}:0`, ...options });
   return driveService(scope, CLIENT_GENERATOR, { url: `ws://${gateway}` });
 }
 
@@ -83,14 +91,14 @@ export async function startMainzServiceWithTls(scope: Scope): Promise<Service> {
   requirePrograms('openssl');
   const folder = scope.temporaryFolder();
   const [tlsCert, tlsKey] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
-  const request = `req -x509 -nodes -newkey rsa:2048 -subj /CN=bench -addext subjectAltName=IP:${HOST}`.split(' ');
+  const request = `req -x509 -nodes -newkey rsa:2048 -subj /CN=bench -addext subjectAltName=IP:${LOOPBACK}`.split(' ');
   await outputOf('openssl', [...request, '-out', tlsCert, '-keyout', tlsKey]);
-  const gateway = await new NodeProcess(scope).call('start', { serve: `${HOST}:0`, tlsCert, tlsKey });
+  const gateway = await new NodeProcess(scope).call('start', { serve: `${LOOPBACK}:0`, tlsCert, tlsKey });
   return driveService(scope, CLIENT_GENERATOR, { url: `wss://${gateway}`, ca: await readFile(tlsCert, 'utf8') });
 }
 
 /** A majority serves before the last node has joined. */
-export async function waitUntilWhole(nodes: NodeProcess[]): Promise<ClusterStatus[]> {
+export async function waitUntilWhole(nodes: readonly NodeRunner[]): Promise<ClusterStatus[]> {
   const endsAtMs = performance.now() + FORMING_TIMEOUT_MS;
   while (performance.now() < endsAtMs) {
     const statuses = await Promise.all(nodes.map((node) => node.call('status')));

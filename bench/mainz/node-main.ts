@@ -1,8 +1,8 @@
-// The program of one node. It answers the calls of node-process.ts.
+// The program of one node. A `NodeProcess` runs it.
 import type { MainzNode, NodeOptions } from '../../api/embedded-types.js';
-import { messageOf } from '../../api/errors.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { startNode } from '../../index.js';
+import { answerCalls } from '../child.js';
 import { generatorPool } from '../generator-pool.js';
 import type { Encoded, JobResult } from '../systems.js';
 import { nowUs } from '../time.js';
@@ -45,25 +45,5 @@ const calls = {
 };
 
 export type NodeCalls = typeof calls;
-export interface NodeRequest {
-  id: number;
-  name: keyof NodeCalls;
-  args: unknown[];
-}
-export interface NodeReply {
-  id: number;
-  result?: unknown;
-  failure?: string;
-}
 
-async function answer({ id, name, args }: NodeRequest): Promise<NodeReply> {
-  try {
-    return { id, result: await Reflect.apply(calls[name], undefined, args) };
-  } catch (error) {
-    return { id, failure: messageOf(error) };
-  }
-}
-
-process.on('message', async (request: NodeRequest) => process.send?.(await answer(request)));
-// An exit would wait for the threads, and nothing here is worth keeping.
-process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
+answerCalls(calls);

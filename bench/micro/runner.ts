@@ -1,6 +1,7 @@
 import Benchmark from 'benchmark';
 import { formatColumns, formatFigure } from '../report.js';
 import type { Progress } from '../settings.js';
+import { total } from '../statistics.js';
 import { checkCount } from '../workloads/workload.js';
 import { BATCH, MICRO_CASES } from './cases.js';
 import { exchange, PATTERNS } from './exchange.js';
@@ -28,7 +29,7 @@ async function betweenThreads(quick: boolean, progress: Progress): Promise<Micro
       const name = `ring: ${patternName} between threads, ${transport}`;
       progress(name);
       const samples = await exchange({ ...pattern, transport, sampleCount: SAMPLE_COUNT, sampleMs: quick ? 1 : 100 });
-      const mean = samples.reduce((sum, sample) => sum + sample) / SAMPLE_COUNT;
+      const mean = total(samples) / SAMPLE_COUNT;
       const variance = samples.reduce((sum, sample) => sum + (sample - mean) ** 2, 0) / (SAMPLE_COUNT - 1);
       results.push({
         name,

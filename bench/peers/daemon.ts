@@ -28,10 +28,11 @@ export class Daemon {
       stdio: ['ignore', log, log, 'pipe'],
     });
     closeSync(log);
-    for (const event of ['exit', 'error'])
+    for (const event of ['exit', 'error']) {
       this.#child.once(event, () => {
         this.#exited = true;
       });
+    }
     scope.defer(() => this.signal('SIGKILL'));
   }
 

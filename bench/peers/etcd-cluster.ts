@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { freePorts } from '../../net/free-ports.js';
 import type { Scope } from '../scope.js';
+import { LOOPBACK } from '../systems.js';
 import { Daemon } from './daemon.js';
 import { MissingPeer, outputOf, requirePrograms } from './programs.js';
 
-const HOST = '127.0.0.1';
 const HEALTH_TIMEOUT_MS = 2000;
 /** The most that etcd's manual suggests. The history of large values could fill the default of 2 GiB. */
 const QUOTA_BYTES = 8 * 2 ** 30;
@@ -17,7 +17,7 @@ export async function startEtcd(scope: Scope, count: number): Promise<{ urls: st
     throw new MissingPeer('the npm package etcd3');
   }
   const folder = scope.temporaryFolder();
-  const peerUrls = (await freePorts(2 * count, HOST)).map((port) => `http://${HOST}:${port}`);
+  const peerUrls = (await freePorts(2 * count, LOOPBACK)).map((port) => `http://${LOOPBACK}:${port}`);
   const urls = peerUrls.splice(count);
   const daemons = urls.map((url, index) => {
     const options = {

@@ -4,27 +4,25 @@ import { join } from 'node:path';
 import { freePorts } from '../../net/free-ports.js';
 import { driveService } from '../generator-pool.js';
 import type { Scope } from '../scope.js';
-import type { Service } from '../systems.js';
+import { LOOPBACK, type Service } from '../systems.js';
 import { Daemon } from './daemon.js';
 import { requirePrograms } from './programs.js';
-
-const HOST = '127.0.0.1';
 
 export async function startRedis(scope: Scope): Promise<{ url: string; daemon: Daemon }> {
   requirePrograms('redis-server');
   const folder = scope.temporaryFolder();
-  const [port] = await freePorts(1, HOST);
+  const [port] = await freePorts(1, LOOPBACK);
   // Nothing goes to disk, as with our volatile databases.
-  const options = ['--bind', HOST, '--port', String(port), '--dir', folder, '--save', '', '--appendonly', 'no'];
+  const options = ['--bind', LOOPBACK, '--port', String(port), '--dir', folder, '--save', '', '--appendonly', 'no'];
   // redis.conf advises this where latency matters: rehashing in the background takes a millisecond at a time.
   options.push('--activerehashing', 'no');
   const daemon = new Daemon(scope, ['redis-server', ...options], join(folder, 'redis.log'));
   await daemon.waitUntil('listening', async () => {
-    const socket = connect(port, HOST);
+    const socket = connect(port, LOOPBACK);
     await once(socket, 'connect');
     socket.destroy();
   });
-  return { url: `redis://${HOST}:${port}`, daemon };
+  return { url: `redis://${LOOPBACK}:${port}`, daemon };
 }
 
 export async function startRedisService(scope: Scope): Promise<Service> {

@@ -30,11 +30,11 @@ interface Row {
 
 const NOT_MEASURED: Figure = { text: '-', value: null };
 
-function loadRows({ runs }: LoadResult, sameShares: boolean): Row[] {
+function loadRows({ runs }: LoadResult, sameFractions: boolean): Row[] {
   return runs.map((run) => {
     const figures = new Map<string, Figure>();
     const offered = run.offeredPerSecond;
-    const byOrder = sameShares || run.failover;
+    const byOrder = sameFractions || run.failover;
     if (byOrder && offered !== null) figures.set('offered', { text: formatRate(offered), value: offered });
     for (const { name, of, format, better } of RUN_FIGURES) {
       const value = of(run);
@@ -84,9 +84,9 @@ function microRows({ micro = [] }: BenchResult): Row[] {
 }
 
 /** Rows that are alike match in their order. */
-function rowsOf(result: Result, sameShares: boolean): Map<string, Row> {
+function rowsOf(result: Result, sameFractions: boolean): Map<string, Row> {
   const rows =
-    result.format === 'mainz-load' ? loadRows(result, sameShares) : [...benchRows(result), ...microRows(result)];
+    result.format === 'mainz-load' ? loadRows(result, sameFractions) : [...benchRows(result), ...microRows(result)];
   const unique = uniqueNames((key, count) => `${key} ${count}`);
   return new Map(rows.map((row) => [unique(row.key), row]));
 }
@@ -126,8 +126,8 @@ function differences(what: string, factsA: LoadResult['settings'], factsB: LoadR
 
 /** The systems that a result lacks, and the runs whose figures cannot be trusted. */
 function flaws(name: string, result: Result): string[] {
-  const disturbed = (label: string, share?: number | null): string[] =>
-    stolenTimeNotes(share).map((note) => `${label} in ${name}: ${note}`);
+  const disturbed = (label: string, fraction?: number | null): string[] =>
+    stolenTimeNotes(fraction).map((note) => `${label} in ${name}: ${note}`);
   if (result.format !== 'mainz-load') return (result.rows ?? []).flatMap((row) => disturbed(row.name, row.stolenShare));
   const wrong = result.runs.filter(({ check }) => check.wrongCounters > 0);
   return [
@@ -138,9 +138,9 @@ function flaws(name: string, result: Result): string[] {
 }
 
 export function compareResults(a: Result, b: Result): Comparison {
-  // A share of the peak comes to another rate each time, so such runs match by their order.
-  const sameShares = a.settings.rates === b.settings.rates && String(a.settings.rates).includes('%');
-  const [rowsA, rowsB] = [rowsOf(a, sameShares), rowsOf(b, sameShares)];
+  // A fraction of the peak comes to another rate each time, so such runs match by their order.
+  const sameFractions = a.settings.rates === b.settings.rates && String(a.settings.rates).includes('%');
+  const [rowsA, rowsB] = [rowsOf(a, sameFractions), rowsOf(b, sameFractions)];
   const only = (rows: Map<string, Row>, others: Map<string, Row>): string[] =>
     [...rows].filter(([key]) => !others.has(key)).map(([, row]) => row.label);
   return {

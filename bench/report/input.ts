@@ -81,14 +81,18 @@ const loadResult: z.ZodType<LoadResult> = z.object({
   missing: z.array(z.object({ system: z.string(), reason: z.string() })),
 });
 
+// A detail that could not be computed is null in the file.
+const details = z.record(z.string(), z.number().catch(NaN)).catch({});
+
 const outcome = z.discriminatedUnion('state', [
   z.object({
     state: z.literal('measured'),
     value: figure,
     atLeast: z.boolean().optional(),
-    samples: z.array(z.object({ value: figure })).max(RUNS_MAX),
+    details,
+    samples: z.array(z.object({ value: figure, details })).max(RUNS_MAX),
   }),
-  z.object({ state: z.enum(['missing', 'skipped', 'failed']) }),
+  z.object({ state: z.enum(['missing', 'skipped', 'failed']), reason: z.string().catch('') }),
 ]);
 
 const benchRow = z.object({
@@ -114,7 +118,7 @@ const benchResult = z
   })
   .refine(({ rows, micro }) => rows !== undefined || micro !== undefined, { path: ['rows'], error: 'missing' });
 
-/** What a comparison needs of a result of `mainz bench`. */
+/** What it takes to compare results of `mainz bench`, and to judge one by the targets. */
 export type BenchResult = z.infer<typeof benchResult>;
 
 export type Result = LoadResult | BenchResult;

@@ -73,10 +73,10 @@ export async function measureClients(scope: Scope, count: number, effort: Effort
     const worked = await cluster.read();
     await paceEach(databases, PACED_CYCLES, effort.pacedPeriodMs);
     const paced = await cluster.read();
-    const idleShare = await cluster.idleCpuShare(effort.idleMs);
+    const idleFraction = await cluster.idleCpuFraction(effort.idleMs);
 
     const cycles = count * effort.cyclesPerClient;
-    const sum = await cluster.nodes[0].ask('sum', { database: 'clients', keys: count });
+    const sum = await cluster.nodes[0].call('sum', { database: 'clients', keys: count });
     checkCount('the sum of the counters', sum, cycles + count * PACED_CYCLES);
     const grownBytes = worked[0].residentBytes - alone.residentBytes;
     return [
@@ -91,7 +91,7 @@ export async function measureClients(scope: Scope, count: number, effort: Effort
         unit: 'microseconds',
       },
       { name: "The node's resident memory a client", value: grownBytes / count, unit: 'bytes' },
-      { name: "The node's CPU while all clients are idle", value: idleShare, unit: 'coreShare', isTotal: true },
+      { name: "The node's CPU while all clients are idle", value: idleFraction, unit: 'coreFraction', isTotal: true },
     ];
   });
 }

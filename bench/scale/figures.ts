@@ -1,9 +1,9 @@
-import { formatFigure } from '../report.js';
+import { formatFigure, markdownHead, markdownRow } from '../report.js';
 
 export interface Figure {
   name: string;
   value: number;
-  unit: 'microseconds' | 'bytes' | 'coreShare' | 'count';
+  unit: 'microseconds' | 'bytes' | 'coreFraction' | 'count';
   /** It is a sum over all the work, and so may grow with it. Any other figure should stay level. */
   isTotal?: boolean;
 }
@@ -11,7 +11,7 @@ export interface Figure {
 function format({ value, unit }: Figure): string {
   if (unit === 'microseconds') return formatFigure(value, unit);
   if (unit === 'count') return value.toFixed(2);
-  if (unit === 'coreShare') return `${(value * 100).toFixed(1)}% of a core`;
+  if (unit === 'coreFraction') return `${(value * 100).toFixed(1)}% of a core`;
   const scale = value >= 1e9 ? 3 : value >= 1e6 ? 2 : value >= 1e3 ? 1 : 0;
   return `${Number((value / 1000 ** scale).toPrecision(3))} ${['B', 'kB', 'MB', 'GB'][scale]}`;
 }
@@ -27,5 +27,5 @@ export function formatComparison(noun: string, sizes: readonly number[], [usual,
     `${figure.isTotal ? sizes[1] / sizes[0] : 1}×`,
   ]);
   const head = ['Figure', ...sizes.map((size) => `${size.toLocaleString('en-US')} ${noun}`), 'Ratio', 'If linear'];
-  return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |\n`).join('');
+  return markdownHead(head) + rows.map(markdownRow).join('');
 }

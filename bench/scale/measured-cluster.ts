@@ -1,59 +1,45 @@
-import { type ChildProcess, fork } from 'node:child_process';
-import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { NodeOptions } from '../../api/embedded-types.js';
 import { freePorts } from '../../net/free-ports.js';
+import { Child } from '../child.js';
 import type { Scope } from '../scope.js';
+import { total } from '../statistics.js';
+import { LOOPBACK } from '../systems.js';
 import { nowUs } from '../time.js';
-import type { Reading, Tasks } from './node-main.js';
+import type { MeasuredCalls, Reading } from './node-main.js';
 
 const SETTLE_TIMEOUT_MS = 60_000;
 const POLL_MS = 50;
+const NODE_PROGRAM = new URL('./node-main.js', import.meta.url);
 
-/** A node in a process of its own, which takes one task at a time. */
-export class MeasuredNode {
-  readonly #child: ChildProcess;
-  readonly #ended = new AbortController();
-
-  constructor(scope: Scope) {
-    this.#child = fork(new URL('./node-main.js', import.meta.url), { serialization: 'advanced' });
-    this.#child.on('exit', () => this.#ended.abort());
-    scope.defer(() => this.#child.kill('SIGKILL'));
-  }
-
-  async ask<N extends keyof Tasks>(name: N, ...args: Parameters<Tasks[N]>): Promise<Awaited<ReturnType<Tasks[N]>>> {
-    const reply = once(this.#child, 'message', { signal: this.#ended.signal });
-    this.#child.send([name, ...args], () => {});
-    const [[result]] = await reply.catch(() => {
-      throw new Error(`a node's process ended during "${name}"`);
-    });
-    return result;
-  }
-}
-
-export function total(values: readonly number[]): number {
-  return values.reduce((sum, value) => sum + value, 0);
+/** How much a figure rose between two readings, over all the nodes. */
+export function riseBetween(
+  before: readonly Reading[],
+  after: readonly Reading[],
+  figureOf: (reading: Reading) => number,
+): number {
+  return total(after.map((reading, i) => figureOf(reading) - figureOf(before[i])));
 }
 
 /** The CPU time that all the nodes together used between two readings. */
 export function cpuUsBetween(before: readonly Reading[], after: readonly Reading[]): number {
-  return total(after.map(({ cpuUs }, i) => cpuUs - before[i].cpuUs));
+  return riseBetween(before, after, ({ cpuUs }) => cpuUs);
 }
 
-/** Nodes with one shard each, so that the figures do not depend on the number of cores. */
+/** Nodes with one shard each by default, so that the figures do not depend on the number of cores. */
 export class MeasuredCluster {
   private formed: Reading[] = [];
   private forcedRecoveries = 0;
 
   private constructor(
-    readonly nodes: readonly MeasuredNode[],
+    readonly nodes: readonly Child<MeasuredCalls>[],
     readonly gateways: readonly (string | undefined)[],
   ) {}
 
   static async start(scope: Scope, count: number, options: NodeOptions = {}): Promise<MeasuredCluster> {
-    const peers = (await freePorts(count)).map((port) => `127.0.0.1:${port}`);
-    const nodes = peers.map(() => new MeasuredNode(scope));
-    const starts = nodes.map((node, i) => node.ask('start', { listen: peers[i], peers, shards: 1, ...options }));
+    const peers = (await freePorts(count)).map((port) => `${LOOPBACK}:${port}`);
+    const nodes = peers.map(() => new Child<MeasuredCalls>(scope, NODE_PROGRAM, [], { serialization: 'advanced' }));
+    const starts = nodes.map((node, i) => node.call('start', { listen: peers[i], peers, shards: 1, ...options }));
     const cluster = new MeasuredCluster(nodes, await Promise.all(starts));
     cluster.formed = await cluster.settled();
     return cluster;
@@ -61,7 +47,7 @@ export class MeasuredCluster {
 
   /** Fails if a node was excluded or a link broke, since either brings a recovery that nobody asked for. */
   async read(): Promise<Reading[]> {
-    const readings = await Promise.all(this.nodes.map((node) => node.ask('read')));
+    const readings = await Promise.all(this.nodes.map((node) => node.call('read')));
     this.formed.forEach(({ recoveryReasons }, i) => {
       const reasons = readings[i].recoveryReasons.slice(recoveryReasons.length);
       if (reasons.length <= this.forcedRecoveries) return;
@@ -77,7 +63,7 @@ export class MeasuredCluster {
       const before = await this.read();
       const askedUs = nowUs();
       this.forcedRecoveries++;
-      await this.nodes[0].ask('recover');
+      await this.nodes[0].call('recover');
       const after = await this.settled(askedUs);
       const durationUs = Math.max(...after.map(({ recoveredAtUs }) => recoveredAtUs)) - askedUs;
       recoveries.push({ durationUs, cpuUs: cpuUsBetween(before, after) });
@@ -85,13 +71,13 @@ export class MeasuredCluster {
     return recoveries.sort((a, b) => a.durationUs - b.durationUs)[times >> 1];
   }
 
-  /** The share of a core that a node uses while there is no work, after a rest of half as long. */
-  async idleCpuShare(durationMs: number): Promise<number> {
+  /** The fraction of a core that a node uses while there is no work, after a rest of half as long. */
+  async idleCpuFraction(durationMs: number): Promise<number> {
     await sleep(durationMs / 2);
     const before = await this.read();
     await sleep(durationMs);
     const after = await this.read();
-    return cpuUsBetween(before, after) / total(after.map(({ atUs }, i) => atUs - before[i].atUs));
+    return cpuUsBetween(before, after) / riseBetween(before, after, ({ atUs }) => atUs);
   }
 
   private async settled(recoveredSinceUs = 0): Promise<Reading[]> {

@@ -2,10 +2,12 @@
 import type { MainzNode, NodeOptions } from '../../api/embedded-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { startNode } from '../../index.js';
+import { answerCalls } from '../child.js';
 import generate from '../mainz/embedded-generator.js';
 import type { Records } from '../systems.js';
 import { nowUs } from '../time.js';
 import { makeRecords, sumCounters } from './bulk.js';
+import { Mix } from './mix.js';
 
 export interface Reading {
   atUs: number;
@@ -19,10 +21,11 @@ export interface Reading {
 }
 
 let node: MainzNode;
+let mix: Mix;
 const recoveryReasons: string[] = [];
 let recoveredAtUs = 0;
 
-const tasks = {
+const calls = {
   /** Returns the gateway's address, if there is one. */
   async start(options: NodeOptions): Promise<string | undefined> {
     node = await startNode(options);
@@ -47,6 +50,15 @@ const tasks = {
     await generate({ port: node.threadPort(), job: { ...records, mode: 'pull', inFlight: 1 } });
   },
 
+  async createMix(nodeIndex: number, nodeCount: number): Promise<void> {
+    mix = new Mix(await node.attach('mix'), nodeIndex, nodeCount);
+    await mix.create();
+  },
+
+  runMix: (locality: number, durationMs: number): Promise<number> => mix.run(locality, durationMs),
+
+  sumMix: (): Promise<number> => mix.sum(),
+
   recover: (): Promise<void> => node.administer({ action: 'recover' }),
 
   async read(): Promise<Reading> {
@@ -57,10 +69,6 @@ const tasks = {
   },
 };
 
-export type Tasks = typeof tasks;
+export type MeasuredCalls = typeof calls;
 
-// A task that fails ends the process, with its error on standard error.
-process.on('message', async ([name, ...args]: [keyof Tasks, ...unknown[]]) => {
-  process.send?.([await Reflect.apply(tasks[name], undefined, args)]);
-});
-process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
+answerCalls(calls);

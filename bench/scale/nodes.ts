@@ -1,8 +1,9 @@
 import type { Scope } from '../scope.js';
+import { total } from '../statistics.js';
 import { checkCount } from '../workloads/workload.js';
 import type { Effort } from './effort.js';
 import type { Figure } from './figures.js';
-import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
+import { cpuUsBetween, MeasuredCluster, riseBetween } from './measured-cluster.js';
 
 /** Each node has a database. In every round each database changes hands between its node and a neighbour. */
 export async function measureNodes(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
@@ -10,7 +11,7 @@ export async function measureNodes(scope: Scope, count: number, effort: Effort):
   const { recordsPerNode: keys, migrationRounds, warmUpRounds } = effort;
   const runRound = (round: number, task: 'increment' | 'sum'): Promise<unknown[]> =>
     Promise.all(
-      cluster.nodes.map((node, i) => node.ask(task, { database: `node-${(i + (round % 2)) % count}`, keys })),
+      cluster.nodes.map((node, i) => node.call(task, { database: `node-${(i + (round % 2)) % count}`, keys })),
     );
 
   // Round 0 makes the records.
@@ -20,7 +21,7 @@ export async function measureNodes(scope: Scope, count: number, effort: Effort):
   for (let round = warmUpRounds; round <= lastRound; round++) await runRound(round, 'increment');
   const after = await cluster.read();
   const recovery = await cluster.recover(effort.recoveries);
-  const idleShare = await cluster.idleCpuShare(effort.idleMs);
+  const idleFraction = await cluster.idleCpuFraction(effort.idleMs);
 
   for (const sum of await runRound(lastRound, 'sum'))
     checkCount('the sum of the counters', Number(sum), keys * (lastRound + 1));
@@ -30,12 +31,12 @@ export async function measureNodes(scope: Scope, count: number, effort: Effort):
     checkCount(`migrations to node ${status.self}`, migrations, keys * migrationRounds);
   });
 
-  await cluster.nodes[0].ask('pull', { database: `node-${(count - 1 + (lastRound % 2)) % count}`, keys });
+  await cluster.nodes[0].call('pull', { database: `node-${(count - 1 + (lastRound % 2)) % count}`, keys });
   const pulled = await cluster.read();
   checkCount('lone migrations', pulled[0].status.local.migrationsIn - checked[0].status.local.migrationsIn, keys);
 
   const migrations = count * keys * migrationRounds;
-  const frames = total(after.map(({ status }, i) => status.local.framesSent - before[i].status.local.framesSent));
+  const frames = riseBetween(before, after, ({ status }) => status.local.framesSent);
   const residentBytes = total(checked.map((reading) => reading.residentBytes)) / count;
   return [
     { name: 'Messages a migration', value: frames / migrations, unit: 'count' },
@@ -53,6 +54,6 @@ export async function measureNodes(scope: Scope, count: number, effort: Effort):
     },
     { name: 'CPU time of a recovery, a node', value: recovery.cpuUs / count, unit: 'microseconds' },
     { name: 'Resident memory of a node', value: residentBytes, unit: 'bytes' },
-    { name: 'CPU of an idle node', value: idleShare, unit: 'coreShare' },
+    { name: 'CPU of an idle node', value: idleFraction, unit: 'coreFraction' },
   ];
 }

@@ -1,13 +1,14 @@
 import { SHARD_MEMORY_BYTES_MAX } from '../../engine/store/layout.js';
 import type { Scope } from '../scope.js';
+import { total } from '../statistics.js';
 import { NODE_COUNT } from '../systems.js';
 import { checkCount } from '../workloads/workload.js';
 import type { Effort } from './effort.js';
 import type { Figure } from './figures.js';
-import { cpuUsBetween, MeasuredCluster, total } from './measured-cluster.js';
+import { cpuUsBetween, MeasuredCluster } from './measured-cluster.js';
 import type { Reading } from './node-main.js';
 
-/** One of three nodes makes all the records. The others hold only their shares of the directory. */
+/** One of three nodes makes all the records. The others hold only their parts of the directory. */
 export async function measureRecords(scope: Scope, count: number, effort: Effort): Promise<Figure[]> {
   const cluster = await MeasuredCluster.start(scope, NODE_COUNT, {
     leaseMs: effort.leaseMs,
@@ -15,15 +16,15 @@ export async function measureRecords(scope: Scope, count: number, effort: Effort
   });
   const [owner] = cluster.nodes;
   const records = { database: 'records', keys: count };
-  await owner.ask('make', { database: 'warm-up', keys: effort.warmUpCycles });
+  await owner.call('make', { database: 'warm-up', keys: effort.warmUpCycles });
 
   const empty = await cluster.read();
-  await owner.ask('make', records);
+  await owner.call('make', records);
   const filled = await cluster.read();
   const recovery = await cluster.recover(effort.recoveries);
   const recovered = await cluster.read();
 
-  checkCount('the sum of the counters', await owner.ask('sum', records), count);
+  checkCount('the sum of the counters', await owner.call('sum', records), count);
   const [checked] = await cluster.read();
   checkCount(
     'records that had left their owner',

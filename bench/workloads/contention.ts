@@ -1,5 +1,6 @@
 import type { ContentionJob, ContentionResult } from '../mainz/contention-generator.js';
 import type { NodeProcess } from '../mainz/node-process.js';
+import { total } from '../statistics.js';
 import { checkCount, type Workload } from './workload.js';
 
 function onEach(nodes: NodeProcess[], job: Omit<ContentionJob, 'node'>): Promise<ContentionResult[]> {
@@ -11,12 +12,15 @@ export function hotRead(mode: 'readAllWrite' | 'readOneWrites'): Workload<NodePr
     let writes = 0;
     return async () => {
       const results = await onEach(nodes, { database, mode, durationMs });
-      const total = (count: 'writes' | 'operations'): number => results.reduce((sum, each) => sum + each[count], 0);
-      writes += total('writes');
+      const totalOf = (count: 'writes' | 'operations'): number => total(results.map((result) => result[count]));
+      writes += totalOf('writes');
       for (const { counter } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
         checkCount('the counter', counter, writes);
       const rates = results.map(({ perSecond }) => perSecond);
-      const details = { fastestPerSecond: Math.max(...rates), readsPerWrite: total('operations') / total('writes') };
+      const details = {
+        fastestPerSecond: Math.max(...rates),
+        readsPerWrite: totalOf('operations') / totalOf('writes'),
+      };
       return { value: Math.min(...rates), details };
     };
   };
@@ -29,7 +33,7 @@ export function append(mode: 'appendByFunction' | 'appendByLock'): Workload<Node
       const rates = (await onEach(nodes, { database, mode, durationMs })).map(({ perSecond }) => perSecond);
       for (const { length } of await onEach(nodes, { database, mode: 'inspect', durationMs }))
         checkCount('bytes left in the list', length, 0);
-      return { value: rates.reduce((sum, rate) => sum + rate), details: { slowestPerSecond: Math.min(...rates) } };
+      return { value: total(rates), details: { slowestPerSecond: Math.min(...rates) } };
     };
   };
 }

@@ -1,4 +1,5 @@
 import { Latencies } from '../latency.js';
+import { total } from '../statistics.js';
 import { type Cluster, NODE_COUNT, ratePerSecond, type Records, runJob } from '../systems.js';
 import { checkCount, type Workload } from './workload.js';
 
@@ -51,7 +52,7 @@ export const hot: Workload<Cluster> = async (cluster, database, { durationMs }) 
     const results = await Promise.all(starts.map((start) => start()));
     const waits = new Latencies();
     for (const result of results) waits.add(result.waits);
-    const operations = results.reduce((total, result) => total + result.operations, 0);
+    const operations = total(results.map((result) => result.operations));
     sum += operations;
     checkCount('the counter', (await runJob(cluster, 0, { ...records, mode: 'sum' })).sum, sum);
     const perSecond = ratePerSecond({
@@ -60,7 +61,7 @@ export const hot: Workload<Cluster> = async (cluster, database, { durationMs }) 
       endedUs: Math.max(...results.map((result) => result.endedUs)),
     });
     const leastShare = Math.min(...results.map((result) => result.operations)) / operations;
-    const migrations = results.reduce((total, result) => total + result.migrations, 0);
+    const migrations = total(results.map((result) => result.migrations));
     return {
       value: waits.percentileUs(99),
       details: { perSecond, leastShare, migrations, waits: waits.count, ...waits.summary() },

@@ -1,3 +1,4 @@
+import { total } from '../statistics.js';
 import type { SmbService } from '../systems.js';
 import type { Workload } from './workload.js';
 
@@ -10,5 +11,5 @@ export const sambaOpen: Workload<SmbService> = (service, _database, settings) =>
     const rates = [...printed.matchAll(/open\[num\/s=(\d+)/g)].map((match) => Number(match[1]));
     if (rates.length === 0 || !printed.includes('success:'))
       throw new Error(`check failed: ${TEST} printed ${printed}`);
-    return { value: rates.reduce((sum, rate) => sum + rate) / rates.length, details: {} };
+    return { value: total(rates) / rates.length, details: {} };
   });

@@ -62,7 +62,7 @@ test('a metrics row starts both sides anew, swaps their order, and compares runs
   const side = (name, values) => {
     const start = async (scope) => {
       events.push(`start ${name}`);
-      return scope.defer(() => events.push(`stop ${name}`));
+      scope.defer(() => events.push(`stop ${name}`));
     };
     return async (stage) => {
       await stage.shared(start);

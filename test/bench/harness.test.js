@@ -17,10 +17,11 @@ function startBench(t, args, env = {}) {
   const child = spawn(process.execPath, [COMMAND, ...args], { env: { ...process.env, ...env, TMPDIR: folder } });
   t.after(() => child.kill());
   const bench = { child, folder, stdout: '', stderr: '', ended: once(child, 'close').then(([code]) => code) };
-  for (const name of ['stdout', 'stderr'])
+  for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {
       bench[name] += text;
     });
+  }
   return bench;
 }
 

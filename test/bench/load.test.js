@@ -162,7 +162,7 @@ test("a failover excuses only the killed node's own updates", () => {
   assert.deepEqual([verdict(1, 2), verdict(4, 2), verdict(2, 3), verdict(NaN, 0)], Array(4).fill('wrong'));
 });
 
-test('choices follow their shares and their seed', (t) => {
+test('choices follow their proportions and their seed', (t) => {
   const seed = testSeed(t);
   const draw = (zipfExponent, from = seed) => {
     const choice = new Choice({ keys: 4, zipfExponent, locality: 0.5, readShare: 0.2 }, 4, from);
@@ -171,14 +171,15 @@ test('choices follow their shares and their seed', (t) => {
       return [choice.key, choice.node, choice.isRead];
     });
   };
-  const expectShare = (draws, share, holds) => assert.ok(Math.abs(draws.filter(holds).length / 20_000 - share) < 0.025);
+  const expectFraction = (draws, fraction, holds) =>
+    assert.ok(Math.abs(draws.filter(holds).length / 20_000 - fraction) < 0.025);
   const [uniform, zipf] = [draw(0), draw(1)];
   for (const key of [0, 1, 2, 3]) {
-    expectShare(uniform, 0.25, ([drawn]) => drawn === key);
-    expectShare(zipf, 0.48 / (key + 1), ([drawn]) => drawn === key);
+    expectFraction(uniform, 0.25, ([drawn]) => drawn === key);
+    expectFraction(zipf, 0.48 / (key + 1), ([drawn]) => drawn === key);
   }
-  expectShare(uniform, 0.5 + 0.5 / 4, ([key, node]) => key === node);
-  expectShare(uniform, 0.2, ([, , isRead]) => isRead);
+  expectFraction(uniform, 0.5 + 0.5 / 4, ([key, node]) => key === node);
+  expectFraction(uniform, 0.2, ([, , isRead]) => isRead);
   assert.equal(draw(1).join(), zipf.join());
   assert.notEqual(draw(1, seed + 1).join(), zipf.join());
 });
@@ -203,8 +204,8 @@ test('bad options are refused by name before anything starts', async () => {
   }
 });
 
-test('docs/how-to/benchmark.md names every flag', async () => {
-  const page = readFileSync(join(ROOT, 'docs/how-to/benchmark.md'), 'utf8');
+test('docs/reference/benchmark.md names every flag', async () => {
+  const page = readFileSync(join(ROOT, 'docs/reference/benchmark.md'), 'utf8');
   const helps = await Promise.all(
     [[], ['load'], ['report'], ['compare']].map((name) => mainz(['bench', ...name, '-h'])),
   );

@@ -5,11 +5,12 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { withScope } from '../../dist/bench/scope.js';
-import { Child } from '../../perf/child.js';
-import { deopts } from '../../perf/profiles.js';
+import { ProfiledChild } from '../../dist/perf/profiled-child.js';
+import { deopts } from '../../dist/perf/profiles.js';
+import { loadResult } from '../bench/report-results.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 
-const MAIN = fileURLToPath(new URL('../../perf/main.js', import.meta.url));
+const MAIN = fileURLToPath(new URL('../../dist/perf/main.js', import.meta.url));
 
 function perf(...args) {
   return new Promise((resolve) =>
@@ -59,9 +60,9 @@ test('deopts reads the log of every kind of thread', async () => {
 test('deopts reports what follows the warm-up, and nothing before it', async () => {
   const text = await withScope((scope) => {
     async function start(forkOptions) {
-      const child = new Child(scope, new URL('deoptimising.js', import.meta.url), 'main', forkOptions);
+      const child = new ProfiledChild(scope, new URL('deoptimising.js', import.meta.url), 'main', forkOptions);
       await child.call('spoil', 'early');
-      return { children: [child], measure: () => child.call('spoil', 'late') };
+      return { children: [child], run: () => child.call('spoil', 'late') };
     }
     return deopts(start, { top: 100, scope });
   });
@@ -84,9 +85,17 @@ test('short names the rows that miss or lack a figure, and refuses other files',
   const path = join(temporaryDirectory(), 'result.json');
   const side = (value) =>
     value ? { state: 'measured', value, details: {}, samples: [{ value }] } : { state: 'missing', reason: 'absent' };
-  const row = (name, ours, peer) => ({ name, ours: side(ours), peer: side(peer), target: { met: true } });
+  const row = (name, ours, peer) => ({
+    name,
+    unit: 'perSecond',
+    peerName: 'peer',
+    ours: side(ours),
+    peer: side(peer),
+    ratio: null,
+    target: { met: true },
+  });
   function short(rows, encoding) {
-    writeFileSync(path, `\ufeff${JSON.stringify({ format: 'mainz-bench', version: 1, rows })}`, encoding);
+    writeFileSync(path, `\ufeff${JSON.stringify(loadResult([], { format: 'mainz-bench', rows }))}`, encoding);
     return perf('short', path);
   }
 
@@ -97,8 +106,8 @@ test('short names the rows that miss or lack a figure, and refuses other files',
   assert.equal(good.code, 0, good.stderr);
   assert.match(good.stdout, /0 of 1 rows[^]*Not in the file: migrate,/);
   const uneven = await short([{ ...row('metrics-local', 1, 1), peer: { ...side(1), samples: [] } }]);
-  assert.match(uneven.stderr, /rows.0: the sides have different numbers of runs/);
+  assert.match(uneven.stderr, /metrics-local: the sides have different numbers of runs/);
   const other = await short(undefined);
   assert.equal(other.code, 2);
-  assert.match(other.stderr, /is not a result of mainz bench --json: rows/);
+  assert.match(other.stderr, /is damaged at rows/);
 });

@@ -30,6 +30,6 @@ test('a recovery that it did not force fails the run', () =>
   withScope(async (scope) => {
     const cluster = await MeasuredCluster.start(scope, 1);
     await cluster.recover(1);
-    await cluster.nodes[0].ask('recover');
+    await cluster.nodes[0].call('recover');
     await assert.rejects(cluster.read(), /a recovery that was not forced/);
   }));

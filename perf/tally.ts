@@ -1,25 +1,32 @@
-import { formatColumns } from '../dist/bench/report.js';
-import { total } from './workloads.js';
+import type { Runtime } from 'node:inspector';
+import { formatColumns } from '../bench/report.js';
+import { total } from '../bench/statistics.js';
 
-const ROOT = new URL('..', import.meta.url).href;
+const ROOT = new URL('../..', import.meta.url).href;
 
-export const figure = (value) => (value >= 1000 ? Math.round(value) : Number(value.toPrecision(3))).toString();
+export const figure = (value: number): string =>
+  (value >= 1000 ? Math.round(value) : Number(value.toPrecision(3))).toString();
 
-export const shortPaths = (text) => text.replaceAll(ROOT, '');
+export const shortPaths = (text: string): string => text.replaceAll(ROOT, '');
 
 /** Amounts by kind of thread and by site. */
 export class Tally {
-  #byKind = new Map();
+  readonly #byKind = new Map<string, Map<string, number>>();
 
-  add(kind, site, amount) {
-    if (!this.#byKind.has(kind)) this.#byKind.set(kind, new Map());
-    const sites = this.#byKind.get(kind);
+  add(kind: string, site: string, amount: number): void {
+    const sites = this.#byKind.get(kind) ?? new Map<string, number>();
+    this.#byKind.set(kind, sites);
     if (amount > 0) sites.set(site, (sites.get(site) ?? 0) + amount);
   }
 
   /** Adds a tree of V8's call frames. A function of the runtime or of a library is shown with its caller of ours. */
-  addTree(kind, root, childrenOf, amountOf) {
-    const visit = (node, caller) => {
+  addTree<Node extends { callFrame: Runtime.CallFrame }>(
+    kind: string,
+    root: Node,
+    childrenOf: (node: Node) => Node[],
+    amountOf: (node: Node) => number,
+  ): void {
+    const visit = (node: Node, caller: string | undefined): void => {
       const { functionName, url, lineNumber } = node.callFrame;
       const name = functionName || '(anonymous)';
       const isOurs = url.startsWith(ROOT) && !url.includes('/node_modules/');
@@ -31,7 +38,7 @@ export class Tally {
   }
 
   /** A section for each kind, the largest first, with its `top` sites. */
-  format(top, heading, cell) {
+  format(top: number, heading: (sum: number) => string, cell: (amount: number, sum: number) => string): string {
     const kinds = [...this.#byKind].map(([kind, sites]) => ({ kind, sites, sum: total([...sites.values()]) }));
     const sections = kinds
       .sort((a, b) => b.sum - a.sum)

@@ -1,45 +1,51 @@
 // V8's profiles, merged over all threads of all processes.
 import { readdirSync, readFileSync } from 'node:fs';
+import type { HeapProfiler, Profiler } from 'node:inspector';
 import { join } from 'node:path';
-import { askThreads } from './child.js';
+import { askThreads } from './profiled-child.js';
 import { figure, shortPaths, Tally } from './tally.js';
-import { costTable, evaluate, listThreads, OWN_THREAD_ID } from './threads.js';
+import { costTable, identifyThreads, listThreads, OWN_THREAD_ID } from './threads.js';
+import type { Profile } from './workloads.js';
 
 const BYTES_PER_SAMPLE = 8192;
 
-export async function cpu(start, { top }) {
-  const { children, measure } = await start();
-  const costs = await costTable(await listThreads(children), measure);
+export const cpu: Profile = async (start, { top }) => {
+  const { children, run } = await start();
+  const costs = await costTable(await listThreads(children), run);
   await askThreads(children, 'Profiler.enable');
   await askThreads(children, 'Profiler.start');
-  await measure();
+  await run();
   const tally = new Tally();
   for (const { kind, result } of await askThreads(children, 'Profiler.stop')) {
     const { nodes } = result.profile;
     const byId = new Map(nodes.map((node) => [node.id, node]));
-    const childrenOf = (node) => (node.children ?? []).map((id) => byId.get(id));
-    tally.addTree(kind, nodes[0], childrenOf, (node) => (node.callFrame.functionName === '(idle)' ? 0 : node.hitCount));
+    const childrenOf = (node: Profiler.ProfileNode): Profiler.ProfileNode[] =>
+      (node.children ?? []).flatMap((id) => byId.get(id) ?? []);
+    tally.addTree(kind, nodes[0], childrenOf, (node) =>
+      node.callFrame.functionName === '(idle)' ? 0 : (node.hitCount ?? 0),
+    );
   }
-  const share = (samples, sum) => `${((100 * samples) / sum).toFixed(1)}%`;
-  return `${costs}\n${tally.format(top, (sum) => `${sum} busy samples`, share)}`;
-}
+  const percent = (samples: number, sum: number): string => `${((100 * samples) / sum).toFixed(1)}%`;
+  return `${costs}\n${tally.format(top, (sum) => `${sum} busy samples`, percent)}`;
+};
 
-export async function allocations(start, { top }) {
-  const { children, measure } = await start();
+export const allocations: Profile = async (start, { top }) => {
+  const { children, run } = await start();
   await askThreads(children, 'HeapProfiler.startSampling', {
     samplingInterval: BYTES_PER_SAMPLE,
     includeObjectsCollectedByMajorGC: true,
     includeObjectsCollectedByMinorGC: true,
   });
-  const operations = await measure();
+  const operations = await run();
   const tally = new Tally();
-  const childrenOf = (node) => node.children;
+  const childrenOf = (node: HeapProfiler.SamplingHeapProfileNode): HeapProfiler.SamplingHeapProfileNode[] =>
+    node.children;
   for (const { kind, result } of await askThreads(children, 'HeapProfiler.stopSampling')) {
     tally.addTree(kind, result.profile.head, childrenOf, (node) => node.selfSize);
   }
-  const each = (bytes) => `${figure(bytes / operations)} B`;
+  const each = (bytes: number): string => `${figure(bytes / operations)} B`;
   return `Allocated for each of ${operations} operations:\n\n${tally.format(top, each, each)}`;
-}
+};
 
 // V8 names a log after an address, not a thread. So each thread provokes one deoptimisation in a script named after
 // its id. That tells whose log it is, shows that the log works, and marks the end of the warm-up.
@@ -53,14 +59,14 @@ const PROVOCATION = `{
 }`;
 const MARK = `process.getBuiltinModule('vm').runInThisContext(${JSON.stringify(PROVOCATION)}, 'mark-' + ${OWN_THREAD_ID})`;
 
-export async function deopts(start, { top, scope }) {
+export const deopts: Profile = async (start, { top, scope }) => {
   const cwd = scope.temporaryFolder();
-  const { children, measure } = await start({ cwd, execArgv: ['--log-deopt', '--allow-natives-syntax'] });
-  const threads = await evaluate(children, `${MARK}, ${OWN_THREAD_ID}`);
-  const operations = await measure();
+  const { children, run } = await start({ cwd, execArgv: ['--log-deopt', '--allow-natives-syntax'] });
+  const threads = await identifyThreads(children, MARK);
+  const operations = await run();
   const logs = readdirSync(cwd).map((name) => readFileSync(join(cwd, name), 'utf8'));
   const tally = new Tally();
-  for (const { kind, value: id } of threads) {
+  for (const { kind, id } of threads) {
     const mark = `<mark-${id}:`;
     const log = logs.find((text) => text.includes(mark));
     if (log === undefined) throw new Error(`V8 has kept no log for a ${kind} thread`);
@@ -71,4 +77,4 @@ export async function deopts(start, { top, scope }) {
     }
   }
   return `Deoptimisations in ${operations} operations after the warm-up:\n\n${tally.format(top, String, String)}`;
-}
+};

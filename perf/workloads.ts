@@ -1,0 +1,95 @@
+// The jobs of the rows of `mainz bench`, without the passes that check them, which would blur a profile.
+import type { ForkOptions } from 'node:child_process';
+import type * as clientCalls from '../bench/mainz/client-generator.js';
+import { formCluster } from '../bench/mainz/mainz-systems.js';
+import { selectRows } from '../bench/rows.js';
+import type { Scope } from '../bench/scope.js';
+import { FULL_SETTINGS, QUICK_SETTINGS, type Settings } from '../bench/settings.js';
+import { total } from '../bench/statistics.js';
+import { LOOPBACK, NODE_COUNT, type Records } from '../bench/systems.js';
+import type * as nodeCalls from './node.js';
+import { type Inspectable, ProfiledChild } from './profiled-child.js';
+
+const NODE = new URL('./node.js', import.meta.url);
+const CLIENT = new URL('../bench/mainz/client-generator.js', import.meta.url);
+const MEASURED_MS = 2000;
+/** Twice the usual, since a profiler holds a thread up as it starts and stops. A longer one slows the start. */
+const LEASE_MS = 2000;
+
+/** The processes of a workload that has started. */
+export interface Running {
+  children: Inspectable[];
+  /** Puts load on them, and returns the number of operations. */
+  run(): Promise<number>;
+}
+
+type Workload = (scope: Scope, settings: Settings, forkOptions?: ForkOptions) => Promise<Running>;
+type ProfiledNode = ProfiledChild<typeof nodeCalls>;
+
+/** The records start on the first node. Runs are numbered from 1. */
+function embedded(
+  run: (nodes: ProfiledNode[], records: Records, settings: Settings, runNumber: number) => Promise<number>,
+): Workload {
+  return async (scope, settings, forkOptions) => {
+    const nodes = Array.from(
+      { length: NODE_COUNT },
+      (): ProfiledNode => new ProfiledChild(scope, NODE, 'main', forkOptions),
+    );
+    await formCluster(nodes, { leaseMs: LEASE_MS });
+    const records = { database: 'perf', keys: settings.keys };
+    // The empty jobs start the load threads, so that the threads are the same from here on.
+    await Promise.all(
+      nodes.map((node, index) => node.call('run', { ...records, mode: 'fill', keys: index === 0 ? records.keys : 0 })),
+    );
+    let runNumber = 0;
+    return { children: nodes, run: () => run(nodes, records, settings, ++runNumber) };
+  };
+}
+
+function migrate(inFlight: number): Workload {
+  return embedded((nodes, records, _, runNumber) =>
+    nodes[runNumber % NODE_COUNT].call('run', { ...records, mode: 'pull', inFlight }),
+  );
+}
+
+export const WORKLOADS: Record<string, Workload> = {
+  local: embedded(([node], records, { localRounds }) =>
+    node.call('run', { ...records, mode: 'add', rounds: localRounds }),
+  ),
+  migrate: migrate(1),
+  'migrate-many': migrate(64),
+  hot: embedded(async (nodes, records, { durationMs }) =>
+    total(await Promise.all(nodes.map((node) => node.call('run', { ...records, keys: 1, mode: 'spin', durationMs })))),
+  ),
+  async service(scope, { keys, durationMs }, forkOptions) {
+    const node: ProfiledNode = new ProfiledChild(scope, NODE, 'main', forkOptions);
+    const client = new ProfiledChild<typeof clientCalls>(scope, CLIENT, 'client', forkOptions);
+    const gateway = await node.call('start', { serve: `${LOOPBACK}:0`, leaseMs: LEASE_MS });
+    const records = { url: `ws://${gateway}`, database: 'perf', keys };
+    await client.call('fill', records);
+    return {
+      children: [node, client],
+      run: async () => (await client.call('cycle', { ...records, inFlight: 256, durationMs })).operations,
+    };
+  },
+};
+
+/** Starts a workload and warms it up. Each `run` of the result lasts long enough for a profile. */
+export async function warmUp(scope: Scope, name: string, quick: boolean, forkOptions?: ForkOptions): Promise<Running> {
+  const { children, run } = await WORKLOADS[name](scope, quick ? QUICK_SETTINGS : FULL_SETTINGS, forkOptions);
+  for (let left = quick ? 0 : selectRows([name])[0].warmUps; left > 0; left--) await run();
+  async function runForAWhile(): Promise<number> {
+    const endsAtMs = performance.now() + (quick ? 0 : MEASURED_MS);
+    let operations = 0;
+    do operations += await run();
+    while (performance.now() < endsAtMs);
+    return operations;
+  }
+  return { children, run: runForAWhile };
+}
+
+/** Starts a workload with `start`, and returns a report with `top` lines for each kind of thread. */
+export type Profile = (
+  start: (forkOptions?: ForkOptions) => Promise<Running>,
+  options: { top: number; scope: Scope },
+) => Promise<string>;
