@@ -8,7 +8,8 @@ export class Stage {
   readonly #started = new Map<Start<unknown>, Promise<unknown>>();
 
   shared<System>(start: Start<System>): Promise<System> {
-    if (!this.#started.has(start)) this.#started.set(start, start((this.#scope ??= new Scope())));
+    this.#scope ??= new Scope();
+    if (!this.#started.has(start)) this.#started.set(start, start(this.#scope));
     return this.#started.get(start) as Promise<System>;
   }
 

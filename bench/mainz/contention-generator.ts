@@ -33,10 +33,11 @@ async function read(database: Database, job: ContentionJob, endsAtMs: number, co
   // A lone writer also writes for the others' reads.
   const readsPerRound = allWrite ? READS_PER_WRITE : READS_PER_WRITE / NODE_COUNT;
   for (let highest = 0; performance.now() < endsAtMs;) {
-    for (let i = 0; i < readsPerRound; i++, counts.operations++) {
+    for (let i = 0; i < readsPerRound; i++) {
       const counter = counterOf(await database.fetch(KEY));
       if (counter < highest) throw new Error('check failed: a read went back in time');
       highest = counter;
+      counts.operations++;
     }
     if (!allWrite && job.node !== 0) continue;
     await database.withLock(KEY, (record) => record.store(incremented(record.value)));

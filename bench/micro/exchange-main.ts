@@ -21,7 +21,8 @@ function onMessage(number: number): void {
 }
 
 function onAnswer(number: number): void {
-  checkCount('the number of an answer', number, (received += batch) - 1);
+  received += batch;
+  checkCount('the number of an answer', number, received - 1);
   if (++answers % ANSWERS_PER_CLOCK_READ === 0) takeSample();
   if (samples.length < WARM_UP_SAMPLES + sampleCount) sendBatch();
 }

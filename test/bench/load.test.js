@@ -69,7 +69,7 @@ describe('runs', { concurrency: 2, timeout: 180_000 }, () => {
       );
       const reader = new hdr.HistogramLogReader(load.file('log'));
       let logged = 0;
-      for (let second; (second = reader.nextIntervalHistogram());) {
+      for (let second = reader.nextIntervalHistogram(); second; second = reader.nextIntervalHistogram()) {
         if (second.tag === `${run.system}-${run.offeredPerSecond ?? 'closed'}`) logged += second.totalCount;
       }
       assert.equal(logged, count);
