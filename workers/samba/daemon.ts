@@ -39,7 +39,7 @@ export interface DaemonParts {
 
 /** What stands in for ctdbd, in the node's one shard. It ties the parts together and follows the node's state. */
 export class SambaDaemon {
-  readonly router: Router;
+  private readonly router: Router;
   private readonly databases: Databases;
   private readonly cluster: ThreadSession;
   private readonly clients = new Clients();

@@ -79,7 +79,7 @@ function handle(message: ToShard): void {
       void openSamba(message.port).catch(refuse);
       return;
     case 'note':
-      return daemon?.router.receive(message.from, Buffer.from(message.data));
+      return daemon?.onNote(message.from, message.data);
     case 'addressChange':
       return daemon?.onAddressChange(message.change);
     case 'connection':
