@@ -26,7 +26,7 @@ const files = (paths.length > 0 ? paths : ['test']).flatMap((path) => {
 });
 
 // Most files wait for leases and daemons. More than two at a time would miss their leases on two cores.
-const settings = ['--test', '--test-concurrency=2', `--test-timeout=${TIMEOUT_MS}`];
+const settings = ['--enable-source-maps', '--test', '--test-concurrency=2', `--test-timeout=${TIMEOUT_MS}`];
 if (!options.some((option) => option.startsWith('--test-reporter='))) settings.push('--test-reporter=spec');
 const runner = spawn(process.execPath, [...settings, ...options, ...new Set(files)], {
   stdio: 'inherit',

@@ -29,7 +29,7 @@ describe('a sick node', { concurrency: 3 }, () => {
     assert.match(stuck.log, /1 record is dropped/);
     assert.deepEqual(status.nodes.map(({ state }) => state).sort(), ['ok', 'ok', 'unhealthy']);
     await held.storeUnlock('still mine');
-    assert.equal(typeof (await stuck.stop('SIGTERM', 12_000)), 'number');
+    assert.equal(await stuck.stop('SIGTERM', 12_000), 0);
   });
 
   /** The leader's disk gets the fault, and a commit elsewhere must still go through and lose no record. */
@@ -74,7 +74,7 @@ describe('a sick node', { concurrency: 3 }, () => {
     for (const db of dbs) assert.equal(await db.withLock('k', ({ value }) => text(value)), 'stored');
     assert.equal(await nodes[2].stop('SIGTERM', 12_000), 69);
     assert.match(nodes[2].log, /the handover failed: 1 record is dropped/);
-    assert.ok(nodes.every(({ log }) => !/takes itself out/.test(log.replace(nodes[2].log, ''))));
+    for (const { log } of nodes.slice(0, 2)) assert.doesNotMatch(log, /takes itself out/);
   });
 
   test('with syncs of a second, a failover costs the survivors no lock', { skip: needsSlowDisk() }, async (t) => {

@@ -13,7 +13,7 @@ import { node } from '../support/cluster.js';
 import { temporaryDirectory } from '../support/environment.js';
 import { fuzz } from './fuzz.js';
 
-const SHARE = 1 / 3;
+const FRACTION = 1 / 3;
 
 /** Resolves with what `read` gives, or with undefined if it refuses in one line that names a file in `directory`. */
 async function readOrRefuse(directory, read) {
@@ -41,12 +41,14 @@ test("CTDB's configuration and public_addresses", async (t) => {
   const read = () => readConfiguration({ CTDB_TEST_MODE: 'yes', CTDB_BASE: base });
   for (const [name, text] of Object.entries(files)) writeFileSync(join(base, name), text, { mode: 0o600 });
   assert.equal(read().publicAddresses.length, 2);
-  await fuzz(t, { count: 500, share: SHARE }, async (mutator) => {
+  let acceptedCount = 0;
+  await fuzz(t, { count: 500, fraction: FRACTION }, async (mutator) => {
     const name = mutator.pick(Object.keys(files));
     writeFileSync(join(base, name), mutator.bytes(encode(mutator, files[name])));
     const configuration = await readOrRefuse(base, read);
     writeFileSync(join(base, name), files[name]);
     if (configuration === undefined) return;
+    acceptedCount++;
     const { nodes, publicAddresses, leaseMs, logLevel, tunables, secret } = configuration;
     for (const ip of [...nodes.filter(Boolean), ...publicAddresses.map(({ address }) => address)])
       assert.ok(isIP(ip), ip);
@@ -54,6 +56,7 @@ test("CTDB's configuration and public_addresses", async (t) => {
       assert.ok(number >>> 0 === number, `${number}`);
     assert.match(secret, /^[^\ufffd\0]+$/);
   });
+  assert.ok(acceptedCount > 0, 'no changed file was accepted');
 });
 
 test('a backup is read only if it is unchanged', async (t) => {
@@ -70,7 +73,7 @@ test('a backup is read only if it is unchanged', async (t) => {
     return items;
   };
   const valid = Buffer.concat(await all(encodeBackup(entries)));
-  await fuzz(t, { count: 300, share: SHARE }, async (mutator) => {
+  await fuzz(t, { count: 300, fraction: FRACTION }, async (mutator) => {
     const bytes = mutator.chance(0.02) ? valid : mutator.bytes(valid);
     writeFileSync(path, bytes);
     assert.deepEqual(
@@ -91,18 +94,21 @@ test("the data directory's node.json and manifest.json", async (t) => {
     [join(dataDir, 'node.json'), () => directory.load()],
     [join(dataDir, 'persistent/manifest.json'), readManifest],
   ].map(([path, read]) => ({ path, read, valid: readFileSync(path) }));
-  await fuzz(t, { count: 300, share: SHARE }, async (mutator) => {
+  const outcomes = new Set();
+  await fuzz(t, { count: 300, fraction: FRACTION }, async (mutator) => {
     const { path, read, valid } = mutator.pick(files);
     writeFileSync(path, mutator.chance(0.5) ? mutator.bytes(valid) : JSON.stringify(mutator.json(JSON.parse(valid))));
-    await readOrRefuse(dataDir, () => read(path));
+    const content = await readOrRefuse(dataDir, () => read(path));
+    outcomes.add(content === undefined ? 'refused' : 'read');
   });
+  assert.deepEqual([...outcomes].sort(), ['read', 'refused']);
 });
 
 test("a persistent database's file bears any list of fields from a peer", async () => {
   const copy = new CopyFile(join(temporaryDirectory(), 'copy.mdb'), 'users');
   const [key, value] = [Buffer.from('key'), Buffer.from('value')];
   const changes = packFields([undefined, value, Buffer.alloc(70_000), value, key, value, Buffer.from('odd')]);
-  await copy.patch({ stamp: { generation: 1, sequence: 1, commits: [] }, epochs: [] }, changes, false);
+  await copy.patch({ stamp: { generation: 1, sequence: 1, commits: [] }, spans: [] }, changes, false);
   copy.verify();
   assert.deepEqual(copy.read(key), value);
   await copy.close();

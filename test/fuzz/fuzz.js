@@ -147,13 +147,13 @@ class Mutator extends Random {
 }
 
 /**
- * Runs `round(mutator)` `count` times, or with FUZZ_SECONDS for `share` of this file's time. Each round has its own
+ * Runs `round(mutator)` `count` times, or with FUZZ_SECONDS for `fraction` of this file's time. Each round has its own
  * seed, and a failure names it, so that SEED=n starts with that round.
  */
-export async function fuzz(t, { count, share = 1 }, round) {
+export async function fuzz(t, { count, fraction = 1 }, round) {
   // The quick run repeats known rounds. Looking for new faults is the long run's job.
   const firstSeed = testSeed(t, FILE_SECONDS === 0 ? 1 : undefined);
-  const endsAtMs = performance.now() + FILE_SECONDS * share * 1000;
+  const endsAtMs = performance.now() + FILE_SECONDS * fraction * 1000;
   let done = 0;
   for (; done < count || performance.now() < endsAtMs; done++) {
     const mutator = new Mutator(firstSeed + done);

@@ -130,7 +130,7 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
     for (const use of USES) recordings.push(await record(address, use));
 
     await t.test('takes changed frames', (t) =>
-      fuzz(t, { count: 120, share: 0.35 }, async (mutator) => {
+      fuzz(t, { count: 120, fraction: 0.35 }, async (mutator) => {
         const socket = await open(address);
         const complaints = [];
         socket.on('close', (_code, reason) => {
@@ -152,8 +152,9 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       }),
     );
 
-    await t.test('takes changed HTTP requests', (t) =>
-      fuzz(t, { count: 100, share: 0.15 }, async (mutator) => {
+    await t.test('takes changed HTTP requests', async (t) => {
+      let answeredCount = 0;
+      await fuzz(t, { count: 100, fraction: 0.15 }, async (mutator) => {
         const [method, path, valid = ''] = mutator.pick(REQUESTS);
         const changesBody = valid !== '' && mutator.chance(0.5);
         const body = changesBody ? mutator.bytes(valid) : Buffer.from(valid);
@@ -165,11 +166,15 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
         socket.setTimeout(100, () => socket.destroy()).once('data', () => socket.destroy());
         await socket.ended;
         const answer = String(Buffer.concat(socket.received));
-        if (answer !== '') assert.ok(STATUSES.includes(Number(answer.split(' ')[1])), answer);
+        if (answer !== '') {
+          answeredCount++;
+          assert.ok(STATUSES.includes(Number(answer.split(' ')[1])), answer);
+        }
         if (!answer.startsWith('HTTP/1.1 200')) assert.doesNotMatch(answer, RUNTIME_ERROR);
         assert.equal(text(await db.fetch('k')), 'v');
-      }),
-    );
+      });
+      assert.ok(answeredCount > 0, 'no request was answered');
+    });
 
     await held.storeUnlock('still held');
   });

@@ -49,7 +49,7 @@ for (const secret of [undefined, 'open sesame']) {
       ];
     };
 
-    await fuzz(t, { count: 150, share: 0.5 }, async (mutator) => {
+    await fuzz(t, { count: 150, fraction: 0.5 }, async (mutator) => {
       const [preamble, ...chunks] = mutator.pick(recordings);
       const socket = dial(listen);
       if (mutator.chance(0.3)) {

@@ -82,7 +82,7 @@ function feedInFragments(mutator, bytes, onFrame) {
 }
 
 test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
-  fuzz(t, { count: 25, share: 0.5 }, async (mutator, seed) => {
+  fuzz(t, { count: 25, fraction: 0.5 }, async (mutator, seed) => {
     const sim = await startCluster(seed);
     let rate = mutator.pick([0.01, 0.05]);
     for (const { core, run, index } of sim.liveRuns().flatMap(({ shards }) => shards)) {
@@ -115,7 +115,7 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
   }));
 
 test('a wrong control message is refused or borne', (t) =>
-  fuzz(t, { count: 25, share: 0.5 }, async (mutator, seed) => {
+  fuzz(t, { count: 25, fraction: 0.5 }, async (mutator, seed) => {
     const sim = await startCluster(seed);
     // A well-formed view may tell a node that it has been removed, or name runs that the simulator cannot link to.
     sim.onFailure = (run, error) => {

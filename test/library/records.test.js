@@ -169,7 +169,7 @@ for (const [way, open] of Object.entries(ways)) {
       const waiting = assert.rejects(db.fetchLocked('k'), code('CLOSED'));
       await Promise.all([connection.close(), connection.close()]);
       await Promise.all([aborted, waiting]);
-      await assert.rejects(record.store('x'));
+      await assert.rejects(record.store('x'), code('LOCK_LOST'));
       await assert.rejects(db.fetch('k'), code('CLOSED'));
       await assert.rejects(connection.status(), code('CLOSED'));
     });

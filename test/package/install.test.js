@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { cpSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { pathToFileURL } from 'node:url';
@@ -22,6 +22,12 @@ async function checkInstalled(source) {
   const at = blocks.findIndex(({ language }) => language === 'js');
   for (const name of ['example.js', 'example.ts']) writeFileSync(join(options.cwd, name), blocks[at].code);
   assert.equal((await succeed(process.execPath, ['example.js'], options)).stdout, blocks[at + 1].code);
+
+  const script = "import { connect } from 'mainz'; await connect('').catch((error) => console.log(error.stack));";
+  const args = ['--enable-source-maps', '--input-type=module', '--eval', script];
+  const { stdout: stack } = await succeed(process.execPath, args, options);
+  const [, named] = /(node_modules\/mainz\/\S+\.ts):\d+/.exec(stack) ?? assert.fail(stack);
+  assert.ok(existsSync(join(options.cwd, named)), `${named} is not in the package`);
 
   return options;
 }

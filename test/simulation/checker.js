@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { Key } from '../../dist/engine/store/key.js';
 import { Lock, Slot } from '../../dist/engine/store/layout.js';
 
-export const DATABASE = [6, 7];
+export const DATABASE = /** @type {const} */ ([6, 7]);
 
 const decoder = new TextDecoder();
 export const textOf = (bytes) => (bytes === undefined ? undefined : decoder.decode(bytes.slice()));
@@ -10,7 +10,7 @@ export const textOf = (bytes) => (bytes === undefined ? undefined : decoder.deco
 /** What should be true of one record. */
 class Model {
   value = undefined;
-  /** Its newest copy went with a lost node, so it may fall back (record invariant 7). */
+  /** Its newest copy went with a lost node, so it may fall back (invariant R7). */
   mayFallBack = false;
   fence = 0n;
   holder = undefined;
@@ -29,7 +29,7 @@ class Model {
   }
 }
 
-/** Checks the design's invariants: on the tables after every step, and on all that the applications see. */
+/** Checks the invariants of docs/internals/invariants.md, on the tables after each step and on what applications see. */
 export class Checker {
   isDue = false;
   models = new Map();
@@ -63,20 +63,22 @@ export class Checker {
       const copies = serving.map((run) => this.copyOn(run, model)).filter(Boolean);
       for (const { run, table, slot } of copies) {
         const isStale = table.has(slot, Lock.borrowed) && textOf(table.storedValue(slot).toBytes()) !== model.value;
-        if (isStale) assert.fail(`${run.name} may read an old copy of ${model.name}`);
+        if (isStale) assert.fail(`${run.name} may read an old copy of ${model.name} (invariant R5)`);
       }
       const owner = copies.find((copy) => copy.isOwned);
       if (owner === undefined) continue;
       for (const other of copies) {
         if (other === owner) continue;
-        if (other.isOwned) assert.fail(`${owner.run.name} and ${other.run.name} both own ${model.name}`);
-        if (other.rsn >= owner.rsn) assert.fail(`the owner of ${model.name} lacks the highest RSN`);
+        if (other.isOwned) assert.fail(`${owner.run.name} and ${other.run.name} both own ${model.name} (invariant R1)`);
+        if (other.rsn >= owner.rsn) assert.fail(`the owner of ${model.name} lacks the highest RSN (invariant R1)`);
       }
       const value = textOf(owner.table.storedValue(owner.slot).toBytes());
       if (model.mayFallBack) model.become(value);
       model.mayFallBack = false;
       if (value !== model.value)
-        assert.fail(`${owner.run.name} owns ${model.name} with ${value} in place of ${model.value}`);
+        assert.fail(
+          `${owner.run.name} owns ${model.name} with ${value} in place of ${model.value} (invariants R5 to R7)`,
+        );
     }
   }
 
@@ -97,7 +99,7 @@ export class Checker {
   }
 
   onSick({ name, machine }) {
-    assert.ok(machine.hasAiled, `${name} takes itself out, though it is well`);
+    assert.ok(machine.hasAiled, `${name} takes itself out, though it is well (invariant B3)`);
   }
 
   #hasSeat(run) {
@@ -120,13 +122,19 @@ export class Checker {
     for (const { incarnation, since } of dropped) {
       const run = this.sim.runs.get(incarnation);
       if (run.coordinator.dead || run.handedOverSeats.has(since)) continue;
-      assert.ok(!run.isServing, `${run.name} is excluded while its lease runs`);
-      assert.ok(!(run.now() < run.leaseEndsAtMs.get(since)), `${run.name} is excluded while a client trusts its lease`);
+      assert.ok(!run.isServing, `${run.name} is excluded while its lease runs (invariant C2)`);
+      assert.ok(
+        !(run.now() < run.leaseEndsAtMs.get(since)),
+        `${run.name} is excluded while a client trusts its lease (invariant C2)`,
+      );
       lost.push(run);
     }
     this.onLoss(lost);
     const blamed = view.nodes.find(({ ban }) => ban?.hard);
-    assert.ok(this.allowsBlame || blamed === undefined, `${blamed?.name} is blamed, though every link works`);
+    assert.ok(
+      this.allowsBlame || blamed === undefined,
+      `${blamed?.name} is blamed, though every link works (invariant B3)`,
+    );
     if (this.sim.lock?.keepsGeneration === false) this.#allowOldRecords(seatsOf(before), seatsOf(view), view);
   }
 
@@ -189,7 +197,7 @@ export class Checker {
     if (key[0] !== DATABASE[0] || key[4] !== DATABASE[1]) return true;
     const model = this.model(textOf(key.subarray(8)));
     this.sim.trace(run, `writes ${value} to ${model.name}`);
-    assert.ok(run.board.runs(), `${run.name} writes ${model.name} without a lease`);
+    assert.ok(run.board.runs(), `${run.name} writes ${model.name} without a lease (invariant C1)`);
     const holder = table.holderOf(slot);
     const isThis = (write) =>
       (write.run ?? run) === run &&
@@ -199,7 +207,8 @@ export class Checker {
       (value !== undefined || write.holder === undefined || write.holder.lockEpoch === writerLockEpoch);
     const write = [...model.writes].find(isThis);
     assert.ok(write, `${value} is written to ${model.name} twice, or unasked`);
-    if (write.holder !== undefined) assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name}`);
+    if (write.holder !== undefined)
+      assert.equal(write.holder, model.holder, `a lost lock writes to ${model.name} (invariant R4)`);
     else this.#expectNoHolder(model);
     Object.assign(write, { applied: true, ranOn: run, replaced: model.value });
     model.become(value);
@@ -209,7 +218,7 @@ export class Checker {
   #expectNoHolder({ holder, name }) {
     if (holder === undefined || holder.isUnlocking || holder.application.thread.dead) return;
     const { run } = holder.application;
-    assert.ok(!run.isServing || run.board.lockEpoch !== holder.lockEpoch, `two holders of ${name}`);
+    assert.ok(!run.isServing || run.board.lockEpoch !== holder.lockEpoch, `two holders of ${name} (invariant R2)`);
   }
 
   onGrant(application, model, grant) {
@@ -217,10 +226,10 @@ export class Checker {
     const { run, session } = application;
     const fence = (BigInt(grant.fenceGeneration) << 32n) + BigInt(grant.fenceCount);
     this.sim.trace(run, `locks ${model.name} with fence ${grant.fenceGeneration}.${grant.fenceCount}`);
-    assert.ok(run.isServing, `${run.name} grants ${model.name} without a lease`);
+    assert.ok(run.isServing, `${run.name} grants ${model.name} without a lease (invariant C1)`);
     this.#expectNoHolder(model);
-    assert.ok(fence > model.fence, `the fence of ${model.name} does not rise`);
-    assert.equal(textOf(grant.value), model.value, `${model.name} is granted with an old value`);
+    assert.ok(fence > model.fence, `the fence of ${model.name} does not rise (invariant R3)`);
+    assert.equal(textOf(grant.value), model.value, `${model.name} is granted with an old value (invariant R5)`);
     model.fence = fence;
     model.holder = { application, sessionId: session.id, lockEpoch: run.board.lockEpoch, isUnlocking: false };
     return model.holder;
@@ -235,7 +244,10 @@ export class Checker {
       const isAlike = (other) =>
         other.run === run && other.value === value && other.holder === holder && other.applied === applied;
       const twin = write.applied === applied ? write : [...model.writes].find(isAlike);
-      assert.ok(twin, `${value} was ${applied ? 'not written to' : 'refused but written to'} ${model.name}`);
+      assert.ok(
+        twin,
+        `${value} was ${applied ? 'not written to' : 'refused but written to'} ${model.name} (invariant B5)`,
+      );
       twin.applied = write.applied;
       model.writes.delete(write);
     };
@@ -259,7 +271,8 @@ export class Checker {
       assert.equal(replaced, write.replaced);
     } catch (error) {
       if (error.outcomeUnknown) throw error;
-      if (error.code !== 'ERR_ASSERTION') assert.ok(!write.applied, `the call with ${value} was refused but ran`);
+      if (error.code !== 'ERR_ASSERTION')
+        assert.ok(!write.applied, `the call with ${value} was refused but ran (invariant B5)`);
       model.writes.delete(write);
       throw error;
     }
@@ -289,7 +302,7 @@ export class Checker {
       const value = textOf(await action());
       assert.ok(
         read.allowsAny || read.allowed.has(value),
-        `a read of ${model.name} gives ${value}, not ${[...read.allowed]}`,
+        `a read of ${model.name} gives ${value}, not ${[...read.allowed]} (invariant R5)`,
       );
       return value;
     } finally {

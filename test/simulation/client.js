@@ -2,12 +2,16 @@ import assert from 'node:assert/strict';
 import { CallMode, Operation, packFields, Topic, unpackFields } from '../../dist/api/operations.js';
 import { DATABASE, textOf } from './checker.js';
 
+/** @type {Uint8Array} */
 const NOTHING = new Uint8Array();
 const encoder = new TextEncoder();
 const bytesOf = (value) => (value === undefined ? undefined : encoder.encode(value));
 
 /** An application's calls, each one passed by the checker. Keys and values are text. */
 export class Client {
+  listening = undefined;
+  sentCount = 0;
+
   constructor(application) {
     this.application = application;
     this.session = application.session;
@@ -75,7 +79,7 @@ export class Client {
     };
     this.listening ??= this.session.subscribe(DATABASE, Topic.service, NOTHING, { notice, end: () => {} });
     await this.listening;
-    this.sentCount = (this.sentCount ?? 0) + 1;
+    this.sentCount++;
     const data = bytesOf(`${this.application.run.number}.${this.session.id} ${this.sentCount}`);
     await this.session.perform(DATABASE, '', Operation.send, NOTHING, packFields([undefined, data]), {});
   }

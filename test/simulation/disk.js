@@ -4,6 +4,9 @@ import { nameOf, packFields, unpackFields } from '../../dist/api/operations.js';
 import { bareHead, nextHead } from '../../dist/engine/persistent/history.js';
 import { NO_STAMP } from '../../dist/engine/persistent/store.js';
 
+/** @import { LoggedStore } from '../../dist/engine/persistent/store.js' */
+/** @import { NodeRun } from './node-run.js' */
+
 // Small, so that a few missed commits come from the log, and a few more need a whole copy.
 const LOG_ENTRIES_MAX = 3;
 const BOUNDS = { pageBytes: 1, patchBytes: 1000 };
@@ -28,6 +31,7 @@ function change(entries, changes) {
  * A machine's persistent databases, all in `machine.copies`, which `structuredClone` can snapshot. Writes take time,
  * and one that a crash interrupts is done whole or not at all. The machine's `diskDelayMs` is added to each, none ends
  * before its `diskHungUntilMs`, and with `isDiskFull` those that need room fail.
+ * @implements {LoggedStore}
  */
 export class SimulatedStore {
   missing = [];
@@ -35,6 +39,7 @@ export class SimulatedStore {
   #run;
   #disk;
 
+  /** @param {NodeRun} run */
   constructor(run) {
     this.#run = run;
     this.runId = run.number;
@@ -62,11 +67,15 @@ export class SimulatedStore {
     return this.#disk.files.get(name) ?? NO_COPY;
   }
 
+  /** @type {LoggedStore['read']} */
   read(name, key) {
     return this.#copy(name).entries.get(nameOf(key));
   }
 
-  /** One entry a page. The cursor is a mark and the entry's key. */
+  /**
+   * One entry a page. The cursor is a mark and the entry's key.
+   * @type {LoggedStore['page']}
+   */
   page(name, cursor) {
     const { entries } = this.#copy(name);
     const [key, next] = [...entries.keys()].filter((each) => each >= nameOf(cursor).slice(1)).sort();
@@ -81,6 +90,7 @@ export class SimulatedStore {
     return this.page(name, cursor);
   }
 
+  /** @type {LoggedStore['headOf']} */
   headOf(name) {
     return this.#copy(name).head;
   }
@@ -89,7 +99,10 @@ export class SimulatedStore {
     return [...this.#copy(name).entries.values()].reduce((sum, value) => sum + value.length, 0);
   }
 
-  /** One entry of the log at a time. */
+  /**
+   * One entry of the log at a time.
+   * @type {LoggedStore['keysAfter']}
+   */
   keysAfter(name, sequence) {
     const { log, logStart, head } = this.#copy(name);
     if (sequence < logStart || sequence > head.stamp.sequence) return undefined;
@@ -126,18 +139,19 @@ export class SimulatedStore {
     const { generation, sequence, commits, runId } = copy.head.stamp;
     const id = `${name} ${generation} ${sequence} ${commits} ${runId}`;
     const content = JSON.stringify([...copy.entries].map(([key, value]) => [key, nameOf(value)]).sort());
-    sim.contents ??= new Map();
     if (!sim.hasWrongFrames)
-      assert.equal(content, sim.contents.get(id) ?? content, `two copies differ at the commit ${id}`);
+      assert.equal(content, sim.contents.get(id) ?? content, `two copies differ at the commit ${id} (invariant C5)`);
     sim.contents.set(id, content);
     this.#disk.files.set(name, copy);
     this.stamps.set(name, copy.head.stamp);
   }
 
+  /** @type {LoggedStore['apply']} */
   apply(name, stamp, changes) {
     return this.patch(name, nextHead(this.headOf(name), stamp), changes, false);
   }
 
+  /** @type {LoggedStore['patch']} */
   patch(name, head, changes, isRewind) {
     const stores = unpackFields(changes).some((field, i) => i % 2 === 1 && field !== undefined);
     return this.#write(stores, () => {
@@ -150,6 +164,7 @@ export class SimulatedStore {
     });
   }
 
+  /** @type {LoggedStore['startDraft']} */
   async startDraft(name) {
     const entries = await this.#write(true, () => new Map());
     return {
@@ -164,7 +179,10 @@ export class SimulatedStore {
     };
   }
 
-  /** The manifest mostly finds room even on a full disk. */
+  /**
+   * The manifest mostly finds room even on a full disk.
+   * @type {LoggedStore['markSynced']}
+   */
   markSynced(generation) {
     return this.#write(generation % 3 === 0, () =>
       Object.assign(this.#disk, { syncedIn: generation, isBehind: false }),

@@ -20,7 +20,10 @@ export class Ledger {
       list.startsWith(this.#settled) || this.#settled.startsWith(list),
       `the ledger has two histories: ${list} and ${this.#settled}`,
     );
-    assert.ok(!list.split(' ').some((entry) => this.#refused.has(entry)), 'a refused commit took effect');
+    assert.ok(
+      !list.split(' ').some((entry) => this.#refused.has(entry)),
+      'a refused commit took effect (invariant B5)',
+    );
     if (list.length > this.#settled.length) this.#settled = list;
   }
 
@@ -29,10 +32,13 @@ export class Ledger {
     const [sequence, list] = unpackFields(
       await this.#perform(client, Operation.persistentRead, textField('a'), NOTHING),
     );
-    assert.ok(textOf(list).startsWith(before), `an acknowledged commit is lost: "${textOf(list)}" lacks "${before}"`);
+    assert.ok(
+      textOf(list).startsWith(before),
+      `an acknowledged commit is lost: "${textOf(list)}" lacks "${before}" (invariant C5)`,
+    );
     this.#settle(textOf(list));
     const [, twin] = unpackFields(await this.#perform(client, Operation.persistentRead, textField('b'), sequence));
-    assert.equal(textOf(twin), textOf(list), 'a commit is half applied');
+    assert.equal(textOf(twin), textOf(list), 'a commit is half applied (invariant C5)');
     return { sequence, list: textOf(list) };
   }
 

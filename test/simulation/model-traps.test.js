@@ -130,8 +130,7 @@ scenario(
     await sim.settle(['n1', 'n2']);
     await sim.finish(clients[1].put('a', 'new'));
     sim.isolate('n0');
-    const listing = clients[0].traverse().catch((error) => assert.equal(error.code, 'UNAVAILABLE'));
-    await sim.finish(listing);
+    await assert.rejects(sim.finish(clients[0].traverse()), { code: 'UNAVAILABLE' });
   },
 );
 

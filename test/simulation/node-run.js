@@ -10,10 +10,15 @@ import { ShardCore } from '../../dist/workers/shard/shard-core.js';
 import { SimulatedStore } from './disk.js';
 import { Thread } from './scheduler.js';
 
+/** @import { MembershipEnvironment, MembershipOptions } from '../../dist/engine/cluster/environment.js' */
+/** @import { SessionEnvironment } from '../../dist/workers/session/session.js' */
+/** @import { ShardCoreEnvironment } from '../../dist/workers/shard/shard-core.js' */
+/** @import { Simulation } from './simulation.js' */
+
 // Small, so that rings wrap and overflow, and scans take several turns.
 const RING_BYTES = 256;
 const SLOTS_PER_TURN = 2;
-const HASH_SECRET = [1, 2];
+const HASH_SECRET = /** @type {const} */ ([1, 2]);
 const SETTINGS = {
   functions: new Map([['swap', (value, argument) => ({ value: argument, result: value })]]),
   ...{ migrateAfterCalls: 3, delegations: true, shareModes: true, oplocks: true },
@@ -35,13 +40,18 @@ function bell(thread, action) {
   };
 }
 
+/** @implements {ShardCoreEnvironment} */
 class SimulatedShard {
   pipes = [];
   #lastGeneration = 0;
   #wakeAtMs = Infinity;
 
+  /** @param {NodeRun} run */
   constructor(run, index, shardCount, memoryBytes) {
-    Object.assign(this, { run, index, thread: new Thread(run.sim), memory: createTableMemory(memoryBytes) });
+    this.run = run;
+    this.index = index;
+    this.thread = new Thread(run.sim);
+    this.memory = createTableMemory(memoryBytes);
     const identity = { shardIndex: index, shardCount, hashSecret: HASH_SECRET };
     const store = index === 0 && run.sim.durable ? new SimulatedStore(run) : undefined;
     this.core = new ShardCore(
@@ -94,6 +104,7 @@ class SimulatedShard {
     this.run.sim.spawn(() => Promise.reject(error));
   }
 
+  /** @type {MembershipEnvironment['install']} */
   install(roster, view) {
     const { network, runs } = this.run.sim;
     this.#disconnect();
@@ -118,6 +129,7 @@ class SimulatedShard {
     for (const pipe of this.pipes.splice(0)) this.run.sim.network.pipes.delete(pipe);
   }
 
+  /** @type {ShardCoreEnvironment['wakeAt']} */
   wakeAt(timeMs) {
     if (timeMs >= this.#wakeAtMs) return;
     this.#wakeAtMs = timeMs;
@@ -131,6 +143,7 @@ class SimulatedShard {
     });
   }
 
+  /** @type {ShardCoreEnvironment['wantGeneration']} */
   wantGeneration(generation, reason) {
     if (/broken/.test(reason)) throw new Error(reason);
     this.run.coordinator.post(() => this.run.membership.complain(generation, reason));
@@ -140,23 +153,39 @@ class SimulatedShard {
   handedOver = (generation) => this.run.reach('handedOver', generation);
 }
 
-/** An application's thread, with a real session. */
+/**
+ * An application's thread, with a real session.
+ * @implements {SessionEnvironment}
+ */
 class SimulatedApplication {
+  /** @param {NodeRun} run */
   constructor(run, id) {
     const { sim, shards, board } = run;
-    Object.assign(this, { run, thread: new Thread(sim) });
+    this.run = run;
+    this.thread = new Thread(sim);
     this.bell = bell(this.thread, () => this.#pump());
-    const channels = shards.map((shard) => ({ table: shard.memory, channel: createChannelMemory(RING_BYTES) }));
-    const memory = { id, firstTag: 0, hashSecret: HASH_SECRET, shards: channels };
-    const env = { flushSoon: () => this.bell.ring(), later: (action) => this.post(action) };
+    // What is null is used only by the real thread around a session.
+    const channels = shards.map((shard) => ({
+      table: shard.memory,
+      bell: null,
+      channel: createChannelMemory(RING_BYTES),
+    }));
+    const memory = { id, firstTag: 0, hashSecret: HASH_SECRET, shards: channels, lease: null, bell: null, meter: null };
     this.session = new Session(
       memory,
       board,
       shards.map((shard) => shard.bell),
-      env,
+      this,
     );
     shards.forEach((shard, i) => shard.post(() => shard.core.openSession(id, channels[i].channel, this.bell)));
     sim.checker.watchApplication(this);
+  }
+
+  flushSoon = () => this.bell.ring();
+  later = (action) => this.post(action);
+
+  block() {
+    throw new Error('a simulated thread cannot block');
   }
 
   #pump() {
@@ -192,7 +221,10 @@ class SimulatedApplication {
   }
 }
 
-/** One run of a node, from its start to its end: the real protocols on simulated threads. It is the membership's environment. */
+/**
+ * One run of a node, from its start to its end: the real protocols on simulated threads.
+ * @implements {MembershipEnvironment}
+ */
 export class NodeRun {
   applications = [];
   latestRuns = new Map();
@@ -208,13 +240,19 @@ export class NodeRun {
   #finishingSeat = 0;
   #hasLeftInOrder = false;
 
+  /** @param {Simulation} sim */
   constructor(sim, machine, number) {
     const { name, shardCount, rate, memoryBytes } = machine;
-    Object.assign(this, { sim, machine, name, number, coordinator: new Thread(sim) });
+    this.sim = sim;
+    this.machine = machine;
+    this.name = name;
+    this.number = number;
+    this.coordinator = new Thread(sim);
     this.sender = { name, incarnation: `${name}#${number}` };
     this.now = () => 1000 + sim.scheduler.nowMs * rate;
     this.board = new LeaseBoard(this.now, undefined, () => BigInt(Math.floor(this.now() * 1e6)));
     this.shards = Array.from({ length: shardCount }, (_, i) => new SimulatedShard(this, i, shardCount, memoryBytes));
+    /** @type {MembershipOptions} */
     const options = {
       ...this.sender,
       address: name,
@@ -223,15 +261,15 @@ export class NodeRun {
       protocolMinor: machine.protocolMinor ?? PROTOCOL.minor,
       alone: false,
       founding: true,
-    };
-    Object.assign(options, {
+      founders: machine.options.founders,
+      joining: machine.options.joining,
       force: false,
       durable: sim.durable,
       remembered: machine.disk,
       lock: sim.lock?.handleFor(this),
-    });
+    };
     this.membership = new Membership({ ...options, ...machine.options }, this);
-    if (machine.sickMs !== undefined) this.membership.node.timing.sickMs = machine.sickMs;
+    if (machine.sickMs !== undefined) Object.assign(this.membership.node.timing, { sickMs: machine.sickMs });
     this.coordinator.after(sim.random.between(0, 50), () => this.#tick());
   }
 
@@ -297,10 +335,11 @@ export class NodeRun {
     this.sim.checker.onCommit(this.membership.node.committed);
   };
 
-  log(_level, message, { event } = {}) {
+  /** @param {{ event?: string }} fields */
+  log(_level, message, fields = {}) {
     this.sim.trace(this, message);
     this.logged.push(message);
-    if (event === 'sick') this.sim.checker.onSick(this);
+    if (fields.event === 'sick') this.sim.checker.onSick(this);
   }
 
   discardRecords() {
@@ -310,13 +349,17 @@ export class NodeRun {
     for (const shard of this.shards) shard.post(() => shard.discard(isOrderly));
   }
 
+  /** @type {MembershipEnvironment['send']} */
   send(name, message) {
     if (message.kind === 'accept') this.sim.onProposal(message.view);
     if (message.kind === 'commit') this.sim.checker.onCommit(message.view);
     this.sim.network.sendControl(this, name, message);
   }
 
-  /** A crash may come before the write reaches the disk, or between that and the news of it. */
+  /**
+   * A crash may come before the write reaches the disk, or between that and the news of it.
+   * @type {MembershipEnvironment['remember']}
+   */
   remember(memory, onSaved) {
     const { machine, coordinator, sim } = this;
     const write = () => {
@@ -336,6 +379,7 @@ export class NodeRun {
   diskBusySinceMs = () => this.shards[0].diskBusySinceMs;
   countRecords = () => this.shards.reduce((sum, { memory }) => sum + countOwnedRecords(memory), 0);
 
+  /** @type {MembershipEnvironment['setLease']} */
   setLease(endsAtMs) {
     const { since } = this.membership.node.ownSeat;
     this.leaseEndsAtMs.set(since, Math.max(endsAtMs, this.leaseEndsAtMs.get(since) ?? 0));
@@ -349,11 +393,13 @@ export class NodeRun {
     for (const application of this.applications) application.post((session) => session.checkLocks());
   }
 
+  /** @type {MembershipEnvironment['install']} */
   install(roster, view) {
     this.sim.checker.onCommit(view);
     for (const shard of this.shards) shard.post(() => shard.install(roster, view));
   }
 
+  /** @type {MembershipEnvironment['fail']} */
   fail(error) {
     this.failure = error;
     this.board.stop();

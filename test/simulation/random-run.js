@@ -26,6 +26,8 @@ function randomSimulation(seed, verbose) {
 /**
  * One seed: faults of every kind under load, with every invariant checked; then a healed cluster must get on.
  * A test may narrow the run to some `faults`, `extras` of the workload, or one that `usesGroups`.
+ * @param {number} seed
+ * @param {{ verbose?: boolean, faults?: string[], extras?: string[], usesGroups?: boolean }} [options]
  */
 export async function runSeed(seed, { verbose = false, faults = Object.keys(FAULTS), extras, usesGroups } = {}) {
   const sim = randomSimulation(seed, verbose);

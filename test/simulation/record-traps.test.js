@@ -142,15 +142,15 @@ for (const [name, grants, pauseMs, turns] of [
     const { shard, table, slot } = copyOf(sim, 'n0', 'x');
     const queue = shard.core.records.context.queues.peek(slot);
     // As if it had been wanted back at once.
-    queue.lingers = true;
+    queue.owner.lingers = true;
     void held.unlock();
     await sim.runUntil('the record to arrive', () => table.isOwned(slot));
     table.index[slot + Slot.rsnCount] += grants;
     shard.thread.pause(pauseMs);
     const endsAtMs = new Set();
     await sim.runUntil('the stay to end', () => {
-      endsAtMs.add(queue.turnEndsAtMs);
-      return !queue.lingers;
+      endsAtMs.add(queue.owner.turnEndsAtMs);
+      return !queue.owner.lingers;
     });
     endsAtMs.delete(0);
     assert.equal(endsAtMs.size, turns);

@@ -19,11 +19,28 @@ export class Simulation {
   /** Every run there has been, by incarnation. */
   runs = new Map();
   hasMicrotasks = false;
+  expectsFailures = false;
+  hasLostDisk = false;
+  hasWrongFrames = false;
+  /** What each stamp names, on any disk. */
+  contents = new Map();
+  /** @type {(view: import('../../dist/engine/cluster/view.js').View) => void} */
   onProposal = () => {};
   #failure = undefined;
 
+  /**
+   * @param {number} seed
+   * @param {object} [options]
+   * @param {number} [options.nodeCount]
+   * @param {boolean} [options.durable]
+   * @param {{ delayMs: number, keepsGeneration: boolean }} [options.lock]
+   * @param {boolean} [options.verbose]
+   * @param {(name: string) => object} [options.machine] What a machine has in place of the defaults.
+   */
   constructor(seed, { nodeCount = 3, durable = true, lock, verbose = false, machine = () => ({}) } = {}) {
-    Object.assign(this, { random: new Random(seed), durable, verbose });
+    this.random = new Random(seed);
+    this.durable = durable;
+    this.verbose = verbose;
     this.network = new Network(this);
     this.checker = new Checker(this);
     this.lock = lock && new SimulatedLock(this, lock);

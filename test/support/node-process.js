@@ -11,7 +11,7 @@ export class NodeProcess {
 
   /** `prefix` is a command that runs the process, such as `ip netns exec NAME`. */
   constructor(t, options, prefix = []) {
-    const [execPath, ...execArgv] = [...prefix, process.execPath];
+    const [execPath, ...execArgv] = [...prefix, process.execPath, '--enable-source-maps'];
     const env = { ...process.env, NODE_TEST_CONTEXT: undefined };
     this.options = options;
     this.child = fork(new URL('node-process-main.js', import.meta.url), {
