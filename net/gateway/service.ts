@@ -121,7 +121,7 @@ export class GatewayService implements Service, ClientEnvironment {
         continue;
       }
       const socket = this.sockets.get(victim);
-      victim.closed();
+      victim.shutDown();
       socket?.close(TRY_AGAIN_LATER, 'the node is short of descriptors');
     }
     return victims.length;
