@@ -18,6 +18,7 @@ const RESULT_BACKLOG_BYTES_MAX = 128 * 1024 * 1024;
 /**
  * Answers with `succeed` or `failWith`, or throws `MainzError`. If the answer comes later, it returns the means to
  * withdraw the request. The frame lasts only until it returns: a is the request's id, and c the holder's tag or 0.
+ * Its key starts with the database's id.
  */
 type Handler = (operations: Operations, frame: Frame) => OpenRequest | undefined;
 
