@@ -111,9 +111,13 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
     const snapshot = temporaryDirectory();
     await Promise.all(nodes.map((node) => node.kill()));
     cpSync(nodes[1].dataDir, snapshot, { recursive: true });
+    let lastGeneration = 0;
     const storeOn = async (pair, value) => {
       for (const node of pair) node.start();
-      await untilFormed(pair);
+      // The history with the higher generation goes on, and the second pair knows nothing of the first pair's.
+      const client = await untilFormed(pair).then(() => pair[0].connect());
+      while ((await untilFormed(pair)).generation <= lastGeneration) await client.administer({ action: 'recover' });
+      lastGeneration = (await untilFormed(pair)).generation;
       const db = await pair[0].attach('data', PERSISTENT);
       // The second shows that the first was acknowledged.
       await db.store('k', value);
