@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { totalmem } from 'node:os';
 import { MessageChannel, type TransferListItem, type Worker } from 'node:worker_threads';
-import { fromPlainError, MainzError, messageOf, type PlainError } from '../../api/errors.js';
+import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
 import type { StorageStatus } from '../../api/storage-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
@@ -78,7 +78,7 @@ export class Shards {
     return worker;
   }
 
-  private receive(message: FromShard | { kind: 'diskFailed'; error: PlainError }): void {
+  private receive(message: FromShard): void {
     if (this.stopping) return;
     if (message.kind === 'failed') return this.handlers.onFailure(fromPlainError(message.error));
     if (message.kind === 'diskFailed') return this.handlers.onDiskFailure(fromPlainError(message.error));
