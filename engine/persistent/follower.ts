@@ -49,8 +49,10 @@ export class Follower {
     const { store } = this;
     const newest = new Map([...state.newest].map(([name, { stamp }]) => [name, stamp]));
     const latest = Math.max(...[...state.inventories.values()].map((inventory) => inventory?.syncedIn ?? 0));
-    // A member of the last write set lacks at most the commits that were under way.
-    const wasWriter = store.syncedIn === latest && store.missing.length === 0 && !(isLogged(store) && store.isBehind);
+    // A member of the last write set lacks at most the commits that were under way. So does one that has stayed since
+    // it synced, though a generation may have ended before it could mark that.
+    const hasKeptUp = store.syncedIn === latest || store.syncedIn >= Math.max(1, this.context.routes.since);
+    const wasWriter = hasKeptUp && store.missing.length === 0 && !(isLogged(store) && store.isBehind);
     const isClose = wasWriter || this.differing(newest).length === 0;
     if (!isClose) this.standing.setBehind(this.standing.behind ?? CATCHING_UP);
     if (!state.hasLogs || !isLogged(store)) return this.copyAll(state, newest);

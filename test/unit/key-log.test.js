@@ -4,6 +4,7 @@ import { test } from 'node:test';
 import { packFields } from '../../dist/api/operations.js';
 import { nextHead } from '../../dist/engine/persistent/history.js';
 import { CopyFile } from '../../dist/workers/persistent/copy-file.js';
+import { LmdbStore } from '../../dist/workers/persistent/lmdb-store.js';
 import { text } from '../support/cluster.js';
 import { temporaryDirectory } from '../support/environment.js';
 
@@ -47,4 +48,11 @@ test('the log forgets commits that are undone', async (t) => {
   await copy.patch(head, packFields([]), true);
   await commit(['d'], 2);
   assert.deepEqual([keysAfter(0), keysAfter(1)], [undefined, ['d']]);
+});
+
+test("a database's first commit is in the log", async (t) => {
+  const store = await LmdbStore.open(temporaryDirectory());
+  t.after(() => store.close());
+  await store.apply('users', { generation: 1, sequence: 1, commits: [] }, packFields([Buffer.from('a'), undefined]));
+  assert.deepEqual(store.keysAfter('users', 0)?.keys.map(text), ['a']);
 });

@@ -47,6 +47,17 @@ export class DraftFile implements Draft {
 
   async finish(head: Head, keepsOld: boolean): Promise<string | undefined> {
     await this.space.attempt(0, () => this.file.fill(new Uint8Array(), head));
+    return this.putInPlace(keepsOld);
+  }
+
+  /** For a database's first commits. They are logged like any others, so a node that missed them needs no whole copy. */
+  async finishWith(head: Head, changes: Uint8Array): Promise<void> {
+    await this.space.attempt(changes.length, () => this.file.patch(head, changes, false));
+    this.unsyncedBytes += changes.length;
+    await this.putInPlace(false);
+  }
+
+  private async putInPlace(keepsOld: boolean): Promise<string | undefined> {
     await this.sync();
     await this.file.close();
     const aside = await this.install(this.file.path, keepsOld);

@@ -7,7 +7,6 @@ import type { StorageStatus } from '../../api/storage-types.js';
 import { bareHead, nextHead } from '../../engine/persistent/history.js';
 import { isFull } from '../../engine/persistent/room.js';
 import {
-  type Draft,
   type Head,
   type LoggedStore,
   NO_STAMP,
@@ -153,14 +152,13 @@ export class LmdbStore implements LoggedStore {
   private async create(name: string, head: Head, changes: Uint8Array): Promise<void> {
     const draft = await this.startDraft(name);
     try {
-      await draft.write(changes);
-      await draft.finish(head, false);
+      await draft.finishWith(head, changes);
     } finally {
       await draft.discard();
     }
   }
 
-  async startDraft(name: string): Promise<Draft> {
+  async startDraft(name: string): Promise<DraftFile> {
     const path = `${this.pathOf(name)}.${++this.draftCount}.new`;
     const draft = await DraftFile.create(path, name, this.space, (from, keepsOld) =>
       this.install(name, from, keepsOld),
