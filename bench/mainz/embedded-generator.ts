@@ -7,7 +7,7 @@ import { visitEach } from '../lanes.js';
 import { Latencies } from '../latency.js';
 import { type Encoded, type Job, type JobResult, type Records, VALUE_BYTES } from '../systems.js';
 import { nowUs } from '../time.js';
-import { counterOf, incremented, INODE_OFFSET, keyOf } from './counters.js';
+import { counterOf, keyOf } from './counters.js';
 
 const CYCLES_PER_CLOCK_READ = 256;
 const FILL_IN_FLIGHT = 256;
@@ -15,23 +15,31 @@ const FILL_IN_FLIGHT = 256;
 export type EmbeddedJob = Job | (Records & { mode: 'fill' });
 export type EmbeddedResult = Omit<Encoded<JobResult>, 'migrations'>;
 
+const knownKeys: Buffer[] = [];
+
+/** A `Buffer` for each record, as a program would hold them. Later jobs find them made. */
+function keysFor(count: number): readonly Buffer[] {
+  while (knownKeys.length < count) knownKeys.push(Buffer.from(keyOf(knownKeys.length)));
+  return knownKeys;
+}
+
 class Generator {
   readonly waits = new Latencies();
   operations = 0;
   sum = 0;
-  startedUs = nowUs();
+  startedUs: number;
   endedUs: number | undefined;
   readonly #cursor: Cursor;
-  readonly #key = keyOf(0);
-  readonly #inode = new DataView(this.#key.buffer, this.#key.byteOffset + INODE_OFFSET);
-  readonly #value = new Uint8Array(VALUE_BYTES);
-  readonly #counter = new DataView(this.#value.buffer);
+  readonly #keys: readonly Buffer[];
+  readonly #value = Buffer.alloc(VALUE_BYTES);
 
   constructor(
     private readonly database: EmbeddedDatabase,
-    private readonly keys: number,
+    private readonly keyCount: number,
   ) {
     this.#cursor = database.cursor();
+    this.#keys = keysFor(keyCount);
+    this.startedUs = nowUs();
   }
 
   run(job: EmbeddedJob): Promise<void> {
@@ -50,10 +58,9 @@ class Generator {
   }
 
   async #add(rounds: number): Promise<void> {
-    const until = this.operations + rounds * this.keys;
+    const until = this.operations + rounds * this.keyCount;
     while (!this.#addOwned(until)) {
-      const record = await this.#waitFor(this.#key);
-      await record.storeUnlock(incremented(record.value));
+      await this.#storeRaised(await this.#waitFor(this.#keys[this.operations % this.keyCount]));
       this.operations++;
     }
   }
@@ -61,14 +68,14 @@ class Generator {
   /** False if it stopped early, at a record that the cursor could not lock. */
   #addOwned(until: number): boolean {
     const cursor = this.#cursor;
+    const keys = this.#keys;
+    const value = this.#value;
     let done = this.operations;
-    for (let index = done % this.keys; done < until; done++) {
-      this.#inode.setUint32(0, index, true);
-      if (!cursor.tryLock(this.#key)) break;
-      const counter = cursor.read(this.#value) < 0 ? 0 : this.#counter.getUint32(0, true);
-      this.#counter.setUint32(0, counter + 1, true);
-      cursor.storeUnlock(this.#value);
-      if (++index === this.keys) index = 0;
+    for (let index = done % this.keyCount; done < until; done++) {
+      if (!cursor.tryLock(keys[index])) break;
+      value.writeUInt32LE(cursor.read(value) < 0 ? 1 : value.readUInt32LE() + 1);
+      cursor.storeUnlock(value);
+      if (++index === this.keyCount) index = 0;
     }
     this.operations = done;
     return done === until;
@@ -80,15 +87,14 @@ class Generator {
     while (performance.now() < endsAtMs);
   }
 
-  /** Like the peer's generator, it has one key to write into, and keeps its waits in an array until the end. */
+  /** Like the peer's generator, it keeps its waits in an array until the end. */
   async #pull(inFlight: number): Promise<void> {
-    const waitsMs = new Float64Array(this.keys).fill(0);
+    const waitsMs = new Float64Array(this.keyCount).fill(0);
     const lane = async (): Promise<void> => {
-      while (this.operations < this.keys) {
+      while (this.operations < this.keyCount) {
         const index = this.operations++;
-        this.#inode.setUint32(0, index, true);
         const askedMs = performance.now();
-        const record = await this.database.fetchLocked(this.#key);
+        const record = await this.database.fetchLocked(this.#keys[index]);
         waitsMs[index] = performance.now() - askedMs;
         await record.unlock();
       }
@@ -100,19 +106,23 @@ class Generator {
   }
 
   async #sum(): Promise<void> {
-    for (; this.operations < this.keys; this.operations++) {
-      this.#inode.setUint32(0, this.operations, true);
-      const record = await this.database.fetchLocked(this.#key);
+    for (; this.operations < this.keyCount; this.operations++) {
+      const record = await this.database.fetchLocked(this.#keys[this.operations]);
       this.sum += counterOf(record.value);
       await record.unlock();
     }
   }
 
   #fill(): Promise<void> {
-    return visitEach(this.keys, FILL_IN_FLIGHT, async (index) => {
-      const record = await this.database.fetchLocked(keyOf(index));
-      await record.storeUnlock(incremented(record.value));
+    return visitEach(this.keyCount, FILL_IN_FLIGHT, async (index) => {
+      await this.#storeRaised(await this.database.fetchLocked(this.#keys[index]));
     });
+  }
+
+  #storeRaised(record: LockedRecord): Promise<unknown> {
+    const value = record.value === undefined ? Buffer.alloc(VALUE_BYTES) : Buffer.from(record.value);
+    value.writeUInt32LE(value.readUInt32LE() + 1);
+    return record.storeUnlock(value);
   }
 
   async #waitFor(key: Uint8Array): Promise<LockedRecord> {
