@@ -1,5 +1,4 @@
 import { X509Certificate } from 'node:crypto';
-import type { WebSocket } from 'ws';
 import { BaseConnection } from '../../api/connection.js';
 import { RecordDatabase } from '../../api/database.js';
 import { MainzError } from '../../api/errors.js';
@@ -11,6 +10,7 @@ import { Ask, Subject } from '../protocol/frames.js';
 import { decodeText } from '../user-files/text-file.js';
 import { gatewayUrl } from './dial.js';
 import { Dialer } from './dialer.js';
+import type { GatewaySocket } from './gateway-socket.js';
 import { Link } from './link.js';
 
 export interface ConnectOptions {
@@ -63,7 +63,7 @@ function authorities(ca: string | Uint8Array): string {
   }
 }
 
-async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal): Promise<WebSocket> {
+async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal): Promise<GatewaySocket> {
   const search = new AbortController();
   const stop = (): void => search.abort();
   const timer = timeoutMs > 0 && timeoutMs < Infinity ? setTimeout(stop, timeoutMs) : undefined;
@@ -80,7 +80,7 @@ class Client extends BaseConnection<Database> implements Connection {
   readonly #link: Link;
   #closing: Promise<void> | undefined;
 
-  constructor(socket: WebSocket, dialer: Dialer, reconnectTimeoutMs: number) {
+  constructor(socket: GatewaySocket, dialer: Dialer, reconnectTimeoutMs: number) {
     super(
       (name) => this.#link.database(name),
       (name) => new RecordDatabase(name, this.#link.database(name)),

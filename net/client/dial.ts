@@ -2,7 +2,8 @@ import type { IncomingMessage } from 'node:http';
 import { WebSocket } from 'ws';
 import { ERROR_CODES, MainzError, type PlainError } from '../../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../address.js';
-import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOL } from '../protocol/frames.js';
+import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOLS } from '../protocol/frames.js';
+import type { GatewaySocket } from './gateway-socket.js';
 
 const HANDSHAKE_MS_MAX = 2000;
 const REFUSAL_CHARACTERS_MAX = 4096;
@@ -12,6 +13,12 @@ export interface Credentials {
   /** In PEM. */
   ca: string | undefined;
   isAdministration?: boolean;
+}
+
+export interface Wishes {
+  headers?: Record<string, string>;
+  /** The shard that should serve the connection, modulo their count. */
+  shard?: number;
 }
 
 /** Turns `host:port`, with or without a scheme, into a WebSocket URL. */
@@ -41,13 +48,18 @@ function causeOf(url: string, { code = '', message }: NodeJS.ErrnoException): st
 }
 
 /** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
-export function dial(url: string, credentials: Credentials, signal: AbortSignal): Promise<WebSocket> {
+export function dial(
+  url: string,
+  credentials: Credentials,
+  signal: AbortSignal,
+  wishes: Wishes = {},
+): Promise<GatewaySocket> {
   const { secret, ca, isAdministration } = credentials;
-  const headers: Record<string, string> = {};
+  const headers: Record<string, string> = { ...wishes.headers };
   if (secret !== undefined) headers.authorization = `Bearer ${encodeSecret(secret)}`;
   if (isAdministration === true) headers['mainz-purpose'] = 'administration';
   return new Promise((resolve, reject) => {
-    const socket = new WebSocket(url, SUBPROTOCOL, {
+    const socket = new WebSocket(url, [...SUBPROTOCOLS], {
       headers,
       ca,
       maxPayload: MESSAGE_BYTES_MAX,
@@ -80,9 +92,32 @@ export function dial(url: string, credentials: Credentials, signal: AbortSignal)
     socket.on('open', () => {
       settle();
       socket.pause();
-      resolve(socket);
+      resolve(wrap(socket));
     });
   });
+}
+
+function wrap(socket: WebSocket): GatewaySocket {
+  let isTerminated = false;
+  return {
+    protocol: socket.protocol,
+    listen(handler) {
+      socket.on('message', (message: Buffer) => isTerminated || handler.receive(message));
+      socket.on('close', (_, reason) => isTerminated || handler.closed(reason.toString()));
+      socket.resume();
+    },
+    send: (fragment) => socket.send(fragment),
+    async close() {
+      if (socket.readyState === WebSocket.CLOSED) return;
+      const timer = setTimeout(() => socket.terminate(), 1000);
+      await new Promise((resolve) => socket.once('close', resolve).close());
+      clearTimeout(timer);
+    },
+    terminate() {
+      isTerminated = true;
+      socket.terminate();
+    },
+  };
 }
 
 async function readRefusal(response: IncomingMessage): Promise<PlainError> {

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { WebSocket } from 'ws';
 import { MainzError } from '../../api/errors.js';
 import { type Credentials, dial } from './dial.js';
+import type { GatewaySocket } from './gateway-socket.js';
 
 const PAUSE_MS_MIN = 25;
 const PAUSE_MS_MAX = 500;
@@ -28,7 +28,7 @@ export class Dialer {
   }
 
   /** Tries each gateway once. */
-  async round(signal: AbortSignal): Promise<WebSocket | undefined> {
+  async round(signal: AbortSignal): Promise<GatewaySocket | undefined> {
     for (let count = 0; count < this.urls.length && !signal.aborted; count++) {
       const url = this.urls[this.next];
       this.next = (this.next + 1) % this.urls.length;
@@ -45,7 +45,7 @@ export class Dialer {
   }
 
   /** Goes round until a gateway answers, the signal aborts, or `givesUp` says so after a round. */
-  async persist(signal: AbortSignal, givesUp: () => boolean): Promise<WebSocket | undefined> {
+  async persist(signal: AbortSignal, givesUp: () => boolean): Promise<GatewaySocket | undefined> {
     // A gateway that accepts and hangs up must not make this a busy loop.
     if (performance.now() - this.connectedAtMs < PAUSE_MS_MAX) await pause(PAUSE_MS_MIN, signal);
     for (let pauseMs = PAUSE_MS_MIN; !signal.aborted; pauseMs = Math.min(2 * pauseMs, PAUSE_MS_MAX)) {

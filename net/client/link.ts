@@ -1,4 +1,3 @@
-import type { WebSocket } from 'ws';
 import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
 import { inDoubtAfter, MainzError, messageOf } from '../../api/errors.js';
 import { textOf } from '../../api/operations.js';
@@ -7,6 +6,7 @@ import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { align, Answer, Ask, DATABASES_MAX, sendInFragments } from '../protocol/frames.js';
 import { Calls } from './calls.js';
 import type { Dialer } from './dialer.js';
+import type { GatewaySocket } from './gateway-socket.js';
 import { Outbox, type OutboxEnvironment } from './outbox.js';
 import { Heartbeats } from './heartbeats.js';
 import type { RemoteLock } from './remote-lock.js';
@@ -14,10 +14,8 @@ import { Subscriptions } from './subscriptions.js';
 import { AnswerPoller } from './answer-poller.js';
 import { Watchdog, type WatchdogEnvironment } from './watchdog.js';
 
-const GOODBYE_MS_MAX = 1000;
 /** How long `close` waits for calls and commits. A call may be waiting for one of this client's own locks. */
 const CLOSING_MS_MAX = 5000;
-const BINARY = { binary: true };
 
 const frame = new Frame();
 
@@ -27,7 +25,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
   readonly subscriptions: Subscriptions;
   readonly hasOtherGateways: boolean;
   heartbeats: Heartbeats | undefined = undefined;
-  private socket: WebSocket | undefined = undefined;
+  private socket: GatewaySocket | undefined = undefined;
   private readonly outbox = new Outbox(this);
   private readonly watchdog: Watchdog;
   private readonly answerPoller = new AnswerPoller(() => this.calls.requests.open.size > 0);
@@ -37,7 +35,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
   private readonly ending = new AbortController();
 
   constructor(
-    socket: WebSocket,
+    socket: GatewaySocket,
     private readonly dialer: Dialer,
     reconnectTimeoutMs: number,
     private readonly onEvent: (event: ClusterEvent) => void,
@@ -81,7 +79,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
     if (this.calls.requests.open.size === 1) this.answerPoller.begin();
   }
 
-  private readonly sendFragment = (fragment: Uint8Array): void => this.socket?.send(fragment, BINARY);
+  private readonly sendFragment = (fragment: Uint8Array): void => this.socket?.send(fragment);
 
   heartbeat(): void {
     if (this.socket !== undefined) this.outbox.flush();
@@ -122,24 +120,20 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
     }
     clearTimeout(deadline);
     this.watchdog.stop();
-    const socket = this.detach('the client was closed');
-    if (socket === undefined) return;
-    const timer = setTimeout(() => socket.terminate(), GOODBYE_MS_MAX);
-    await new Promise((resolve) => socket.once('close', resolve).close());
-    clearTimeout(timer);
+    await this.detach('the client was closed')?.close();
   }
 
-  private adopt(socket: WebSocket): void {
+  private adopt(socket: GatewaySocket): void {
     const heartbeats = new Heartbeats(performance.now());
     this.socket = socket;
     this.heartbeats = heartbeats;
     const onFrame = (frame: Frame): void => this.dispatch(frame, heartbeats);
-    socket.on('message', (message: Buffer) => this.socket === socket && this.receive(message, onFrame));
-    socket.on('close', (_, reason) => {
-      if (this.socket !== socket) return;
-      this.disconnect(`the connection to the gateway ended${reason.length > 0 ? `: ${reason.toString()}` : ''}`);
+    socket.listen({
+      receive: (message) => this.socket === socket && this.receive(message, onFrame),
+      closed: (reason) => {
+        if (this.socket === socket) this.disconnect(`the connection to the gateway ended${reason && `: ${reason}`}`);
+      },
     });
-    socket.resume();
     this.outbox.discard();
     // The gateway repeats the last heartbeat in every message, so it needs one before anything else.
     this.outbox.flush();
@@ -149,7 +143,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
     this.watchdog.plan(0);
   }
 
-  private detach(cause: string): WebSocket | undefined {
+  private detach(cause: string): GatewaySocket | undefined {
     const { socket } = this;
     this.socket = undefined;
     this.heartbeats = undefined;
@@ -168,7 +162,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment {
     this.outbox.writeBytes(head(Ask.attach, 0, number), 0, 0, 0, this.databaseNames[number]);
   }
 
-  private receive(message: Buffer, onFrame: (frame: Frame) => void): void {
+  private receive(message: Uint8Array, onFrame: (frame: Frame) => void): void {
     try {
       readWholeFrames(align(message), message.length, frame, onFrame);
     } catch (error) {

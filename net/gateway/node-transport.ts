@@ -8,7 +8,7 @@ import { type Address, listenError } from '../address.js';
 import type { Certificate } from './certificate.js';
 import { IdleConnections } from './idle-connections.js';
 import { QUEUED_OVERHEAD_BYTES } from './limits.js';
-import { FRAGMENT_BYTES, SUBPROTOCOL } from '../protocol/frames.js';
+import { FRAGMENT_BYTES } from '../protocol/frames.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
 
 const NO_BYTES = new Uint8Array(0);
@@ -27,13 +27,14 @@ export async function listenWithNode(
   connectionsMax: number,
   service: Service,
 ): Promise<Listener> {
+  const protocols = new WeakMap<IncomingMessage, string>();
   const sockets = new WebSocketServer({
     noServer: true,
     clientTracking: false,
     maxPayload: FRAGMENT_BYTES,
     maxBufferedChunks: PARTS_MAX,
     maxFragments: PARTS_MAX,
-    handleProtocols: () => SUBPROTOCOL,
+    handleProtocols: (_, request) => protocols.get(request) ?? false,
   });
   const timeouts = { headersTimeout: GREETING_MS_MAX, connectionsCheckingInterval: 1000 };
   const server =
@@ -61,7 +62,8 @@ export async function listenWithNode(
   server.on('upgrade', (request, stream, firstBytes) => {
     connections.setIdle(request.socket, false);
     const verdict = service.admit(headOf(request));
-    if (typeof verdict !== 'function') return refuse(stream, verdict);
+    if ('status' in verdict) return refuse(stream, verdict);
+    protocols.set(request, verdict.protocol);
     const { remoteAddress = '' } = request.socket;
     sockets.handleUpgrade(request, stream, firstBytes, (socket) => serve(socket, remoteAddress, verdict));
   });
@@ -114,7 +116,7 @@ function serve(socket: WebSocket, remoteAddress: string, admission: Admission): 
     queuedCount = socket.bufferedAmount > 0 ? queuedCount + 1 : 0;
     return queuedCount;
   };
-  const handler = admission({
+  const handler = admission.open({
     remoteAddress,
     // A pooled copy that has to wait would keep its whole pool alive.
     send: (message) => socket.send(noteMessage() > 0 ? new Uint8Array(message) : Buffer.from(message)),

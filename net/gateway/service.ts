@@ -7,7 +7,7 @@ import { errorReply } from './http-replies.js';
 import { HttpRoutes } from './http-routes.js';
 import { LimitedExchange } from './limited-exchange.js';
 import { ShardLimits } from './limits.js';
-import { SUBPROTOCOL } from '../protocol/frames.js';
+import { SUBPROTOCOL, SUBPROTOCOLS } from '../protocol/frames.js';
 import type { Room } from './room.js';
 import type { Admission, ClientSocket, HttpConnection, HttpHead, HttpReply, Service } from './transport.js';
 
@@ -78,7 +78,8 @@ export class GatewayService implements Service, ClientEnvironment {
     const role = this.access.check(head);
     if (typeof role !== 'string') return role;
     const offered = (head.headers['sec-websocket-protocol'] ?? '').split(',').map((name) => name.trim());
-    if (head.path !== '/' || !offered.includes(SUBPROTOCOL)) {
+    const protocol = SUBPROTOCOLS.find((name) => offered.includes(name));
+    if (head.path !== '/' || protocol === undefined) {
       return errorReply(
         new MainzError('INVALID', `this gateway speaks the WebSocket subprotocol ${SUBPROTOCOL}, at /`),
       );
@@ -87,7 +88,7 @@ export class GatewayService implements Service, ClientEnvironment {
     const isExtra = refusal !== undefined;
     const isAdministration = head.headers['mainz-purpose'] === 'administration';
     if (isExtra && !(isAdministration && this.extras.size < EXTRA_CLIENTS_MAX)) return lastReply(refusal);
-    return (socket: ClientSocket) => {
+    const open = (socket: ClientSocket): ClientConnection => {
       const client = new ClientConnection(socket, this, role === 'administrator');
       Atomics.add(this.clientCount, 0, 1);
       this.clients.add(client);
@@ -95,6 +96,7 @@ export class GatewayService implements Service, ClientEnvironment {
       if (isExtra) this.extras.add(client);
       return client;
     };
+    return { protocol, open };
   }
 
   private vetClient(): MainzError | undefined {

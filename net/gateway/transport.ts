@@ -51,7 +51,11 @@ export interface SocketHandler {
 }
 
 /** Takes the socket of a request that was allowed to become a WebSocket. */
-export type Admission = (socket: ClientSocket) => SocketHandler;
+export interface Admission {
+  /** The subprotocol to answer with. */
+  protocol: string;
+  open(socket: ClientSocket): SocketHandler;
+}
 
 export interface Service {
   request(head: HttpHead, connection: HttpConnection): void;

@@ -6,7 +6,7 @@ import { type Address, listenError } from '../address.js';
 import { libc } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { guardExit } from './exit-guard.js';
-import { FRAGMENT_BYTES, SUBPROTOCOL } from '../protocol/frames.js';
+import { FRAGMENT_BYTES } from '../protocol/frames.js';
 import { SilentSockets } from './silent-sockets.js';
 import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service, SocketHandler } from './transport.js';
 import { UwsSocket } from './uws-socket.js';
@@ -98,13 +98,13 @@ function createApp(uws: UwsModule, files: CertificateFiles | undefined, service:
     sendPingsAutomatically: false,
     upgrade(response, request, context) {
       const verdict = service.admit(headOf(request));
-      if (typeof verdict !== 'function') return connectionOf(response).reply(verdict);
-      response.upgrade({ admission: verdict }, request.getHeader('sec-websocket-key'), SUBPROTOCOL, '', context);
+      if ('status' in verdict) return connectionOf(response).reply(verdict);
+      response.upgrade({ admission: verdict }, request.getHeader('sec-websocket-key'), verdict.protocol, '', context);
     },
     open(socket) {
       const data = socket.getUserData();
       data.socket = new UwsSocket(socket);
-      data.handler = data.admission(data.socket);
+      data.handler = data.admission.open(data.socket);
     },
     drain: (socket) => socket.getUserData().socket?.drain(),
     message: (socket, message, isBinary) => socket.getUserData().handler?.receive(new Uint8Array(message), isBinary),

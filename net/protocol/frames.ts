@@ -3,6 +3,8 @@ import { VALUE_BYTES_MAX } from '../../api/limits.js';
 
 /** The WebSocket subprotocol, which docs/reference/protocol.md describes. Each message is binary and holds whole frames. */
 export const SUBPROTOCOL = 'mainz.1';
+/** What a client offers and a gateway accepts, newest first. */
+export const SUBPROTOCOLS: readonly string[] = ['mainz.2', SUBPROTOCOL];
 
 /** From client to gateway. Unless noted, `a` is the request's id, and `node` the number of its database. */
 export const enum Ask {
