@@ -2,7 +2,7 @@
 import { KEY_BYTES, VALUE_BYTES } from '../systems.js';
 
 /** A device and an inode, 64 bits each. */
-const INODE_OFFSET = 8;
+export const INODE_OFFSET = 8;
 
 export function keyOf(index: number): Buffer {
   const key = Buffer.alloc(KEY_BYTES);
