@@ -30,6 +30,9 @@ export class MainzError extends Error {
   }
 }
 
+/** The reason with which a draining gateway ends a wait. A call that fails with this very error has had no effect. */
+export const RECALLED = new MainzError('UNAVAILABLE', 'the gateway is draining, and has handed the call back');
+
 /** For a call that may have taken effect. Clients of the first release know that by how the message starts. */
 export function unknownOutcome(code: ErrorCode, why: string): MainzError {
   return new MainzError(code, `the outcome is unknown: ${why}`, { outcomeUnknown: true });

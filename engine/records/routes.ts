@@ -1,5 +1,6 @@
 import { FrameBuffer } from '../wire/frame-writer.js';
 import { expect } from '../wire/peer-frames.js';
+import { homesOf } from './homes.js';
 
 export const NO_NODE = -1;
 const BUSY_WORDS = 256 * 1024;
@@ -77,7 +78,7 @@ export class Routes {
   readonly leaving: boolean;
   /** False if every member is leaving, so that there is nobody to hand over to. */
   readonly hasHeirs: boolean;
-  private readonly lmasters: number[];
+  private readonly lmasters: Uint16Array;
   private readonly byNode: (Link | undefined)[][] = [];
   private readonly sinceByNode = new Map<number, number>();
 
@@ -90,7 +91,7 @@ export class Routes {
     this.generation = roster.generation;
     const staying = roster.members.filter((member) => !member.leaving);
     this.hasHeirs = staying.length > 0;
-    this.lmasters = (this.hasHeirs ? staying : roster.members).map((member) => member.id);
+    this.lmasters = homesOf(roster);
     this.leaving = !staying.some((member) => member.id === roster.self);
     for (const member of roster.members) {
       const step = greatestCommonDivisor(member.shards, shardCount);
@@ -119,8 +120,7 @@ export class Routes {
   }
 
   lmasterOf(partition: number): number {
-    // Scrambled, or with as many nodes as shards each shard would deal with one lmaster only.
-    return this.lmasters[(Math.imul(partition, 0x9e3779b1) >>> 16) % this.lmasters.length];
+    return this.lmasters[partition];
   }
 
   toLmaster(partition: number): Link {
