@@ -2,9 +2,7 @@
 import { spawn } from 'node:child_process';
 import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-
-// Node.js 20 and 22 apply it to each file as well as to each test.
-const TIMEOUT_MS = 300_000;
+import { runFiles, RUNNER, RUNNER_ENV, TIMEOUT_MS } from './test-files.js';
 
 function testFiles(path) {
   if (!existsSync(path)) return [];
@@ -25,15 +23,18 @@ const files = (paths.length > 0 ? paths : ['test']).flatMap((path) => {
   return process.exit(1);
 });
 
-// Most files wait for leases and daemons. More than two at a time would miss their leases on two cores.
-const settings = ['--enable-source-maps', '--test', '--test-concurrency=2', `--test-timeout=${TIMEOUT_MS}`];
-if (!options.some((option) => option.startsWith('--test-reporter='))) settings.push('--test-reporter=spec');
-const runner = spawn(process.execPath, [...settings, ...options, ...new Set(files)], {
-  stdio: 'inherit',
-  // Inherited from an outer test run, this variable would make the runner skip every file and pass.
-  env: { ...process.env, NODE_TEST_CONTEXT: undefined },
-});
-for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => runner.kill(signal));
-runner.on('exit', (code) => {
-  process.exitCode = code ?? 1;
-});
+// With these options, the report or the order is Node.js's own business.
+if (options.some((option) => /reporter|concurrency|coverage|shard|watch|inspect/.test(option.split('=')[0]))) {
+  const settings = [...RUNNER, '--test-concurrency=2', `--test-timeout=${TIMEOUT_MS}`];
+  if (!options.some((option) => option.startsWith('--test-reporter='))) settings.push('--test-reporter=spec');
+  const runner = spawn(process.execPath, [...settings, ...options, ...new Set(files)], {
+    stdio: 'inherit',
+    env: RUNNER_ENV,
+  });
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => runner.kill(signal));
+  runner.on('exit', (code) => {
+    process.exitCode = code ?? 1;
+  });
+} else {
+  process.exitCode = (await runFiles([...new Set(files)], options)) ? 0 : 1;
+}
