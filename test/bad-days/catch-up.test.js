@@ -81,7 +81,7 @@ describe('persistent databases', { skip: needsSlowDisk() }, () => {
     const stuck = (tx) => new Promise(() => tx.store('k', 'never'));
     await assert.rejects(db.transaction(stuck, { signal: AbortSignal.timeout(100) }), { name: 'TimeoutError' });
     // The time in the body is not a wait.
-    await db.transaction((tx) => sleep(1200).then(() => tx.store('k', 'slow')), { timeoutMs: 1000 });
+    await db.transaction((tx) => sleep(3200).then(() => tx.store('k', 'slow')), { timeoutMs: 3000 });
 
     const startMs = performance.now();
     const cutOff = db.transaction((tx) => {

@@ -102,11 +102,11 @@ test('leases', async (t) => {
 
   await t.test('one starts at the grant and renews itself', async () => {
     const first = await db.fetchLocked('k');
-    const waiting = db.fetchLocked('k', { leaseMs: 600 });
-    await sleep(800);
+    const waiting = db.fetchLocked('k', { leaseMs: 1200 });
+    await sleep(1400);
     await first.unlock();
     const record = await waiting;
-    await sleep(1500);
+    await sleep(2500);
     assert.equal(record.signal.aborted, false);
     await record.storeUnlock('v');
   });

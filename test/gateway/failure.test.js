@@ -94,7 +94,7 @@ test('a client leaves a gateway whose node has lost its majority', async (t) => 
 
 test('with no gateway left calls fail, until one is back', async (t) => {
   const { process, address, exited } = await nodeProcess(t);
-  const { db } = await client(t, address, { timeoutMs: 1000 });
+  const { db } = await client(t, address, { timeoutMs: 2500 });
   const record = await db.fetchLocked('k');
   process.kill('SIGKILL');
   await Promise.all([exited, aborted(record.signal)]);

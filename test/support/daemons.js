@@ -4,7 +4,7 @@ import { connect } from '../../dist/index.js';
 import { launch, MAIN } from '../cli/command.js';
 import { freeAddresses } from './cluster.js';
 import { temporaryDirectory } from './environment.js';
-import { waitFor } from './wait.js';
+import { STATUS_PAUSE_MS, waitFor } from './wait.js';
 
 const HTTP_TIMEOUT_MS = 2000;
 const LOG_TAIL_LINES = 15;
@@ -160,7 +160,7 @@ export class Daemon {
   }
 
   untilReady(timeoutMs) {
-    return untilOrLogs([this], 'the node to be ready', () => this.isReady(), timeoutMs);
+    return untilOrLogs([this], 'the node to be ready', () => this.isReady(), timeoutMs, STATUS_PAUSE_MS);
   }
 
   /** A client of this node alone, which is closed with it. */
@@ -187,9 +187,9 @@ export class Daemon {
 }
 
 /** As `waitFor`, but a failure shows the end of these nodes' logs. */
-export async function untilOrLogs(nodes, what, probe, timeoutMs) {
+export async function untilOrLogs(nodes, what, probe, timeoutMs, pauseMs) {
   try {
-    return await waitFor(what, probe, timeoutMs);
+    return await waitFor(what, probe, timeoutMs, pauseMs);
   } catch (error) {
     const tails = nodes.map(({ address, gateway, exitCode, log }) => {
       const tail = log.trim().split('\n').slice(-LOG_TAIL_LINES).join('\n');
@@ -212,7 +212,7 @@ export function untilFormed(nodes, timeoutMs) {
       status.nodes.filter(({ active }) => active).length === nodes.length;
     return statuses.every(isFormed) && statuses[0];
   };
-  return untilOrLogs(nodes, `a cluster of ${nodes.length}`, probe, timeoutMs);
+  return untilOrLogs(nodes, `a cluster of ${nodes.length}`, probe, timeoutMs, STATUS_PAUSE_MS);
 }
 
 /** The one of these nodes that leads. */
