@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { cpSync, existsSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { pathToFileURL } from 'node:url';
@@ -14,6 +14,9 @@ async function checkInstalled(source) {
   const options = { cwd: temporaryDirectory(), env: NPM_ENV };
   writeFileSync(join(options.cwd, 'package.json'), '{ "private": true, "type": "module" }');
   await succeed('npm', ['install', source], options);
+  const installed = readdirSync(join(options.cwd, 'node_modules'), { recursive: true });
+  const unwanted = installed.filter((path) => /(^|\/)(uws-js-unofficial|uWebSockets\.js|@redis)$/.test(path));
+  assert.deepEqual(unwanted, []);
 
   const demo = await succeed(join(options.cwd, 'node_modules/.bin/mainz'), ['demo'], options);
   assert.match(demo.stdout, /All [\d,]+ increments/);
