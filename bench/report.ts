@@ -43,10 +43,19 @@ function formatVerdict(verdict: Verdict | null, unit: Row['unit']): string {
   return `${unit === 'perSecond' ? '≥' : '≤'} ${bound}${met}`;
 }
 
+function describeCycle({ serverCpuUs, clientCpuUs, p50Us, p99Us, offeredPerSecond }: Record<string, number>): string {
+  const [servers, clients, p50, p99] = [serverCpuUs, clientCpuUs, p50Us, p99Us].map((us) =>
+    formatFigure(us, 'microseconds'),
+  );
+  const offered = offeredPerSecond === undefined ? '' : ` at ${formatFigure(offeredPerSecond, 'perSecond')}`;
+  return `p50 ${p50}, p99 ${p99}${offered}; CPU for a cycle: servers ${servers}, clients ${clients}`;
+}
+
 function notesOn(row: RowResult): string[] {
   const sides = [['mainz', row.ours] as const, [row.peerName, row.peer] as const];
   return sides.flatMap(([side, outcome]) => {
     if (outcome.state !== 'measured') return [`${row.name}: ${side} ${outcome.state}: ${outcome.reason}`];
+    if ('serverCpuUs' in outcome.details) return [`${row.name}: ${side} ${describeCycle(outcome.details)}`];
     if (!('leastShare' in outcome.details)) return [];
     const { perSecond, waits, maxUs } = outcome.details;
     const longest = formatFigure(maxUs, 'microseconds');
@@ -73,5 +82,6 @@ export function formatReport(rows: readonly RowResult[]): string {
     ...notesOn(row),
     ...stolenTimeNotes(row.stolenShare).map((note) => `${row.name}: ${note}`),
   ]);
+  for (const version of new Set(rows.flatMap((row) => row.peerVersion ?? []))) notes.push(`Peer: ${version}`);
   return notes.length === 0 ? table : `${table}\n${notes.join('\n')}\n`;
 }

@@ -24,6 +24,8 @@ export interface RowResult extends Pick<Row, 'name' | 'unit' | 'peerName'> {
   target: Verdict | null;
   /** Of the time of all cores during both sides' runs, what the hypervisor withheld. */
   stolenShare?: number | null;
+  /** The peer's version and its client's, where the row knows them. */
+  peerVersion?: string;
 }
 
 export function measured(samples: Sample[]): Outcome {

@@ -1,20 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
 import { MainzError } from '../api/errors.js';
-import {
-  startMainzCluster,
-  startMainzService,
-  startMainzServiceWithTls,
-  startNodesWithFunctions,
-  startNodesWithoutDelegations,
-} from './mainz/mainz-systems.js';
+import { MAINZ } from './mainz/daemons.js';
+import { startMainzService, startMainzServiceWithTls } from './mainz/mainz-service.js';
+import { startMainzCluster, startNodesWithFunctions, startNodesWithoutDelegations } from './mainz/mainz-systems.js';
 import { startCtdbCluster } from './peers/ctdb-cluster.js';
-import { startRedisService } from './peers/redis-service.js';
 import { startSmbService } from './peers/smbd.js';
-
+import { FIRST_SERVICE_ROWS, SERVICE_ROWS } from './service-rows.js';
 import type { Settings } from './settings.js';
-import type { Stage, Start } from './stage.js';
+import { on, type Stage, type Start } from './stage.js';
 import type { Cluster, Service, SmbService } from './systems.js';
 import { append, hotRead } from './workloads/contention.js';
 import { failover, recovery } from './workloads/failures.js';
@@ -31,9 +25,22 @@ export type SetUp = (stage: Stage, database: string, settings: Settings) => Prom
 export interface Row {
   name: string;
   /** Rows of one group share their systems. */
-  group: 'records' | 'gateway' | 'contention' | 'socket' | 'smbd' | 'tls' | 'metrics' | 'recovery' | 'failover';
+  group:
+    | 'records'
+    | 'one-node'
+    | 'balanced'
+    | 'routed'
+    | 'contention'
+    | 'socket'
+    | 'smbd'
+    | 'tls'
+    | 'metrics'
+    | 'recovery'
+    | 'failover';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
+  /** Names the peer's version and its client. */
+  describePeer?(): Promise<string>;
   /** Runs that do not count. Each node has several roles, and V8 takes about a second of each to compile it. */
   warmUps: number;
   first?: Goal;
@@ -48,16 +55,8 @@ export interface Row {
 
 type Sides = Pick<Row, 'peerName' | 'ours' | 'peer'>;
 
-function on<System>(start: Start<System>, workload: Workload<System>): SetUp {
-  return async (stage, database, settings) => workload(await stage.shared(start), database, settings);
-}
-
 function againstCtdb(workload: Workload<Cluster>): Sides {
   return { peerName: 'ctdbd', ours: on(startMainzCluster, workload), peer: on(startCtdbCluster, workload) };
-}
-
-function againstRedis(workload: Workload<Service>): Sides {
-  return { peerName: 'Redis', ours: on(startMainzService, workload), peer: on(startRedisService, workload) };
 }
 
 function againstNoDelegations(mode: Parameters<typeof hotRead>[0]): Sides {
@@ -68,7 +67,7 @@ function againstNoDelegations(mode: Parameters<typeof hotRead>[0]): Sides {
   };
 }
 
-const STAND_IN = [process.execPath, fileURLToPath(new URL('../cli/main.js', import.meta.url)), 'ctdbd'];
+const STAND_IN = [...MAINZ, 'ctdbd'];
 const startStandIn: Start<Cluster> = (scope) => startCtdbCluster(scope, STAND_IN);
 const startSmbOnStandIn: Start<SmbService> = (scope) => startSmbService(scope, STAND_IN);
 
@@ -78,7 +77,7 @@ function inPlaceOfCtdb(workload: Workload<Cluster>): Sides {
 
 const startEncrypted: Start<Cluster> = (scope) => startMainzCluster(scope, { secret: randomUUID() });
 const startClusterWithoutMetrics: Start<Cluster> = (scope) => startMainzCluster(scope, { metrics: false });
-const startServiceWithoutMetrics: Start<Service> = (scope) => startMainzService(scope, { metrics: false });
+const startServiceWithoutMetrics: Start<Service> = (scope) => startMainzService(scope, { flags: ['--no-metrics'] });
 
 function costOfTls<System>(
   workload: Workload<System>,
@@ -117,8 +116,8 @@ const WORKLOADS: readonly Row[] = [
   { name: 'migrate', warmUps: 3, group: 'records', unit: 'microseconds', ...againstCtdb(migrate(1, 'median')) },
   { name: 'migrate-many', warmUps: 9, group: 'records', unit: 'perSecond', ...againstCtdb(migrate(64, 'rate')) },
   { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', atPeerRate: true, ...againstCtdb(hot) },
-  { name: 'service', warmUps: 3, group: 'gateway', unit: 'perSecond', ...againstRedis(service(256)) },
-  { name: 'service-one', warmUps: 2, group: 'gateway', unit: 'perSecond', ...againstRedis(service(1)) },
+  ...FIRST_SERVICE_ROWS,
+  ...SERVICE_ROWS,
   { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readOneWrites') },
   { name: 'delegation-all-write', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readAllWrite') },
   { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
@@ -146,19 +145,28 @@ const GOALS = JSON.parse(readFileSync(new URL('../../perf/targets.json', import.
 >;
 const ROWS = WORKLOADS.map((row): Row => ({ ...row, ...GOALS[row.name] }));
 
-const NAMED_GROUPS: readonly Row['group'][] = ['tls', 'metrics', 'failover'];
+const namesIn = (group: Row['group']): string[] => ROWS.filter((row) => row.group === group).map((row) => row.name);
 
-/** The named rows, in the table's order. Without a name, those that take seconds and not minutes. */
+const DEFAULT_NAMES = [...namesIn('records'), 'service', 'service-one', 'routed', 'routed-alone'];
+
+/** Names that stand for several rows. */
+const SETS = new Map([
+  ['gateway', SERVICE_ROWS.map((row) => row.name)],
+  ['tls', namesIn('tls')],
+  ['metrics', namesIn('metrics')],
+  ['failover', namesIn('failover')],
+  ['all', ROWS.map((row) => row.name)],
+]);
+
+/** The named rows, in the table's order. Without a name, the main ones, which take seconds and not minutes. */
 export function selectRows(names: readonly string[]): Row[] {
-  if (names.length === 0) return ROWS.filter((row) => row.group === 'records' || row.group === 'gateway');
-  const wanted = new Set(names.map((name) => name.toLowerCase()));
-  const known = [...ROWS.map((row) => row.name), ...NAMED_GROUPS, 'all'];
-  for (const name of wanted) {
+  const given = names.length === 0 ? DEFAULT_NAMES : names.map((name) => name.toLowerCase());
+  const known = [...ROWS.map((row) => row.name), ...SETS.keys()];
+  for (const name of given) {
     if (!known.includes(name)) {
       throw new MainzError('INVALID', `there is no row ${JSON.stringify(name)}; choose from ${known.join(', ')}`);
     }
   }
-  return ROWS.filter(
-    (row) => wanted.has('all') || wanted.has(row.name) || (NAMED_GROUPS.includes(row.group) && wanted.has(row.group)),
-  );
+  const wanted = new Set(given.flatMap((name) => SETS.get(name) ?? name));
+  return ROWS.filter((row) => wanted.has(row.name));
 }

@@ -73,7 +73,9 @@ async function runRow(row: Row, stage: Stage, settings: Settings, progress: Prog
       for (const side of start % 2 === 1 ? [ours, peer] : [peer, ours]) await side.run(label, run > 0);
     }
   }
-  return { ...judge(row, ours.outcome, peer.outcome), stolenShare: readStolenShare?.() };
+  const stolenShare = readStolenShare?.();
+  const peerVersion = peer.outcome.state === 'measured' ? await row.describePeer?.() : undefined;
+  return { ...judge(row, ours.outcome, peer.outcome), stolenShare, peerVersion };
 }
 
 export function hasFailed(row: RowResult): boolean {

@@ -1,4 +1,6 @@
+import type { SetUp } from './rows.js';
 import { Scope } from './scope.js';
+import type { Workload } from './workloads/workload.js';
 
 export type Start<System> = (scope: Scope) => Promise<System>;
 
@@ -19,4 +21,8 @@ export class Stage {
     this.#scope = undefined;
     this.#started.clear();
   }
+}
+
+export function on<System>(start: Start<System>, workload: Workload<System>): SetUp {
+  return async (stage, database, settings) => workload(await stage.shared(start), database, settings);
 }

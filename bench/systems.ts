@@ -54,13 +54,28 @@ export interface Cluster {
 export interface ServiceJob extends Records {
   inFlight: number;
   durationMs: number;
+  /** Makes it an open loop. */
+  perSecond?: number;
 }
 
-/** One server, driven by a client in another process. */
+export interface ServiceLoad extends Load {
+  clientCpuUs: number;
+}
+
+export interface ServiceResult extends ServiceLoad {
+  /** Of all servers. Null where it is not known. */
+  serverCpuUs: number | null;
+}
+
+/** Servers, driven by clients in another process. */
 export interface Service {
   /** Sets every counter to 1. */
   fill(records: Records): Promise<void>;
-  cycle(job: ServiceJob): Promise<Load>;
+  cycle(job: ServiceJob): Promise<ServiceResult>;
+  /** Locks and unlocks keys that are never used again. */
+  lockNewKeys(job: ServiceJob): Promise<ServiceResult>;
+  /** The number of held locks and of records. */
+  leftovers(database: string): Promise<number>;
   sum(records: Records): Promise<number>;
 }
 

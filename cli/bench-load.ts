@@ -22,6 +22,7 @@ interface LoadFlags extends Partial<GatewayFlags> {
   valueSize: number;
   zipf: number;
   locality: number;
+  route?: boolean;
   reads: number;
   concurrency: number;
   seed: number;
@@ -63,7 +64,7 @@ function parseRates(text: string): Rate[] {
 }
 
 function parsePeers(text: string): Peer[] {
-  const names = itemsOf(text);
+  const names = itemsOf(text).map((name) => (name === 'valkey' ? 'redis' : name));
   if (names.join() === 'none') return [];
   const peers = PEERS.filter((peer) => names.includes(peer));
   if (peers.length < new Set(names).size) throw new InvalidArgumentError(`Write none, or some of ${PEERS.join()}.`);
@@ -71,7 +72,7 @@ function parsePeers(text: string): Peer[] {
 }
 
 export function addLoadCommand(bench: Command): void {
-  const command = clientCommand(bench, 'load', 'measure latency under load, beside Redis, etcd and ctdbd');
+  const command = clientCommand(bench, 'load', 'measure latency under load, beside Valkey or Redis, etcd and ctdbd');
   // Only the flag may put load on a running cluster: neither the default address nor a variable does.
   const gateway = command.options.find(({ long }) => long === '--gateway') as Option;
   gateway.default(undefined).conflicts(['nodes', 'shards', 'failover']).envVar = undefined;
@@ -93,6 +94,7 @@ export function addLoadCommand(bench: Command): void {
       new Option('--zipf [exponent]', 'skew the choice of keys').argParser(parseZipf).preset('0.99').default(0),
     )
     .option('--locality <percent>', "requests that go to their key's home node", parsePercent, 90)
+    .option('--route', "send each request to its key's home, as connect() does with route: true")
     .option('--reads <percent>', 'requests that only read', parsePercent, 0)
     .option('--concurrency <count>', 'requests in flight, at most', bounded(parseInteger, 1, 10_000), 256)
     .option('--seed <number>', 'of the choices', bounded(parseInteger, 0, 2 ** 32 - 1), 1)
@@ -115,11 +117,14 @@ async function namedGateways({ gateway, ...flags }: LoadFlags): Promise<LoadSett
 }
 
 async function benchLoad(flags: LoadFlags): Promise<void> {
-  const { gateway, shards, keys, concurrency, seed, rate: rates = [], failover = false } = flags;
+  const { gateway, shards, keys, concurrency, seed, rate: rates = [], failover = false, route = false } = flags;
   const { nodes: localNodes, peers = gateway ? [] : [...PEERS] } = flags;
   const nodes = gateway?.length ?? localNodes;
   if (failover && (nodes < 3 || flags.duration < 1000)) {
     throw new MainzError('INVALID', '--failover needs 3 nodes or more, and a --duration of at least 1 s');
+  }
+  if (failover && route) {
+    throw new MainzError('INVALID', 'give --failover or --route: the check must know which node took each update');
   }
   if (keys * flags.valueSize > RECORDS_BYTES_MAX) {
     throw new MainzError('INVALID', `--keys times --value-size may be ${RECORDS_BYTES_MAX / MIB} MiB at most`);
@@ -129,7 +134,7 @@ async function benchLoad(flags: LoadFlags): Promise<void> {
 
   const times = { durationMs: flags.duration, warmUpMs: flags.warmUp };
   const mix = { zipfExponent: flags.zipf, locality: flags.locality / 100, readShare: flags.reads / 100 };
-  const plain = { nodes, keys, valueBytes: flags.valueSize, ...mix, concurrency, seed, ...times, failover };
+  const plain = { nodes, keys, valueBytes: flags.valueSize, ...mix, concurrency, seed, ...times, failover, route };
   const { runLoad } = await import('../bench/load/runner.js');
   const { formatFindings, intervalLog, loadResult } = await import('../bench/load/output.js');
   const findings = await runLoad({ ...plain, shards, rates, peers, named }, showProgress);

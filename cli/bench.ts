@@ -18,20 +18,28 @@ interface BenchFlags {
 
 const ROWS_HELP = `
 Rows:
-  local, migrate, migrate-many, hot, service, service-one   the default
+  local, migrate, migrate-many, hot                         the library
+  one-node, balanced, routed, new-keys                      the gateway, with 256 cycles in flight
+  one-node-alone, balanced-alone,
+  routed-alone, new-keys-alone                              with one
+  routed-p50, routed-p99                                    at a tenth of the peer's peak
+  gateway                                                   these ten together
+  service, service-one                                      the same as one-node and one-node-alone
   delegation, delegation-all-write, append                  on one contended key
   samba-migrate, samba-migrate-many, samba-open             in the place of ctdbd
   tls, metrics                                              what these cost, in several rows each
   recovery                                                  of a million records
   follower-killed, leader-killed,
   follower-frozen, leader-frozen                            together: failover
-  all`;
+  all
+
+The default is the library, service, service-one, routed and routed-alone.`;
 
 export function addBenchCommand(program: Command): void {
   const bench = program
     .command('bench')
     .enablePositionalOptions()
-    .description('measure a local cluster beside ctdbd and Redis')
+    .description('measure a local cluster beside ctdbd, and Valkey or Redis')
     .argument('[rows...]', 'the rows to measure')
     .option('--runs <count>', `measured runs of each side (default: ${FULL_SETTINGS.runs})`, parseRuns)
     .option('--quick', 'one small run without a warm-up, to see that it works')

@@ -7,6 +7,7 @@ import type { Scope } from '../bench/scope.js';
 import { FULL_SETTINGS, QUICK_SETTINGS, type Settings } from '../bench/settings.js';
 import { total } from '../bench/statistics.js';
 import { LOOPBACK, NODE_COUNT, type Records } from '../bench/systems.js';
+import { LOADED_IN_FLIGHT } from '../bench/workloads/service.js';
 import type * as nodeCalls from './node.js';
 import { type Inspectable, ProfiledChild } from './profiled-child.js';
 
@@ -26,15 +27,16 @@ export interface Running {
 type Workload = (scope: Scope, settings: Settings, forkOptions?: ForkOptions) => Promise<Running>;
 type ProfiledNode = ProfiledChild<typeof nodeCalls>;
 
+function startProcesses(scope: Scope, count: number, forkOptions?: ForkOptions): ProfiledNode[] {
+  return Array.from({ length: count }, (): ProfiledNode => new ProfiledChild(scope, NODE, 'main', forkOptions));
+}
+
 /** The records start on the first node. Runs are numbered from 1. */
 function embedded(
   run: (nodes: ProfiledNode[], records: Records, settings: Settings, runNumber: number) => Promise<number>,
 ): Workload {
   return async (scope, settings, forkOptions) => {
-    const nodes = Array.from(
-      { length: NODE_COUNT },
-      (): ProfiledNode => new ProfiledChild(scope, NODE, 'main', forkOptions),
-    );
+    const nodes = startProcesses(scope, NODE_COUNT, forkOptions);
     await formCluster(nodes, { leaseMs: LEASE_MS });
     const records = { database: 'perf', keys: settings.keys };
     // The empty jobs start the load threads, so that the threads are the same from here on.
@@ -52,6 +54,31 @@ function migrate(inFlight: number): Workload {
   );
 }
 
+type Task = 'cycle' | 'lockNewKeys';
+type Layout = { nodes: number; route?: boolean };
+
+function served(task: Task, { nodes: count, route, inFlight }: Layout & { inFlight: number }): Workload {
+  return async (scope, { keys, durationMs }, forkOptions) => {
+    const nodes = startProcesses(scope, count, forkOptions);
+    const client = new ProfiledChild<typeof clientCalls>(scope, CLIENT, 'client', forkOptions);
+    const options = { serve: `${LOOPBACK}:0`, leaseMs: LEASE_MS };
+    const gateways = count === 1 ? [await nodes[0].call('start', options)] : await formCluster(nodes, options);
+    const records = { urls: gateways.map((gateway) => `ws://${gateway}`), route, database: 'perf', keys };
+    if (task === 'cycle') await client.call('fill', records);
+    return {
+      children: [...nodes, client],
+      run: async () => (await client.call(task, { ...records, inFlight, durationMs })).operations,
+    };
+  };
+}
+
+function loadedAndAlone(name: string, task: Task, layout: Layout): Record<string, Workload> {
+  return {
+    [name]: served(task, { ...layout, inFlight: LOADED_IN_FLIGHT }),
+    [`${name}-alone`]: served(task, { ...layout, inFlight: 1 }),
+  };
+}
+
 export const WORKLOADS: Record<string, Workload> = {
   local: embedded(([node], records, { localRounds }) =>
     node.call('run', { ...records, mode: 'add', rounds: localRounds }),
@@ -61,17 +88,11 @@ export const WORKLOADS: Record<string, Workload> = {
   hot: embedded(async (nodes, records, { durationMs }) =>
     total(await Promise.all(nodes.map((node) => node.call('run', { ...records, keys: 1, mode: 'spin', durationMs })))),
   ),
-  async service(scope, { keys, durationMs }, forkOptions) {
-    const node: ProfiledNode = new ProfiledChild(scope, NODE, 'main', forkOptions);
-    const client = new ProfiledChild<typeof clientCalls>(scope, CLIENT, 'client', forkOptions);
-    const gateway = await node.call('start', { serve: `${LOOPBACK}:0`, leaseMs: LEASE_MS });
-    const records = { url: `ws://${gateway}`, database: 'perf', keys };
-    await client.call('fill', records);
-    return {
-      children: [node, client],
-      run: async () => (await client.call('cycle', { ...records, inFlight: 256, durationMs })).operations,
-    };
-  },
+  service: served('cycle', { nodes: 1, inFlight: LOADED_IN_FLIGHT }),
+  ...loadedAndAlone('one-node', 'cycle', { nodes: 1 }),
+  ...loadedAndAlone('balanced', 'cycle', { nodes: NODE_COUNT }),
+  ...loadedAndAlone('routed', 'cycle', { nodes: NODE_COUNT, route: true }),
+  ...loadedAndAlone('new-keys', 'lockNewKeys', { nodes: NODE_COUNT, route: true }),
 };
 
 /** Starts a workload and warms it up. Each `run` of the result lasts long enough for a profile. */

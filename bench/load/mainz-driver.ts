@@ -12,10 +12,12 @@ function counterIn(value: Uint8Array): number {
   return word[0];
 }
 
-export const open: OpenDriver = async ({ addresses, credentials, doomed, database, keys: keyCount, valueBytes }) => {
+export const open: OpenDriver = async (job) => {
+  const { addresses, credentials, route, doomed, database, keys: keyCount, valueBytes } = job;
+  const options = { ...credentials, route };
   const clients = await Promise.all(
     addresses.map((address, node) =>
-      connect(node === doomed ? [address, addresses[(node + 1) % addresses.length]] : address, credentials),
+      connect(node === doomed ? [address, addresses[(node + 1) % addresses.length]] : address, options),
     ),
   );
   const databases = await Promise.all(clients.map((client) => client.attach(database)));

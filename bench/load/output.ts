@@ -9,14 +9,24 @@ const NANOSECONDS_PER_MS = 1e6;
 
 const time = (us: number | null | undefined): string => (typeof us === 'number' ? formatTime(us) : '');
 
-export function loadResult({ measured, missing }: Findings, settings: LoadResult['settings']): LoadResult {
+export function loadResult(findings: Findings, settings: LoadResult['settings']): LoadResult {
+  const { measured, missing, peerVersions } = findings;
   const runs = measured.map(({ run }) => run);
   const finishedAt = new Date().toISOString();
-  return { format: 'mainz-load', version: 1, finishedAt, machine: thisMachine(), settings, runs, missing };
+  return {
+    format: 'mainz-load',
+    version: 1,
+    finishedAt,
+    machine: thisMachine(),
+    settings,
+    runs,
+    missing,
+    peerVersions,
+  };
 }
 
 /** The lines for a terminal. */
-export function formatFindings({ measured, missing }: Findings): string[] {
+export function formatFindings({ measured, missing, peerVersions }: Findings): string[] {
   const table = formatColumns([
     ['Run', 'Achieved', 'p50', 'p90', 'p99', 'p99.9', 'p99.99', 'Max', 'Late p99', 'CPU', 'Messages', 'Counters'],
     ...measured.map(({ run }) => [
@@ -32,6 +42,7 @@ export function formatFindings({ measured, missing }: Findings): string[] {
   const notes = [
     ...measured.flatMap(({ run }) => notesOn(run)),
     ...missing.map(({ system, reason }) => `${system} is missing: ${reason}`),
+    ...peerVersions.map((version) => `Peer: ${version}`),
   ];
   return [...table.trimEnd().split('\n'), ...(notes.length > 0 ? ['', ...notes] : [])];
 }

@@ -8,6 +8,7 @@ export interface LoadResult {
   settings: Record<string, string | number | boolean>;
   runs: LoadRun[];
   missing: { system: string; reason: string }[];
+  peerVersions?: string[];
 }
 
 export interface Check {

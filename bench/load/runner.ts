@@ -10,7 +10,9 @@ import type { LoadSettings } from './settings.js';
 export interface Findings {
   measured: Measured[];
   missing: LoadResult['missing'];
-  /** A system broke down, or its counters are wrong. */
+  /** The versions of the peers that ran, and of their clients. */
+  peerVersions: string[];
+  /** A system broke down, a request failed, or counters are wrong. */
   hasFailed: boolean;
 }
 
@@ -47,10 +49,11 @@ function measureSystem(system: System, settings: LoadSettings, all: Measured[], 
 
 /** One system at a time, so that each has the machine to itself. */
 export async function runLoad(settings: LoadSettings, progress: Progress): Promise<Findings> {
-  const findings: Findings = { measured: [], missing: [], hasFailed: false };
+  const findings: Findings = { measured: [], missing: [], peerVersions: [], hasFailed: false };
   for (const system of [SYSTEMS.mainz, ...settings.peers.map((peer) => SYSTEMS[peer])]) {
     try {
       await measureSystem(system, settings, findings.measured, progress);
+      if (system.describe) findings.peerVersions.push(await system.describe());
     } catch (error) {
       // Without a run of ours there is nothing to hold a peer against.
       if (findings.measured.length === 0) throw error;
@@ -59,6 +62,9 @@ export async function runLoad(settings: LoadSettings, progress: Progress): Promi
       findings.hasFailed ||= !isMissing;
     }
   }
-  findings.hasFailed ||= findings.measured.some(({ run }) => run.check.wrongCounters > 0);
+  // A killed node is meant to take the requests under way with it.
+  findings.hasFailed ||= findings.measured.some(
+    ({ run }) => run.check.wrongCounters > 0 || (run.errors > 0 && !run.failover),
+  );
   return findings;
 }

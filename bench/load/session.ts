@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { monotonicMs } from '../../workers/threads/clock.js';
+import { cpuTimeUs } from '../cpu-time.js';
 import { generatorPool } from '../generator-pool.js';
 import { formatRate, labelOf } from '../report/figures.js';
 import type { Scope } from '../scope.js';
@@ -10,7 +11,7 @@ import type { Job } from './driver.js';
 import type { Outcome } from './generator.js';
 import type { Plan } from './loop.js';
 import type { LoadRun } from './result.js';
-import { cpuTimeUs, type Servers } from './servers.js';
+import type { Servers } from './servers.js';
 import type { LoadSettings } from './settings.js';
 
 const CLOSING_SILENCE_MS_MAX = 3000;

@@ -8,7 +8,7 @@ export interface Credentials {
   ca?: Uint8Array;
 }
 
-/** What the generator asks of every system. HolderEntries run from 0 to 1. */
+/** What the generator asks of every system. Fractions run from 0 to 1. */
 export interface Workload {
   keys: number;
   valueBytes: number;
@@ -16,6 +16,8 @@ export interface Workload {
   zipfExponent: number;
   /** The fraction of requests that go to their key's home node. The others go to any node. */
   locality: number;
+  /** Whether mainz's clients send each call to its key's home. */
+  route: boolean;
   readShare: number;
   concurrency: number;
   seed: number;

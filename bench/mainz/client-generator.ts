@@ -1,48 +1,68 @@
-// Runs on piscina, outside the node's process.
-import type { Database } from '../../api/types.js';
+// Runs on piscina, outside the nodes' processes.
+import type { Connection, Database } from '../../api/types.js';
 import { connect } from '../../index.js';
 import type { Server } from '../generator-pool.js';
-import { cycleInLanes, visitEach } from '../lanes.js';
-import type { Encoded, Load, Records, ServiceJob } from '../systems.js';
-import { counterOf, incremented, keyOf, keysUpTo } from './counters.js';
+import { anyOf, runCycles, visitEach } from '../lanes.js';
+import type { Encoded, Records, ServiceJob, ServiceLoad } from '../systems.js';
+import { counterIn, keysOf, newKey, prefixOf, valueOf } from '../text-records.js';
 
 const UNTIMED_IN_FLIGHT = 256;
+const decoder = new TextDecoder();
 
-async function withDatabase<T>(
-  { url, database, ca }: Server & { database: string },
-  body: (database: Database) => Promise<T>,
-): Promise<T> {
-  const client = await connect(url, { ca });
-  try {
-    return await body(await client.attach(database));
-  } finally {
-    await client.close();
-  }
+/** A thread drives one service, and its clients stay connected between runs, as an application's do. */
+let connecting: Promise<Connection[]> | undefined;
+
+function clientsOf({ urls, ca, route }: Server): Promise<Connection[]> {
+  const options = { ca, route };
+  connecting ??= Promise.all(urls.map((url) => connect(url, options)));
+  return connecting;
 }
 
-export function fill(records: Records & Server): Promise<void> {
-  return withDatabase(records, (database) =>
-    visitEach(records.keys, UNTIMED_IN_FLIGHT, (index) => database.store(keyOf(index), incremented(undefined))),
-  );
+async function attachEach(task: Server & { database: string }): Promise<Database[]> {
+  return Promise.all((await clientsOf(task)).map((client) => client.attach(task.database)));
 }
 
-export function cycle(job: ServiceJob & Server): Promise<Encoded<Load>> {
-  const keys = keysUpTo(job.keys);
-  return withDatabase(job, (database) =>
-    cycleInLanes(job, async (index) => {
-      const record = await database.fetchLocked(keys[index]);
-      await record.storeUnlock(incremented(record.value));
-    }),
-  );
+export async function fill(records: Records & Server): Promise<void> {
+  const databases = await attachEach(records);
+  const keys = keysOf(records);
+  await visitEach(keys.length, UNTIMED_IN_FLIGHT, (index) => anyOf(databases).store(keys[index], valueOf(1)));
 }
 
-export function sum(records: Records & Server): Promise<number> {
-  return withDatabase(records, async (database) => {
-    let total = 0;
-    await visitEach(records.keys, UNTIMED_IN_FLIGHT, async (index) => {
-      const value = await database.fetch(keyOf(index));
-      total += counterOf(value);
-    });
-    return total;
+export async function cycle(job: ServiceJob & Server): Promise<Encoded<ServiceLoad>> {
+  const databases = await attachEach(job);
+  const keys = keysOf(job);
+  return runCycles(job, async (index) => {
+    const record = await anyOf(databases).fetchLocked(keys[index]);
+    await record.storeUnlock(valueOf(counterIn(decoder.decode(record.value)) + 1));
   });
+}
+
+export async function lockNewKeys(job: ServiceJob & Server): Promise<Encoded<ServiceLoad>> {
+  const databases = await attachEach(job);
+  const prefix = prefixOf(job.database);
+  return runCycles(job, async () => {
+    const record = await anyOf(databases).fetchLocked(newKey(prefix));
+    if (record.value !== undefined) throw new Error('check failed: a new key has a value');
+    await record.unlock();
+  });
+}
+
+/** It locks, since a plain read may leave a read-only copy behind, which the next run would have to revoke. */
+export async function sum(records: Records & Server): Promise<number> {
+  const databases = await attachEach(records);
+  const keys = keysOf(records);
+  let total = 0;
+  await visitEach(keys.length, UNTIMED_IN_FLIGHT, async (index) => {
+    const record = await anyOf(databases).fetchLocked(keys[index]);
+    total += counterIn(decoder.decode(record.value));
+    await record.unlock();
+  });
+  return total;
+}
+
+export async function leftovers(task: Server & { database: string }): Promise<number> {
+  const [[client], [database]] = [await clientsOf(task), await attachEach(task)];
+  let count = (await client.locks()).filter((lock) => lock.database === task.database).length;
+  for (const records = database.traverse(); !(await records.next()).done;) count++;
+  return count;
 }

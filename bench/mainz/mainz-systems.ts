@@ -1,14 +1,10 @@
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { NodeOptions } from '../../api/embedded-types.js';
 import type { ClusterStatus } from '../../api/types.js';
 import { freePorts } from '../../net/free-ports.js';
-import { driveService } from '../generator-pool.js';
 import { Latencies } from '../latency.js';
-import { outputOf, requirePrograms } from '../peers/programs.js';
 import type { Scope } from '../scope.js';
-import { type Cluster, LEASE_MS, LOOPBACK, NODE_COUNT, type Service } from '../systems.js';
+import { type Cluster, LEASE_MS, LOOPBACK, NODE_COUNT } from '../systems.js';
 import { nowUs } from '../time.js';
 import { NodeProcess } from './node-process.js';
 
@@ -21,11 +17,14 @@ interface NodeRunner {
   call(name: 'status'): Promise<ClusterStatus>;
 }
 
-/** Starts a node in each process, and waits until all have joined. */
-export async function formCluster(nodes: readonly NodeRunner[], options: NodeOptions): Promise<void> {
+/** Starts a node in each process, and waits until all have joined. Returns their gateways. */
+export async function formCluster(nodes: readonly NodeRunner[], options: NodeOptions): Promise<(string | undefined)[]> {
   const peers = (await freePorts(nodes.length, LOOPBACK)).map((port) => `${LOOPBACK}:${port}`);
-  await Promise.all(nodes.map((node, index) => node.call('start', { listen: peers[index], peers, ...options })));
+  const gateways = await Promise.all(
+    nodes.map((node, index) => node.call('start', { listen: peers[index], peers, ...options })),
+  );
   await waitUntilWhole(nodes);
+  return gateways;
 }
 
 async function startNodes(scope: Scope, options: NodeOptions): Promise<NodeProcess[]> {
@@ -80,25 +79,10 @@ export async function startMainzCluster(scope: Scope, options: NodeOptions = {})
   };
 }
 
-const CLIENT_GENERATOR = new URL('./client-generator.js', import.meta.url);
-
-export async function startMainzService(scope: Scope, options: NodeOptions = {}): Promise<Service> {
-  const gateway = await new NodeProcess(scope).call('start', { serve: `${LOOPBACK}:0`, ...options });
-  return driveService(scope, CLIENT_GENERATOR, { url: `ws://${gateway}` });
-}
-
-export async function startMainzServiceWithTls(scope: Scope): Promise<Service> {
-  requirePrograms('openssl');
-  const folder = scope.temporaryFolder();
-  const [tlsCert, tlsKey] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
-  const request = `req -x509 -nodes -newkey rsa:2048 -subj /CN=bench -addext subjectAltName=IP:${LOOPBACK}`.split(' ');
-  await outputOf('openssl', [...request, '-out', tlsCert, '-keyout', tlsKey]);
-  const gateway = await new NodeProcess(scope).call('start', { serve: `${LOOPBACK}:0`, tlsCert, tlsKey });
-  return driveService(scope, CLIENT_GENERATOR, { url: `wss://${gateway}`, ca: await readFile(tlsCert, 'utf8') });
-}
-
 /** A majority serves before the last node has joined. */
-export async function waitUntilWhole(nodes: readonly NodeRunner[]): Promise<ClusterStatus[]> {
+export async function waitUntilWhole(
+  nodes: readonly { call(name: 'status'): Promise<ClusterStatus> }[],
+): Promise<ClusterStatus[]> {
   const endsAtMs = performance.now() + FORMING_TIMEOUT_MS;
   while (performance.now() < endsAtMs) {
     const statuses = await Promise.all(nodes.map((node) => node.call('status')));

@@ -17,7 +17,7 @@ export function requirePrograms(...names: string[]): void {
   if (missing.length > 0) throw new MissingPeer(missing.join(', '));
 }
 
-function isOnPath(name: string): boolean {
+export function isOnPath(name: string): boolean {
   const paths = name.includes('/') ? [name] : (process.env.PATH ?? '').split(delimiter).map((at) => join(at, name));
   return paths.some((path) => {
     try {

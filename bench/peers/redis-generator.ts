@@ -1,78 +1,60 @@
-// Runs on piscina. Keys and values are ASCII strings, which ioredis sends faster than buffers.
-import { Redis } from 'ioredis';
-import { cycleInLanes } from '../lanes.js';
-import { type Encoded, KEY_BYTES, type Load, type Records, type ServiceJob, VALUE_BYTES } from '../systems.js';
+// Runs on piscina. It does with Valkey or Redis what client-generator.ts does with mainz.
+import type { Server } from '../generator-pool.js';
+import { anyOf, runCycles } from '../lanes.js';
+import { total } from '../statistics.js';
+import type { Encoded, Records, ServiceJob, ServiceLoad } from '../systems.js';
+import { counterIn, keysOf, newKey, prefixOf, valueOf } from '../text-records.js';
+import { connectRedis, lockOf, type RedisClient } from './redis-client.js';
 
-const LOCK_LEASE_MS = 10_000;
+const BUSY = 'Redis found a lock busy that nobody else uses';
+const LOST = 'Redis lost a lock';
 
-// The fence doubles as the lock's token.
-const LOCK_AND_READ = `
-  local fence = redis.call('INCR', KEYS[3])
-  if not redis.call('SET', KEYS[1], fence, 'NX', 'PX', ${LOCK_LEASE_MS}) then return false end
-  return {fence, redis.call('GET', KEYS[2])}`;
+const connecting = new Map<boolean, Promise<RedisClient[]>>();
 
-const STORE_AND_UNLOCK = `
-  if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-  redis.call('SET', KEYS[2], ARGV[2])
-  return redis.call('DEL', KEYS[1])`;
-
-interface LockingRedis extends Redis {
-  lockAndRead(lock: string, key: string, fences: string): Promise<[fence: number, value: string | null] | null>;
-  storeAndUnlock(lock: string, key: string, fence: number, value: string): Promise<number>;
+function clientsOf({ urls }: Server, isShared = false): Promise<RedisClient[]> {
+  const clients = connecting.get(isShared) ?? Promise.all(urls.map((url) => connectRedis(url, isShared)));
+  connecting.set(isShared, clients);
+  return clients;
 }
 
-export async function connectRedis(url: string, pipelines: boolean): Promise<LockingRedis> {
-  const redis = new Redis(url, { enableAutoPipelining: pipelines, lazyConnect: true, retryStrategy: () => null });
-  redis.defineCommand('lockAndRead', { numberOfKeys: 3, lua: LOCK_AND_READ });
-  redis.defineCommand('storeAndUnlock', { numberOfKeys: 2, lua: STORE_AND_UNLOCK });
-  await redis.connect();
-  return redis as LockingRedis;
+export async function fill(records: Records & Server): Promise<void> {
+  const [client] = await clientsOf(records);
+  await Promise.all(keysOf(records).map((key) => client.send(['SET', key, valueOf(1)])));
 }
 
-async function withRedis<T>(url: string, pipelines: boolean, body: (redis: LockingRedis) => Promise<T>): Promise<T> {
-  const redis = await connectRedis(url, pipelines);
-  try {
-    return await body(redis);
-  } finally {
-    redis.disconnect();
-  }
-}
-
-export function lockOf(key: string): string {
-  return `!${key.slice(1)}`;
-}
-
-export function keysOf({ database, keys }: Records): string[] {
-  return Array.from(
-    { length: keys },
-    (_, index) => database + index.toString(36).padStart(KEY_BYTES - database.length, '.'),
-  );
-}
-
-export async function fill({ url, ...records }: Records & { url: string }): Promise<void> {
-  await withRedis(url, false, (redis) =>
-    redis.mset(new Map(keysOf(records).map((key) => [key, '1'.padEnd(VALUE_BYTES)]))),
-  );
-}
-
-export function cycle({ url, ...job }: ServiceJob & { url: string }): Promise<Encoded<Load>> {
+export async function cycle(job: ServiceJob & Server): Promise<Encoded<ServiceLoad>> {
+  const clients = await clientsOf(job, job.inFlight > 1);
   const keys = keysOf(job);
   const locks = keys.map(lockOf);
-  // A lone caller has nobody to share a write with, and auto-pipelining would only delay it.
-  return withRedis(url, job.inFlight > 1, (redis) =>
-    cycleInLanes(job, async (index) => {
-      const grant = await redis.lockAndRead(locks[index], keys[index], 'fence');
-      if (grant === null) throw new Error('Redis found a lock busy that nobody else uses');
-      const value = String(Number(grant[1]) + 1).padEnd(VALUE_BYTES);
-      const stored = await redis.storeAndUnlock(locks[index], keys[index], grant[0], value);
-      if (stored !== 1) throw new Error('Redis lost a lock');
-    }),
-  );
+  return runCycles(job, async (index) => {
+    const client = anyOf(clients);
+    const grant = await client.lockAndRead(locks[index], keys[index]);
+    if (grant === null) throw new Error(BUSY);
+    const value = valueOf(counterIn(grant[1]) + 1);
+    if ((await client.storeAndUnlock(locks[index], keys[index], grant[0], value)) !== 1) throw new Error(LOST);
+  });
 }
 
-export function sum({ url, ...records }: Records & { url: string }): Promise<number> {
-  return withRedis(url, false, async (redis) => {
-    const values = await redis.mget(keysOf(records));
-    return values.reduce((total, value) => total + Number(value), 0);
+export async function lockNewKeys(job: ServiceJob & Server): Promise<Encoded<ServiceLoad>> {
+  const clients = await clientsOf(job, job.inFlight > 1);
+  const prefix = prefixOf(job.database);
+  let tokens = 0;
+  return runCycles(job, async () => {
+    const client = anyOf(clients);
+    const key = newKey(prefix);
+    const token = String(tokens++);
+    if ((await client.lock(key, token)) === null) throw new Error(BUSY);
+    if ((await client.unlock(key, token)) !== 1) throw new Error(LOST);
   });
+}
+
+export async function sum(records: Records & Server): Promise<number> {
+  const [client] = await clientsOf(records);
+  const values = await Promise.all(keysOf(records).map((key) => client.send<string | null>(['GET', key])));
+  return total(values.map(counterIn));
+}
+
+export async function leftovers(task: Server & { database: string }): Promise<number> {
+  const [client] = await clientsOf(task);
+  return (await client.send<string[]>(['KEYS', `${prefixOf(task.database)}*`])).length;
 }

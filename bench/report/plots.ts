@@ -39,7 +39,7 @@ function byOfferedRate(runs: readonly LoadRun[], system: string): LoadRun[] {
 }
 
 function colourOf(system: string, runs: readonly LoadRun[]): number {
-  return [...new Set([...USUAL_SYSTEMS, ...systemsOf(runs)])].indexOf(system);
+  return [...new Set([...USUAL_SYSTEMS, ...systemsOf(runs)])].indexOf(system === 'Valkey' ? 'Redis' : system);
 }
 
 function valuesOf(series: readonly Series[], coordinate: 'x' | 'y'): number[] {

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { startMainzCluster, startMainzService } from '../../dist/bench/mainz/mainz-systems.js';
+import { startMainzService } from '../../dist/bench/mainz/mainz-service.js';
+import { startMainzCluster } from '../../dist/bench/mainz/mainz-systems.js';
 import { judge, measured } from '../../dist/bench/results.js';
 import { selectRows } from '../../dist/bench/rows.js';
 import { hasFailed, runRows } from '../../dist/bench/runner.js';
