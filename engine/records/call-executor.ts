@@ -25,8 +25,8 @@ import type { Seeking } from './seeking.js';
 /** Of other nodes' calls that wait here for a lock. */
 const WAITING_BYTES_MAX = 192 * 1024 * 1024;
 const CALL_OVERHEAD_BYTES = 1024;
-/** No caller sees it, so one serves all. */
-const WITHDRAWN = new MainzError('TIMEOUT', 'the call was withdrawn');
+/** The call has not run. Its caller sees the reason for which it gave up instead, so one serves all. */
+export const WITHDRAWN = new MainzError('TIMEOUT', 'the call was withdrawn');
 
 export function callBytes(key: Slice, fieldsLength: number): number {
   return CALL_OVERHEAD_BYTES + key.length + fieldsLength;

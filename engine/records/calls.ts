@@ -3,7 +3,7 @@ import { unpackFields } from '../../api/operations.js';
 import type { Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
 import { type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
-import { callBytes, type CallExecutor, type CallReply, failedCall } from './call-executor.js';
+import { callBytes, type CallExecutor, type CallReply, failedCall, WITHDRAWN } from './call-executor.js';
 import type { ShardContext } from './context.js';
 import { Flag, idAfter, Peer } from '../wire/peer-frames.js';
 import type { Ownership } from './ownership.js';
@@ -120,10 +120,11 @@ export class Calls {
     if (this.abandonedBytes > 0 && this.abandoned.delete(call)) this.abandonedBytes -= call.bytes;
   }
 
-  /** Returns whether the call is known not to run. */
+  /** Returns whether the call is known not to run. If not, it still gets a reply: its own, or `WITHDRAWN`. */
   withdraw(call: Call): boolean {
     if (call.stage === 'here') this.ownership.withdraw(call);
     if (call.stage === 'here' || call.stage === 'unsent') return this.open.delete(call.id);
+    if (this.abandoned.has(call)) return false;
     call.fields = NO_FIELDS;
     this.abandoned.add(call);
     this.abandonedBytes += call.bytes;
@@ -163,7 +164,7 @@ export class Calls {
     if (call === undefined || call.stage === 'here') return;
     const wasFull = this.abandonedBytes > ABANDONED_BYTES_MAX;
     if ((frame.flags & Flag.missing) === 0) this.takeReply(call, frame);
-    else if (this.abandoned.has(call)) this.forget(call);
+    else if (this.abandoned.has(call)) this.finish(call, failedCall(WITHDRAWN));
     else this.queueHere(call);
     if (wasFull && this.abandonedBytes <= ABANDONED_BYTES_MAX) this.resume();
   }
@@ -189,7 +190,7 @@ export class Calls {
     for (const call of this.open.values()) {
       if (call.stage !== 'doubtful') continue;
       call.stage = 'unsent';
-      if (this.abandoned.has(call)) this.forget(call);
+      if (this.abandoned.has(call)) this.finish(call, failedCall(WITHDRAWN));
     }
     this.resume();
   }

@@ -1,10 +1,10 @@
 import { errorWithTraits } from '../../api/error-traits.js';
-import { ERROR_CODES, type ErrorCode, inDoubtAfter, MainzError } from '../../api/errors.js';
+import { ERROR_CODES, type ErrorCode, inDoubtAfter, MainzError, RECALLED } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE } from '../../engine/wire/frame.js';
 import { Numbered } from '../../engine/numbered.js';
 import type { Channel } from './channel.js';
-import { SessionAnswer, SessionAsk } from '../threads/session-frames.js';
+import { SessionAnswer, SessionAsk, SessionAskFlag } from '../threads/session-frames.js';
 
 const MESSAGES: Partial<Record<ErrorCode, string>> = {
   BUSY: 'the record is locked or waited for',
@@ -41,6 +41,11 @@ export abstract class Request {
     /** Without its answer, nobody knows whether it took effect. */
     readonly changes: boolean,
   ) {}
+
+  /** A change that is recalled waits for its outcome, until its caller gives up for another reason. */
+  get isPatient(): boolean {
+    return this.changes && this.cancelled?.reason === RECALLED;
+  }
 
   /** Returns false if the request goes on, under the same id. */
   abstract succeed(frame: Frame): boolean;
@@ -147,9 +152,10 @@ export class Requests {
   };
 
   private cancel(request: Request, reason: unknown): void {
-    if (request.cancelled !== undefined || !request.cancellable) return;
+    if ((request.cancelled !== undefined && !request.isPatient) || !request.cancellable) return;
     request.cancelled = { reason, sweeps: 0 };
-    request.channel.writer.write(head(SessionAsk.cancel), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
+    const flags = request.isPatient ? SessionAskFlag.patient : 0;
+    request.channel.writer.write(head(SessionAsk.cancel, flags), request.id, 0, 0, EMPTY_SLICE, NO_SLICE);
     this.flushSoon();
     this.onCancel?.();
   }
@@ -161,7 +167,7 @@ export class Requests {
     let backlogBytes = 0;
     for (const request of this.open.values()) {
       const { cancelled } = request;
-      if (cancelled === undefined) continue;
+      if (cancelled === undefined || request.isPatient) continue;
       cancelledCount++;
       cancelled.sweeps++;
       if (cancelled.sweeps < OVERDUE_SWEEPS) continue;

@@ -83,11 +83,12 @@ export class Operations {
       ? holderEntries.call(account, key, value.view(), onReply, { outlet: server })
       : calls.start(key, packFields([value.view()]), onReply, { impatient, outlet: server });
     return {
-      withdraw: () => {
+      withdraw: (isPatient = false) => {
         if (!isAwaited) return false;
-        isAwaited = false;
-        if (calls.withdraw(call)) return true;
-        server.failWith(id, unknownOutcome('TIMEOUT', "the call was on its way to the record's owner"));
+        const isWithdrawn = calls.withdraw(call);
+        isAwaited = isPatient && !isWithdrawn;
+        if (isWithdrawn) return true;
+        if (!isPatient) server.failWith(id, unknownOutcome('TIMEOUT', "the call was on its way to the record's owner"));
         return false;
       },
     };

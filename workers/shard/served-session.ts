@@ -6,8 +6,8 @@ import type { RingWriter } from '../threads/ring.js';
 
 /** A request that the shard has not answered yet. */
 export interface OpenRequest {
-  /** Returns false if it is too late for that. */
-  withdraw(): boolean;
+  /** Returns false if it is too late for that. If `isPatient`, a call that has left the node stays open until its outcome is known. */
+  withdraw(isPatient?: boolean): boolean;
 }
 
 /** The shard's end of a session, as the handlers of operations see it. */

@@ -159,7 +159,7 @@ export class SessionServer implements ServedSession {
         return;
       }
       case SessionAsk.cancel:
-        if (this.open[id]?.withdraw() === true) this.fail(id, 'TIMEOUT');
+        if (this.open[id]?.withdraw((frame.flags & SessionAskFlag.patient) !== 0) === true) this.fail(id, 'TIMEOUT');
         return;
       case SessionAsk.released:
         return shard.ownership.released(frame.b);

@@ -39,6 +39,8 @@ export const enum SessionAskFlag {
   peek = 16,
   /** The lock is for a delete, so it needs no room for the value, and may come without it. */
   deletes = 32,
+  /** cancel: a call that has left the node is answered only once its outcome is known. Another cancel may follow. */
+  patient = 64,
 }
 
 /** A shard's frames to a session. */
