@@ -54,7 +54,7 @@ export class Delegation {
       this.loans.set(slot, loan);
     }
     loan.nodes.add(link.node);
-    context.setMarks(slot, Mark.delegated, Mark.delegated);
+    context.setMarks(slot, Mark.delegated | Mark.unshared, Mark.delegated);
     table.raiseRsn(slot);
     link.write(
       head(Peer.lend),

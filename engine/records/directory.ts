@@ -3,7 +3,8 @@ import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
 import { expect, Flag, Peer } from '../wire/peer-frames.js';
-import { Note } from './notes.js';
+import { FenceFloors } from './fence-floors.js';
+import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import { slotFor } from './room.js';
 
@@ -12,8 +13,7 @@ import { slotFor } from './room.js';
  * record goes straight from owner to owner, first come, first served (invariant R2).
  */
 export class Directory {
-  /** No record that was vacuumed in this generation had a higher count, so new ones start above it (invariant R3). */
-  countFloor = 0;
+  readonly floors = new FenceFloors();
   private readonly table: Table;
 
   constructor(
@@ -72,7 +72,26 @@ export class Directory {
     const slot = slotFor(this.table, key, (flags & Flag.forced) !== 0);
     if (slot === 0) return link.write(head(Peer.refuse, flags | Flag.full), 0, 0, 0, key, NO_SLICE);
     this.list(slot, asker, asker);
-    link.write(head(Peer.grant, flags | Flag.created), 0, routes.generation, this.countFloor + 1, key, NO_SLICE);
+    this.context.setMarks(slot, Mark.unshared, asker === routes.self ? Mark.unshared : 0);
+    const count = this.floors.of(key.hash) + 1;
+    link.write(head(Peer.grant, flags | Flag.created), 0, routes.generation, count, key, NO_SLICE);
+  }
+
+  /**
+   * As a request to itself and its grant, in one step. Returns false unless this shard is the key's lmaster, takes
+   * requests, has room, and knows nothing of the key.
+   */
+  createAtHome(key: Key): boolean {
+    const { table, context } = this;
+    const { routes } = context;
+    if (routes.lmasterOf(key.partition) !== routes.self || !routes.loopback.open || routes.leaving) return false;
+    const slot = table.insertIfAbsent(key);
+    if (slot === 0) return false;
+    this.list(slot, routes.self, routes.self);
+    context.setMarks(slot, Mark.unshared, Mark.unshared);
+    table.setRsn(slot, routes.generation, this.floors.of(key.hash) + 1);
+    this.ownership.becomeOwner(slot);
+    return true;
   }
 
   onProbed(frame: Frame, key: Key): void {

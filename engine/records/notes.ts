@@ -34,4 +34,6 @@ export const enum Mark {
   hollow = 1 << 24,
   /** It has been lent or borrowed since this node last asked for it. Lingering would keep it from being lent again. */
   delegated = 1 << 25,
+  /** Its lmaster made it for itself in this generation, and has neither passed it on nor lent it. So it has no other copy. */
+  unshared = 1 << 26,
 }

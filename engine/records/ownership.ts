@@ -224,7 +224,7 @@ export class Ownership {
     // The next owner's RSN is above that of the copy that stays here (invariant R1).
     const count = index[slot + Slot.rsnCount] + 1;
     link.write(head(Peer.grant, flags), 0, generation, count, table.keyOf(slot), table.storedValue(slot));
-    context.setMarks(slot, Mark.sentTo | Mark.trail, node | Mark.trail);
+    context.setMarks(slot, Mark.sentTo | Mark.trail | Mark.unshared, node | Mark.trail);
     index[slot + Note.stamp] = context.stampMs;
     context.migrationsOut++;
     owner.depart();

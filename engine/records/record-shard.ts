@@ -172,7 +172,7 @@ export class RecordShard {
 
   private enter(routes: Routes): void {
     this.context.routes = routes;
-    this.directory.countFloor = routes.roster.countFloor;
+    this.directory.floors.reset(routes.roster.countFloor);
     for (const queue of this.context.queues.active()) queue.forgetGeneration();
     this.toSweep = [];
     this.reads.forgetGeneration();
@@ -185,6 +185,12 @@ export class RecordShard {
     this.handover.abandon();
     this.eviction.forgetGeneration();
     this.loopbackIsBroken = false;
+  }
+
+  /** Makes an empty record for a new key whose home is here, with no frame. Returns whether it did. */
+  createAtHome(key: Key): boolean {
+    this.vacuum.trimNewRecords();
+    return this.directory.createAtHome(key);
   }
 
   /** Writes for the holder of a record. Returns false, with nothing changed, if there is no room. */

@@ -107,7 +107,7 @@ export class Recovery {
 
   private readonly report = (slot: number): void => {
     const { table, context } = this;
-    context.setMarks(slot, Mark.trail, 0);
+    context.setMarks(slot, Mark.trail | Mark.unshared, 0);
     if (!table.hasCopy(slot)) {
       assert(!table.isOwned(slot), 'R1: an owner reports its record, or a second one would be promoted');
       return context.freeIfUnused(slot);

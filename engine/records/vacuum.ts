@@ -14,17 +14,27 @@ import type { Link } from './routes.js';
 /** An empty record goes once it has not been locked for a whole round. */
 const VACUUM_ROUND_MS = 500;
 const NOT_SEEN = -1;
+/** One that has been locked only once goes sooner: when so many have been made after it. The table then stays in the cache. */
+const NEW_RECORDS_MAX = 512;
 
 /**
  * Frees empty records. One returns to its lmaster, which has every other copy purged before it drops its own: the
  * other way round, a recovery could bring an old value back (invariant R6). For the same reason all copies are emptied
  * before any is dropped, or an old one that outlived a newer would pass for the record, still on its way.
+ * A record that has never left its lmaster has no other copy, and goes without a purge.
  */
 export class Vacuum {
+  /** The simulator lowers it. */
+  newRecordsMax = NEW_RECORDS_MAX;
   private readonly table: Table;
   private due: number[] = [];
   private nextRound: number[] = [];
+  /** 0 while no round is planned. */
   private nextRoundAtMs = 0;
+  /** A circle of the records that were last made here. They join the next round. */
+  private readonly newRecords = new Int32Array(2 * NEW_RECORDS_MAX);
+  private oldestNew = 0;
+  private newCount = 0;
 
   constructor(
     private readonly context: ShardContext,
@@ -32,7 +42,34 @@ export class Vacuum {
     private readonly ownership: Ownership,
   ) {
     this.table = context.table;
-    ownership.onEmpty = (slot) => this.note(slot);
+    ownership.onEmpty = (slot) => (context.isMarked(slot, Mark.unshared) ? this.noteNew(slot) : this.note(slot));
+  }
+
+  private noteNew(slot: number): void {
+    const { context, newRecords } = this;
+    if (this.newCount === newRecords.length || context.isMarked(slot, Mark.vacuumListed)) return this.note(slot);
+    const { index } = this.table;
+    // The count that its first grant will give it.
+    index[slot + Note.stamp] = index[slot + Slot.rsnCount] + 1;
+    context.setMarks(slot, Mark.vacuumListed, Mark.vacuumListed);
+    newRecords[(this.oldestNew + this.newCount++) % newRecords.length] = slot;
+    this.planRound();
+  }
+
+  private takeOldestNew(): number {
+    const slot = this.newRecords[this.oldestNew];
+    this.oldestNew = (this.oldestNew + 1) % this.newRecords.length;
+    this.newCount--;
+    return slot;
+  }
+
+  /** It sends no frame, so it needs no turn. */
+  trimNewRecords(): void {
+    while (this.newCount > this.newRecordsMax) {
+      const slot = this.takeOldestNew();
+      if (this.context.isMarked(slot, Mark.unshared)) this.visit(slot);
+      else this.keep(slot);
+    }
   }
 
   /** Every way for a record to become empty passes through the shard, so no scan is needed to find them. */
@@ -44,7 +81,12 @@ export class Vacuum {
   }
 
   private keep(slot: number): void {
-    if (this.nextRound.push(slot) > 1) return;
+    this.nextRound.push(slot);
+    this.planRound();
+  }
+
+  private planRound(): void {
+    if (this.nextRoundAtMs !== 0) return;
     this.nextRoundAtMs = this.context.lease.now() + VACUUM_ROUND_MS;
     this.context.env.wakeAt(this.nextRoundAtMs);
   }
@@ -52,17 +94,26 @@ export class Vacuum {
   forgetAll(): void {
     this.due = [];
     this.nextRound = [];
+    this.newCount = 0;
+    this.nextRoundAtMs = 0;
   }
 
   tick(): void {
-    if (this.nextRound.length === 0) return;
+    if (this.nextRoundAtMs === 0) return;
     if (this.context.lease.now() < this.nextRoundAtMs) return this.context.env.wakeAt(this.nextRoundAtMs);
     this.due = this.due.concat(this.nextRound);
     this.nextRound = [];
+    this.nextRoundAtMs = 0;
+    while (this.newCount > 0) {
+      const slot = this.takeOldestNew();
+      if (this.table.isOwned(slot)) this.table.index[slot + Note.stamp] = NOT_SEEN;
+      this.due.push(slot);
+    }
   }
 
   /** Visits up to `slotsMax` records. Returns whether more are due. */
   work(slotsMax: number): boolean {
+    this.trimNewRecords();
     for (let count = Math.min(slotsMax, this.due.length); count > 0; count--) this.visit(this.due.pop() as number);
     return this.due.length > 0;
   }
@@ -76,7 +127,8 @@ export class Vacuum {
     const rested = index[slot + Note.stamp] === index[slot + Slot.rsnCount] && table.holderOf(slot) === 0;
     index[slot + Note.stamp] = index[slot + Slot.rsnCount];
     if (!rested || !lmaster.open || context.queues.peek(slot) !== undefined) return this.keep(slot);
-    if (lmaster === context.routes.loopback) return this.purge(slot);
+    if (lmaster === context.routes.loopback)
+      return context.isMarked(slot, Mark.unshared) ? this.dropUnshared(slot) : this.purge(slot);
     lmaster.write(head(Peer.offer), 0, 0, 0, table.keyOf(slot), NO_SLICE);
     this.keep(slot);
   }
@@ -84,6 +136,17 @@ export class Vacuum {
   private unlist(slot: number): void {
     this.context.setMarks(slot, Mark.vacuumListed, 0);
     this.context.freeIfUnused(slot);
+  }
+
+  /** For a record without a queue. */
+  private dropUnshared(slot: number): void {
+    const { table, context } = this;
+    // The lmaster's word to itself of a successor may still be on its way.
+    if (this.directory.tailOf(slot) !== context.routes.self || !table.barUnlessHeld(slot, Lock.away))
+      return this.keep(slot);
+    assert(table.isEmpty(slot), 'R5: only an empty record is vacuumed');
+    this.forget(slot);
+    this.unlist(slot);
   }
 
   private purge(slot: number): void {
@@ -128,13 +191,21 @@ export class Vacuum {
   }
 
   private drop({ slot, lmaster }: Queue): void {
-    const { table, directory } = this;
+    const { table } = this;
     assert(table.isOwned(slot) && table.isEmpty(slot), 'R5: only an empty record is vacuumed, by its owner');
     assert(!lmaster.isPurging, "R6: the owner's copy of a deleted record is the last to go");
-    directory.countFloor = Math.max(directory.countFloor, table.index[slot + Slot.rsnCount]);
     table.setFlag(slot, Lock.away);
-    table.dropCopy(slot);
-    table.index[slot + Note.listedIn] = 0;
+    this.forget(slot);
+  }
+
+  /** For an empty record that no thread can lock any more. */
+  private forget(slot: number): void {
+    const { table } = this;
+    const { index } = table;
+    this.directory.floors.raise(index[slot + Slot.hash], index[slot + Slot.rsnCount]);
+    table.setRsn(slot, 0, 0);
+    index[slot + Note.listedIn] = 0;
+    this.context.setMarks(slot, Mark.unshared, 0);
   }
 
   onPurge(frame: Frame, key: Key, from: Link): void {

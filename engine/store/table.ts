@@ -73,6 +73,11 @@ export class Table extends TableView {
     return slot;
   }
 
+  /** Returns 0 if the key has a slot, or if there is no room. */
+  insertIfAbsent(key: Key): number {
+    return this.find(key) === 0 ? this.insert(key, ENTRY_WORDS) : 0;
+  }
+
   /** For a key that has no slot, and will soon give it back. It works in a table that a handover has overfilled too. */
   insertPastLimit(key: Key, extraBytes: number): number {
     this.forcedWords = Math.min(this.forcedWords, this.usedWords);
@@ -133,7 +138,7 @@ export class Table extends TableView {
   remove(slot: number): void {
     const index = this.index;
     if (!this.has(slot, Lock.orphaned)) this.unchain(slot);
-    Atomics.store(index, slot + Slot.lock, Lock.away);
+    if (index[slot + Slot.lock] !== Lock.away) Atomics.store(index, slot + Slot.lock, Lock.away);
     this.dropCopy(slot);
     this.blocks.free(index[slot + Slot.keyBlock]);
     index[slot + Slot.keyBlock] = 0;
@@ -259,7 +264,7 @@ export class Table extends TableView {
       block = this.newBlock(value, force || !grows ? -Infinity : -oldWords);
       if (block === 0) return false;
     }
-    Atomics.store(index, slot + Slot.valueBlock, block);
+    if (block !== old) Atomics.store(index, slot + Slot.valueBlock, block);
     Atomics.add(index, slot + Slot.sequence, 1);
     if (old !== 0) this.blocks.free(old);
     if (this.has(slot, Lock.spilled)) {
@@ -300,7 +305,7 @@ export class Table extends TableView {
 
   dropCopy(slot: number): void {
     this.store(slot, NO_SLICE, true);
-    this.spills.delete(slot);
+    if (this.hasSpills) this.spills.delete(slot);
     this.setRsn(slot, 0, 0);
   }
 

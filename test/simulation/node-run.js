@@ -6,6 +6,7 @@ import { createTableMemory } from '../../dist/engine/store/layout.js';
 import { countOwnedRecords } from '../../dist/engine/store/owned-records.js';
 import { createChannelMemory } from '../../dist/workers/threads/session-frames.js';
 import { Session } from '../../dist/workers/session/session.js';
+import { DirectAccess } from '../../dist/workers/shard/direct-access.js';
 import { ShardCore } from '../../dist/workers/shard/shard-core.js';
 import { SimulatedStore } from './disk.js';
 import { Thread } from './scheduler.js';
@@ -59,6 +60,7 @@ class SimulatedShard {
       run.board,
       this,
     );
+    this.core.records.vacuum.newRecordsMax = run.number % 3;
     this.table = this.core.records.context.table;
     this.bell = bell(this.thread, () => this.turn());
   }
@@ -179,6 +181,25 @@ class SimulatedApplication {
     );
     shards.forEach((shard, i) => shard.post(() => shard.core.openSession(id, channels[i].channel, this.bell)));
     sim.checker.watchApplication(this);
+  }
+
+  /** Calls the shards directly, as a gateway does the one whose thread it shares. */
+  goDirect() {
+    const { shards, sim } = this.run;
+    shards.forEach((shard, i) => {
+      const access = new DirectAccess(shard.core.records, shard.turnSoon);
+      const mayRun = () => !shard.thread.isPaused && !shard.thread.dead;
+      this.session.channels[i].direct = {
+        create(key) {
+          sim.checker.isDue = true;
+          return mayRun() && access.create(key);
+        },
+        store: (...details) => {
+          shard.writerLockEpoch = this.run.board.lockEpoch;
+          return mayRun() && access.store(...details);
+        },
+      };
+    });
   }
 
   flushSoon = () => this.bell.ring();

@@ -4,6 +4,7 @@ import { Voter } from '../../dist/engine/cluster/voter.js';
 import { GroupLog } from '../../dist/engine/groups/group-log.js';
 import { CallExecutor } from '../../dist/engine/records/call-executor.js';
 import { Delegation } from '../../dist/engine/records/delegation.js';
+import { FenceFloors } from '../../dist/engine/records/fence-floors.js';
 import { HolderEntries } from '../../dist/engine/files/holder-entries.js';
 import { Recovery } from '../../dist/engine/records/recovery.js';
 import { Vacuum } from '../../dist/engine/records/vacuum.js';
@@ -87,14 +88,12 @@ const PLANTED_BUGS = {
     mix: { faults: ['crash', 'isolate', 'breakLink'], extras: [], usesGroups: true },
   },
   'vacuuming forgets the fence': {
-    plant(mock) {
-      const { drop } = Vacuum.prototype;
-      mock.method(Vacuum.prototype, 'drop', function (queue) {
-        drop.call(this, queue);
-        this.directory.countFloor = 0;
-      });
-    },
+    plant: (mock) => mock.method(FenceFloors.prototype, 'raise', () => {}),
     shows: /does not rise/,
+  },
+  'a record that has left its home is dropped there without a purge': {
+    plant: (mock) => mock.method(Vacuum.prototype, 'purge', Vacuum.prototype.dropUnshared),
+    shows: /in place of|old value|highest RSN/,
   },
 };
 

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { RECALLED } from '../../dist/api/errors.js';
 import { CheckedGroup } from './group.js';
 import { Ledger } from './ledger.js';
 import { ExclusiveFile } from './open-file.js';
@@ -53,7 +54,10 @@ export class Workload {
     for (const run of sim.liveRuns()) {
       if (!sim.random.chance(0.7)) continue;
       const clients = (this.clients.get(run) ?? []).filter(({ application }) => !application.thread.dead);
-      if (clients.length < 2) clients.push(sim.client(run.name));
+      if (clients.length < 2) {
+        clients.push(sim.client(run.name));
+        if (sim.random.chance(0.5)) clients.at(-1).application.goDirect();
+      }
       this.clients.set(run, clients);
       const client = sim.random.pick(clients);
       if ((this.busy.get(client) ?? 0) < 3) sim.spawn(() => this.#task(client));
@@ -87,7 +91,8 @@ export class Workload {
     if (random.chance(0.2)) return { timeoutMs: 0 };
     if (random.chance(0.85)) return {};
     const controller = new AbortController();
-    application.thread.after(random.delayMs(1), () => controller.abort({ code: 'gave up' }));
+    const reason = random.chance(0.5) ? RECALLED : { code: 'gave up' };
+    application.thread.after(random.delayMs(1), () => controller.abort(reason));
     return { signal: controller.signal };
   }
 

@@ -7,6 +7,7 @@ import { LeaseBoard } from '../../engine/lease-board.js';
 import type { DatabaseId } from '../../engine/store/key.js';
 import { CLOCK_OFFSET_MS, fastClock, monotonicMs } from '../threads/clock.js';
 import { Doorbell } from '../threads/doorbell.js';
+import type { DirectShard } from './channel.js';
 import { databaseId } from './database-id.js';
 import type { CoordinatorMethod, ToCoordinator, ToSession } from './port-protocol.js';
 import type { SessionMemory } from '../threads/session-frames.js';
@@ -26,6 +27,10 @@ export interface OwnShard {
   index: number;
   bell: Pick<Doorbell, 'ring'>;
   expectMore(): void;
+  /** For a session that is never used in the middle of the shard's turn. */
+  direct?: DirectShard;
+  /** Has the shard call `pump` after a turn that answered the session, in the place of ringing its bell. */
+  host?(sessionId: number, pump: () => void): void;
 }
 
 interface CoordinatorCall {
@@ -79,6 +84,8 @@ export class ThreadSession implements NodeBackend {
     this.session = new Session(memory, new LeaseBoard(monotonicMs, memory.lease, fastClock), shardBells, host);
     this.blockingWait = ownShard === undefined ? new BlockingWait(this.bell) : undefined;
     this.expectMore = ownShard?.expectMore ?? (() => {});
+    if (ownShard !== undefined) this.session.channels[ownShard.index].direct = ownShard.direct;
+    ownShard?.host?.(memory.id, this.pump);
     this.session.requests.onCancel = this.planSweep;
     port.on('message', (message: ToSession) => this.receive(message));
     port.once('close', () => this.end(new MainzError('UNAVAILABLE', 'the node has stopped')));

@@ -6,8 +6,9 @@ import type { FromShard, ShardData, ToShard } from './protocol.js';
 import { waitedKeys } from '../observation/waiters.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
 import type { SambaDaemon } from '../samba/daemon.js';
-import type { ThreadSession } from '../session/thread-session.js';
+import type { OwnShard, ThreadSession } from '../session/thread-session.js';
 import { askForShortSlices } from '../threads/short-slices.js';
+import { DirectAccess } from './direct-access.js';
 import { loadFunctions } from './load-functions.js';
 import { ShardThread } from './shard-thread.js';
 
@@ -33,12 +34,13 @@ const shard = new ShardThread(data, { settings: { ...settings, functions }, stor
 tell({ kind: 'functions', digest });
 let gateway: Promise<Gateway | undefined> = Promise.resolve(undefined);
 
-async function openSession(port: MessagePort): Promise<ThreadSession> {
+async function openSession(port: MessagePort, shortcuts?: Pick<OwnShard, 'direct' | 'host'>): Promise<ThreadSession> {
   const { ThreadSession } = await import('../session/thread-session.js');
   return ThreadSession.open(port, {
     index: identity.shardIndex,
     bell: { ring: () => shard.turnSoon() },
     expectMore: () => shard.poller.extend(),
+    ...shortcuts,
   });
 }
 
@@ -51,7 +53,11 @@ async function openSamba(port: MessagePort): Promise<void> {
 
 /** The gateway is a session like an application's, and so can serve the keys of every shard. */
 async function openGateway(options: GatewayOptions, port: MessagePort): Promise<Gateway> {
-  const [{ startGateway }, session] = await Promise.all([import('../../net/gateway/gateway.js'), openSession(port)]);
+  const opening = openSession(port, {
+    direct: new DirectAccess(shard.core.records, () => shard.turnSoon()),
+    host: (id, pump) => shard.host(id, pump),
+  });
+  const [{ startGateway }, session] = await Promise.all([import('../../net/gateway/gateway.js'), opening]);
   const server = await startGateway(options, session, (message) => tell({ kind: 'log', level: 'warn', message }));
   tell({ kind: 'gatewayOpened', number: 0 });
   return { ...server, close: () => server.close().then(() => session.close()) };
@@ -65,9 +71,9 @@ function closeGateway(): Promise<unknown> {
 function handle(message: ToShard): void {
   switch (message.kind) {
     case 'openSession':
-      return shard.core.openSession(message.id, message.channel, new Doorbell(message.bell));
+      return shard.openSession(message.id, message.channel, new Doorbell(message.bell));
     case 'closeSession':
-      shard.core.closeSession(message.id);
+      shard.closeSession(message.id);
       return tell({ kind: 'sessionClosed', number: message.id });
     case 'install':
       shard.install(message.roster, message.directions);

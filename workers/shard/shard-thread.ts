@@ -8,6 +8,7 @@ import type { Roster } from '../../engine/records/routes.js';
 import { type Directions, ShardLinks } from '../../net/peers/shard-links.js';
 import { fastClock, monotonicMs } from '../threads/clock.js';
 import { Doorbell } from '../threads/doorbell.js';
+import type { ChannelMemory } from '../threads/session-frames.js';
 import { LmdbStore } from '../persistent/lmdb-store.js';
 import { ShardCore, type ShardCoreEnvironment, type ShardParts } from './shard-core.js';
 import { Poller } from './poller.js';
@@ -32,6 +33,8 @@ export class ShardThread implements ShardCoreEnvironment {
   private installedAtMs = 0;
   private complainedOf = 0;
   private stopped = false;
+  /** The session that runs in this thread. Ringing its bell would cost system calls and a round of the event loop. */
+  private guest: { id: number; pump: () => void; isDue: boolean } | undefined = undefined;
 
   constructor(
     private readonly data: ShardData,
@@ -80,7 +83,28 @@ export class ShardThread implements ShardCoreEnvironment {
     if (hasMore || madeRoom) this.turnSoon();
     else if (this.poller.isPolling) this.bell.stayAwake();
     else this.sleep();
+    const { guest } = this;
+    if (guest?.isDue !== true) return;
+    guest.isDue = false;
+    guest.pump();
   };
+
+  openSession(id: number, channel: ChannelMemory, bell: Doorbell): void {
+    const ring = (): void => {
+      if (this.guest?.id === id) this.guest.isDue = true;
+      else bell.ring();
+    };
+    this.core.openSession(id, channel, { ring });
+  }
+
+  closeSession(id: number): void {
+    if (this.guest?.id === id) this.guest = undefined;
+    this.core.closeSession(id);
+  }
+
+  host(id: number, pump: () => void): void {
+    this.guest = { id, pump, isDue: false };
+  }
 
   private sleep(): void {
     if (!this.stopped && !this.bell.sleep(this.core.hasRingWork, this.turn)) this.turnSoon();
