@@ -40,13 +40,17 @@ const LONG = [
   'package/clone',
   'gateway/failure',
   'gateway/protocol',
+  'docs/examples',
+  'cluster/cluster-lock',
+  'persistent/',
+  'library/',
 ];
 
 const FILES_MAX = 3;
 
 const indexIn = (list, file) =>
   list.findIndex((name) => `/${file}`.includes(`/test/${name}${name.endsWith('/') ? '' : '.test.js'}`));
-const isBusy = (file) => indexIn(BUSY, file) >= 0;
+export const isBusy = (file) => indexIn(BUSY, file) >= 0;
 export const isClockless = (file) => indexIn(CLOCKLESS, file) >= 0;
 
 export function longestFirst(files) {

@@ -10,6 +10,8 @@ import { freshCheckout, NPM_ENV } from './checkout.js';
 
 const skip = needs({ programs: ['git', 'npm'] });
 
+const mainz = (args, options) => succeed(join(options.cwd, 'node_modules/.bin/mainz'), args, options);
+
 async function checkInstalled(source) {
   const options = { cwd: temporaryDirectory(), env: NPM_ENV };
   writeFileSync(join(options.cwd, 'package.json'), '{ "private": true, "type": "module" }');
@@ -17,9 +19,6 @@ async function checkInstalled(source) {
   const installed = readdirSync(join(options.cwd, 'node_modules'), { recursive: true });
   const unwanted = installed.filter((path) => /(^|\/)(uws-js-unofficial|uWebSockets\.js|@redis)$/.test(path));
   assert.deepEqual(unwanted, []);
-
-  const demo = await succeed(join(options.cwd, 'node_modules/.bin/mainz'), ['demo'], options);
-  assert.match(demo.stdout, /All [\d,]+ increments/);
 
   const blocks = fencedBlocks(join(ROOT, 'README.md'));
   const at = blocks.findIndex(({ language }) => language === 'js');
@@ -49,7 +48,9 @@ test('installed from npm pack', { skip }, async () => {
   const [{ filename, files }] = Object.values(JSON.parse(stdout));
   const strays = files.filter(({ path }) => /deleted-source|tsbuildinfo|^test\//.test(path));
   assert.deepEqual(strays, []);
-  await checkTypes(await checkInstalled(join(cwd, filename)));
+  const options = await checkInstalled(join(cwd, filename));
+  assert.match((await mainz(['demo'], options)).stdout, /All [\d,]+ increments/);
+  await checkTypes(options);
 });
 
 test('installed from a git URL', { skip }, async () => {
@@ -60,5 +61,6 @@ test('installed from a git URL', { skip }, async () => {
   await git('init', '--separate-git-dir', repository);
   await git('add', '.');
   await git('commit', '--no-gpg-sign', '--no-verify', '-m', 'Snapshot');
-  await checkInstalled(`git+${pathToFileURL(repository)}`);
+  const options = await checkInstalled(`git+${pathToFileURL(repository)}`);
+  assert.match((await mainz(['--version'], options)).stdout, /^\d+\.\d+\.\d+/);
 });
