@@ -28,6 +28,8 @@ const fileNameOf = (block) => block?.tags.find((tag) => tag.startsWith('file='))
 async function runExample(t, { language, tags, code }, output, previous) {
   const cwd = temporaryDirectory();
   mkdirSync(join(cwd, 'node_modules/.bin'), { recursive: true });
+  // Without it, a package.json in a folder above would have a say in what `mainz` names.
+  writeFileSync(join(cwd, 'package.json'), '{}');
   symlinkSync(ROOT, join(cwd, 'node_modules/mainz'));
   writeFileSync(join(cwd, 'node_modules/.bin/mainz'), `#!/bin/sh\nexec node "${MAIN}" "$@"\n`, { mode: 0o755 });
 
