@@ -82,6 +82,9 @@ export function formatReport(rows: readonly RowResult[]): string {
     ...notesOn(row),
     ...stolenTimeNotes(row.stolenShare).map((note) => `${row.name}: ${note}`),
   ]);
+  if (rows.some(({ name }) => name.startsWith('floor-'))) {
+    notes.push('In a floor row, the figure under "mainz" is that of a bare program with the same system calls.');
+  }
   for (const version of new Set(rows.flatMap((row) => row.peerVersion ?? []))) notes.push(`Peer: ${version}`);
   return notes.length === 0 ? table : `${table}\n${notes.join('\n')}\n`;
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { MainzError } from '../api/errors.js';
+import { FLOOR_ROWS } from './floor/floor-rows.js';
 import { MAINZ } from './mainz/daemons.js';
 import { startMainzService, startMainzServiceWithTls } from './mainz/mainz-service.js';
 import { startMainzCluster, startNodesWithFunctions, startNodesWithoutDelegations } from './mainz/mainz-systems.js';
@@ -36,7 +37,8 @@ export interface Row {
     | 'tls'
     | 'metrics'
     | 'recovery'
-    | 'failover';
+    | 'failover'
+    | 'floor';
   unit: 'perSecond' | 'microseconds';
   peerName: string;
   /** Names the peer's version and its client. */
@@ -136,6 +138,7 @@ const WORKLOADS: readonly Row[] = [
   failoverRow('leader', 'killed'),
   failoverRow('follower', 'frozen'),
   failoverRow('leader', 'frozen'),
+  ...FLOOR_ROWS,
 ];
 
 // The compiler leaves the file where it is, outside dist/.
@@ -155,7 +158,8 @@ const SETS = new Map([
   ['tls', namesIn('tls')],
   ['metrics', namesIn('metrics')],
   ['failover', namesIn('failover')],
-  ['all', ROWS.map((row) => row.name)],
+  ['floor', namesIn('floor')],
+  ['all', ROWS.filter((row) => row.group !== 'floor').map((row) => row.name)],
 ]);
 
 /** The named rows, in the table's order. Without a name, the main ones, which take seconds and not minutes. */

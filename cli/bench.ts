@@ -31,7 +31,8 @@ Rows:
   recovery                                                  of a million records
   follower-killed, leader-killed,
   follower-frozen, leader-frozen                            together: failover
-  all
+  all                                                       every row above
+  floor                                                     bare programs in the place of mainz, in several rows
 
 The default is the library, service, service-one, routed and routed-alone.`;
 

@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { driveService } from '../../dist/bench/generator-pool.js';
+import { runCycles } from '../../dist/bench/lanes.js';
 import { startMainzService } from '../../dist/bench/mainz/mainz-service.js';
 import { startMainzCluster } from '../../dist/bench/mainz/mainz-systems.js';
+import { startRedisService } from '../../dist/bench/peers/redis-service.js';
 import { judge, measured } from '../../dist/bench/results.js';
 import { selectRows } from '../../dist/bench/rows.js';
 import { hasFailed, runRows } from '../../dist/bench/runner.js';
@@ -9,7 +12,9 @@ import { withScope } from '../../dist/bench/scope.js';
 import { QUICK_SETTINGS } from '../../dist/bench/settings.js';
 import { runJob } from '../../dist/bench/systems.js';
 import { hot, local, migrate } from '../../dist/bench/workloads/records.js';
-import { service } from '../../dist/bench/workloads/service.js';
+import { newKeys, service } from '../../dist/bench/workloads/service.js';
+import { startNode } from '../../dist/index.js';
+import { needs } from '../support/environment.js';
 
 const { keys } = QUICK_SETTINGS;
 
@@ -27,14 +32,48 @@ test('a run fails if a counter is off by one, or a record did not have to move',
   }),
 );
 
-test('a service run fails if updates were lost', { timeout: 60_000 }, () =>
-  withScope(async (scope) => {
-    const server = await startMainzService(scope);
-    const run = await service(4)(server, 'lost', QUICK_SETTINGS);
-    await run();
-    await server.fill({ database: 'lost', keys: 1 });
-    await assert.rejects(run, /check failed: the sum of the counters/);
-  }),
+for (const [name, start, skip] of [
+  ['mainz', startMainzService, false],
+  ['the peer', startRedisService, needs({ programs: ['redis-server'] })],
+]) {
+  test(`a service run of ${name} fails if updates were lost or keys are left behind`, { skip, timeout: 60_000 }, () =>
+    withScope(async (scope) => {
+      const server = await start(scope);
+      const run = await service(4)(server, 'lost', QUICK_SETTINGS);
+      await run();
+      await server.fill({ database: 'lost', keys: 1 });
+      await assert.rejects(run, /check failed: the sum of the counters/);
+
+      const lockNewKeys = await newKeys(4)(server, 'left', QUICK_SETTINGS);
+      await lockNewKeys();
+      await server.fill({ database: 'left', keys: 1 });
+      await assert.rejects(lockNewKeys, /check failed: locks and records left behind: found 1,/);
+    }),
+  );
+}
+
+test(
+  'a lock that is still held counts as left behind, and a failed request ends a run',
+  { timeout: 60_000 },
+  async (t) => {
+    const node = await startNode({ serve: '127.0.0.1:0', shards: 1, leaseMs: 20_000 });
+    t.after(() => node.close());
+    await withScope(async (scope) => {
+      const generator = new URL('../../dist/bench/mainz/client-generator.js', import.meta.url);
+      const server = driveService(scope, generator, { urls: [node.gatewayAddress] }, []);
+      const record = await (await node.attach('held')).fetchLocked('key');
+      assert.equal(await server.leftovers('held'), 1);
+      await record.unlock();
+      assert.equal(await server.leftovers('held'), 0);
+    });
+    for (const perSecond of [undefined, 100]) {
+      const job = { keys: 4, inFlight: 2, durationMs: 50, perSecond };
+      await assert.rejects(
+        runCycles(job, () => Promise.reject(new Error('refused'))),
+        /refused/,
+      );
+    }
+  },
 );
 
 test('the sides alternate, the warm-up does not count, and a failed side has no figure', async () => {

@@ -51,7 +51,17 @@ test('the default rows measure both sides and leave nothing behind', withPeers, 
   assert.deepEqual({ format, version }, { format: 'mainz-bench', version: 1 });
   assert.ok(rows.some((row) => typeof row.stolenShare === 'number'));
   const names = rows.map((row) => row.name);
-  assert.deepEqual(names, ['local', 'migrate', 'migrate-many', 'hot', 'service', 'service-one']);
+  assert.deepEqual(names, [
+    'local',
+    'migrate',
+    'migrate-many',
+    'hot',
+    'service',
+    'service-one',
+    'routed',
+    'routed-alone',
+  ]);
+  assert.match(bench.stdout, /^Peer: (Valkey|Redis) \d\S+ through node-redis \d/m);
   for (const row of rows) {
     assert.ok(row.ours.value > 0 && row.peer.value > 0, JSON.stringify(row));
     assert.equal(row.ratio, row.ours.value / row.peer.value);
@@ -61,14 +71,31 @@ test('the default rows measure both sides and leave nothing behind', withPeers, 
   assert.deepEqual(readdirSync(bench.folder), []);
 });
 
+test('the open loop offers both sides one rate, and the floors and new keys run', withPeers, async (t) => {
+  const { result } = await runBench(t, ['new-keys', 'routed-p99', 'floor-routed']);
+  assert.equal(result.rows.length, 3);
+  for (const row of result.rows) assert.ok(row.ours.value > 0 && row.peer.value > 0, JSON.stringify(row));
+  const { ours, peer } = result.rows[1];
+  assert.ok(ours.details.offeredPerSecond > 0);
+  assert.equal(ours.details.offeredPerSecond, peer.details.offeredPerSecond);
+  assert.equal(ours.value, ours.details.p99Us);
+});
+
+test('without node-redis the benchmark goes on with ioredis, and says so', withPeers, async (t) => {
+  const hook = fileURLToPath(new URL('without-node-redis.cjs', import.meta.url));
+  const { stdout, result } = await runBench(t, ['one-node'], { NODE_OPTIONS: `--require ${JSON.stringify(hook)}` });
+  assert.ok(result.rows[0].peer.value > 0);
+  assert.match(stdout, /^Peer: .* through ioredis \d.*flatters mainz/m);
+});
+
 test('a missing peer is reported beside our own figure', { timeout: 120_000 }, async (t) => {
-  const rows = ['local', 'service-one', 'recovery', 'leader-killed'];
+  const rows = ['local', 'service-one', 'recovery', 'leader-killed', 'floor-migrate'];
   const { stdout, result } = await runBench(t, rows, { PATH: temporaryDirectory() });
   const states = result.rows.map((row) => row.peer.state);
-  assert.deepEqual(states, ['missing', 'missing', 'missing', 'skipped']);
+  assert.deepEqual(states, ['missing', 'missing', 'missing', 'skipped', 'missing']);
   for (const row of result.rows) assert.ok(row.ours.value > 0 && row.ratio === null, JSON.stringify(row));
   assert.match(stdout, /^local +\d.* libtdb +missing/m);
-  assert.match(stdout, /service-one: Redis missing: needs redis-server/);
+  assert.match(stdout, /service-one: Redis missing: needs redis-server or valkey-server/);
 });
 
 test('Ctrl-C stops the nodes and the peers', withPeers, async (t) => {

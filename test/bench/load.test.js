@@ -8,6 +8,7 @@ import { Choice } from '../../dist/bench/load/choice.js';
 import { DOOMED_STEP, Ledger } from '../../dist/bench/load/ledger.js';
 import { Loop } from '../../dist/bench/load/loop.js';
 import { open } from '../../dist/bench/load/mainz-driver.js';
+import { redisName } from '../../dist/bench/peers/redis-service.js';
 import { connect, startNode } from '../../dist/index.js';
 import { launchMainz, mainz, ROOT, serve } from '../cli/command.js';
 import { needs, temporaryDirectory, testSeed } from '../support/environment.js';
@@ -52,7 +53,7 @@ describe('runs', { concurrency: 2, timeout: 180_000 }, () => {
     assert.deepEqual(missing, []);
     assert.deepEqual(
       runs.map(({ system, mode }) => `${system} ${mode}`),
-      ['mainz', 'Redis', 'etcd', 'ctdbd'].flatMap((system) => [`${system} closed`, `${system} open`]),
+      ['mainz', redisName(), 'etcd', 'ctdbd'].flatMap((system) => [`${system} closed`, `${system} open`]),
     );
     assert.ok(runs[0].messagesPerOperation > 0 && runs[0].cpuUsPerOperation > 0);
     assert.equal(typeof runs[0].stolenShare, 'number');
@@ -100,6 +101,13 @@ describe('runs', { concurrency: 2, timeout: 180_000 }, () => {
     });
     assert.equal((await load.result(1)).runs[0].check.wrongCounters, 1);
     assert.match(load.stdout, /THE CHECK FAILED for 1 counters/);
+  });
+
+  test('failed requests fail the run, though every counter is right', async (t) => {
+    const { load } = await loadOnGateway(t, '--rate 1000k --duration 1 --concurrency 1');
+    const [run] = (await load.result(1)).runs;
+    assert.ok(run.errors > 0);
+    assert.equal(run.check.wrongCounters, 0);
   });
 
   test('an interrupted run deletes its records', async (t) => {
@@ -193,6 +201,7 @@ test('bad options are refused by name before anything starts', async () => {
     'load --peers redis,other': /--peers/,
     'load --failover --nodes 2': /3 nodes/,
     'load --failover --gateway 127.0.0.1:0': /--gateway.*--failover/,
+    'load --failover --route': /--failover or --route/,
     'load --value-size 1MiB': /--keys times --value-size/,
     'load --hdr file/log': /cannot write/,
     '--quick load': /options after load/,
