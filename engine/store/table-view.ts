@@ -12,6 +12,11 @@ const UNCHECKED_LENGTH_MAX = 256;
 /** Marks a spare that is being swapped, so that the shard does not refill its place. */
 const SPARE_IN_USE = -1;
 
+// V8 checks at each call that a function declaration has not been replaced. It does not for a constant.
+const copyLongs = (from: BigInt64Array, fromAt: number, to: BigInt64Array, toAt: number, count: number): void => {
+  for (let i = 0; i < count; i++) to[(toAt + i) | 0] = from[(fromAt + i) | 0];
+};
+
 /**
  * What any thread may do to a table: look up, read, lock by compare-and-swap, and replace a value that it has locked.
  * While the shard changes the table, a look-up may miss. A miss only sends the caller to the shard.
@@ -19,10 +24,17 @@ const SPARE_IN_USE = -1;
 export class TableView {
   readonly index: Int32Array;
   readonly heap: Memory;
+  /** Blocks start at even words, so their bytes can be copied through this. */
+  private readonly heapLongs: BigInt64Array;
+  // What `classify` was last called with, and found. Most stores are like the one before.
+  private lastBlockWords = 0;
+  private lastLength = 0;
+  private lastClass = -1;
 
   constructor(memory: TableMemory) {
     this.index = new Int32Array(memory.index);
     this.heap = new Memory(memory.heap);
+    this.heapLongs = new BigInt64Array(memory.heap);
   }
 
   /** Linear hashing: the table grows a bucket at a time, so no request waits for a rehash. */
@@ -50,7 +62,7 @@ export class TableView {
     let slot = index[this.bucketOf(key.hash)];
     for (let steps = 0; slot !== 0 && steps < CHAIN_STEPS_MAX; steps++) {
       const next = index[slot + Slot.chain];
-      if (index[slot + Slot.hash] === key.hash && (next === 0 || this.hasKey(slot, key))) return slot;
+      if (index[slot + Slot.hash] === key.hash && (next === 0 || this.hasKey(slot, key) === true)) return slot;
       slot = next;
     }
     return 0;
@@ -65,8 +77,11 @@ export class TableView {
     const block = this.index[slot + Slot.keyBlock];
     if (heap[block + Block.length] !== key.length) return false;
     const words = key.memory.words;
-    for (let i = wordsFor(key.length) - 1; i >= 0; i--) if (heap[block + Block.bytes + i] !== words[i]) return false;
-    return true;
+    let i = (key.length - 1) >> 2;
+    let at = (block + Block.bytes + i) | 0;
+    for (; i > 0; i = (i - 2) | 0, at = (at - 2) | 0)
+      if (heap[at] !== words[i] || heap[(at - 1) | 0] !== words[(i - 1) | 0]) return false;
+    return i < 0 || heap[at] === words[0];
   }
 
   /**
@@ -80,7 +95,7 @@ export class TableView {
 
   /** Checks that the slot was not reused between the look-up and the lock, and gives the grant its fence (invariant R3). */
   confirm(slot: number, key: Key): boolean {
-    if (!this.hasKey(slot, key)) return false;
+    if (this.hasKey(slot, key) === false) return false;
     const index = this.index;
     if (index[slot + Slot.rsnCount] >= RSN_COUNT_HIGH) return false;
     this.raiseRsn(slot);
@@ -117,6 +132,15 @@ export class TableView {
   /** For the holder. `length` is the `valueLength`. */
   copyValue(slot: number, length: number, target: Uint8Array): void {
     unpackBytesAgain(this.heap, this.index[slot + Slot.valueBlock] + Block.bytes, length, target);
+  }
+
+  /** As `copyValue`, eight bytes at a time. Returns the length, or -1 unless the value fills `target` exactly. */
+  tryCopyLongs(slot: number, target: BigInt64Array): number {
+    const block = this.index[slot + Slot.valueBlock];
+    const length = target.length << 3;
+    if (block === 0 || this.heap.words[block + Block.length] !== length) return -1;
+    copyLongs(this.heapLongs, (block + Block.bytes) >> 1, target, 0, length >> 3);
+    return length;
   }
 
   /** For the holder: a copy to keep, in `spare` if that has the right length. */
@@ -161,22 +185,52 @@ export class TableView {
    * The store is done once `unlock` or `drainStores` has followed.
    */
   tryStore(slot: number, spares: Int32Array, value: Uint8Array, length: number): boolean {
+    const sizeClass = this.spareClassFor(slot, length);
+    const spare = sizeClass < 0 ? 0 : spares[sizeClass];
+    if (spare <= 0) return false;
+    this.heap.words[spare + Block.length] = length;
+    packBytes(value, length, this.heap, spare + Block.bytes);
+    this.swap(slot, spares, sizeClass, spare);
+    return true;
+  }
+
+  /** As `tryStore`, eight bytes at a time. */
+  tryStoreLongs(slot: number, spares: Int32Array, value: BigInt64Array): boolean {
+    const count = value.length | 0;
+    const sizeClass = this.spareClassFor(slot, count << 3);
+    const spare = sizeClass < 0 ? 0 : spares[sizeClass];
+    if (spare <= 0) return false;
+    this.heap.words[spare + Block.length] = count << 3;
+    copyLongs(value, 0, this.heapLongs, (spare + Block.bytes) >> 1, count);
+    this.swap(slot, spares, sizeClass, spare);
+    return true;
+  }
+
+  /** The class of the record's block, or -1 if the store is the shard's to do. */
+  private spareClassFor(slot: number, length: number): number {
     const index = this.index;
-    const heap = this.heap.words;
     const old = index[slot + Slot.valueBlock];
-    if (old === 0 || (index[slot + Slot.lock] & (Lock.writesViaShard | Lock.watched)) !== 0) return false;
-    const sizeClass = classOf(blockWords(heap, old));
+    if (old === 0 || (index[slot + Slot.lock] & (Lock.writesViaShard | Lock.watched)) !== 0) return -1;
+    const size = blockWords(this.heap.words, old);
+    if (size !== this.lastBlockWords || length !== this.lastLength) this.classify(size, length);
+    return this.lastClass;
+  }
+
+  private classify(size: number, length: number): void {
+    const sizeClass = classOf(size);
     const room = wordsOfClass(sizeClass) - Block.bytes;
     const needed = wordsFor(length);
-    if (sizeClass >= SPARE_CLASSES || needed > room || needed * 2 + 16 < room) return false;
-    const spare = spares[sizeClass];
-    if (spare <= 0) return false;
-    heap[spare + Block.length] = length;
-    packBytes(value, length, this.heap, spare + Block.bytes);
+    this.lastBlockWords = size;
+    this.lastLength = length;
+    this.lastClass = sizeClass >= SPARE_CLASSES || needed > room || needed * 2 + 16 < room ? -1 : sizeClass;
+  }
+
+  private swap(slot: number, spares: Int32Array, sizeClass: number, spare: number): void {
+    const index = this.index;
+    const old = index[slot + Slot.valueBlock];
     spares[sizeClass] = SPARE_IN_USE;
     storeInOrder(index, slot + Slot.valueBlock, spare);
     storeInOrder(index, slot + Slot.sequence, index[slot + Slot.sequence] + 1);
     spares[sizeClass] = old;
-    return true;
   }
 }

@@ -79,18 +79,24 @@ export function copyWords(from: Int32Array, fromAt: number, to: Int32Array, toAt
   for (; i < count; i++) to[toAt + i] = from[fromAt + i];
 }
 
+/** Whether a caller's array can be given a lasting view of elements of this size. */
+export function isViewable(array: Uint8Array, elementBytes: number): boolean {
+  const { resizable, growable } = array.buffer as { resizable?: boolean; growable?: boolean };
+  return array.length >= elementBytes && array.byteOffset % elementBytes === 0 && !resizable && !growable;
+}
+
 /**
  * Gives word access to a caller's array that keeps coming back, as a cursor's buffers do. That is four times fewer
  * loads, but the view costs an allocation, so an array gets one only when it is seen often.
  */
 class WordViews {
   private readonly arrays: (Uint8Array | undefined)[] = [undefined, undefined, undefined, undefined];
-  private readonly views: (DataView | undefined)[] = [undefined, undefined, undefined, undefined];
+  private readonly views: (Int32Array | undefined)[] = [undefined, undefined, undefined, undefined];
   private candidate: Uint8Array | undefined = undefined;
   private sightings = 0;
   private next = 0;
 
-  of(array: Uint8Array): DataView | undefined {
+  of(array: Uint8Array): Int32Array | undefined {
     const { arrays, views } = this;
     for (let i = 0; i < 4; i++) if (arrays[i] === array) return views[i];
     return this.notice(array);
@@ -105,9 +111,9 @@ class WordViews {
       return undefined;
     }
     this.sightings += 3;
-    if (this.sightings > 64 && !(array.buffer as { resizable?: boolean }).resizable) {
+    if (this.sightings > 64) {
       this.arrays[this.next] = array;
-      this.views[this.next] = new DataView(array.buffer, array.byteOffset, array.length);
+      this.views[this.next] = isViewable(array, 4) ? new Int32Array(array.buffer, array.byteOffset, array.length >> 2) : undefined;
       this.next = (this.next + 1) & 3;
       this.sightings = 0;
     }
@@ -119,16 +125,9 @@ const wordViews = new WordViews();
 
 /** Copies the first `length` bytes of `from` to word `toAt`, and fills the last word with zeros. */
 export function packBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
-  const view = wordViews.of(from);
-  if (view === undefined || (length & 15) !== 0) return packAnyBytes(from, length, to, toAt);
-  const words = to.words;
-  for (let i = 0; i < length; i += 16) {
-    words[toAt] = view.getInt32(i, true);
-    words[toAt + 1] = view.getInt32(i + 4, true);
-    words[toAt + 2] = view.getInt32(i + 8, true);
-    words[toAt + 3] = view.getInt32(i + 12, true);
-    toAt += 4;
-  }
+  const view = (length & 3) === 0 ? wordViews.of(from) : undefined;
+  if (view === undefined) packAnyBytes(from, length, to, toAt);
+  else copyWords(view, 0, to.words, toAt, length >> 2);
 }
 
 function packAnyBytes(from: Uint8Array, length: number, to: Memory, toAt: number): void {
@@ -149,16 +148,9 @@ function packAnyBytes(from: Uint8Array, length: number, to: Memory, toAt: number
 
 /** As `unpackBytes`, into an array that the caller is likely to use again. */
 export function unpackBytesAgain(from: Memory, fromAt: number, length: number, to: Uint8Array): void {
-  const view = wordViews.of(to);
-  if (view === undefined || (length & 15) !== 0) return unpackBytes(from, fromAt, length, to);
-  const words = from.words;
-  for (let i = 0; i < length; i += 16) {
-    view.setInt32(i, words[fromAt], true);
-    view.setInt32(i + 4, words[fromAt + 1], true);
-    view.setInt32(i + 8, words[fromAt + 2], true);
-    view.setInt32(i + 12, words[fromAt + 3], true);
-    fromAt += 4;
-  }
+  const view = (length & 3) === 0 ? wordViews.of(to) : undefined;
+  if (view === undefined) unpackBytes(from, fromAt, length, to);
+  else copyWords(from.words, fromAt, view, 0, length >> 2);
 }
 
 /** Copies `length` bytes from word `fromAt` to the start of `to`. */

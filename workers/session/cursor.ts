@@ -4,17 +4,30 @@ import { keyBytes, valueBytes } from '../../api/input.js';
 import { KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { fenceOf } from '../../api/locked-record.js';
 import type { DatabaseId } from '../../engine/store/key.js';
-import { NO_VALUE } from '../../engine/wire/frame.js';
+import { isViewable, NO_VALUE } from '../../engine/wire/frame.js';
 import { HeldLock } from './held-lock.js';
 import { SessionAskFlag } from '../threads/session-frames.js';
 import type { Session } from './session.js';
 
+/** A view costs an allocation, which an array that is used once would not repay. */
+const REPEATS_BEFORE_VIEW = 16;
+/** Above this, a native copy beats a loop. */
+const VIEWED_BYTES_MAX = 512;
+const NO_BUFFER = new Uint8Array(0);
+const NO_LONGS = new BigInt64Array(0);
+
+/** Booleans are compared with `true` on the fast path, since V8 would otherwise test them for every falsy value. */
 export class SessionCursor implements Cursor {
   readonly #session: Session;
   readonly #database: DatabaseId;
   readonly #lock: HeldLock;
   /** From a successful `tryLock` until the caller has unlocked, or has been told of the loss. */
   #locked = false;
+  /** The array that the caller reads into again and again, and the same bytes in 64-bit words. */
+  #buffer: Uint8Array = NO_BUFFER;
+  #longs: BigInt64Array = NO_LONGS;
+  #lastTarget: Uint8Array | undefined = undefined;
+  #repeats = 0;
 
   constructor(session: Session, database: DatabaseId) {
     this.#session = session;
@@ -23,7 +36,7 @@ export class SessionCursor implements Cursor {
   }
 
   tryLock(key: Uint8Array): boolean {
-    if (this.#locked) throw new MainzError('INVALID', 'the cursor holds a lock already');
+    if (this.#locked === true) throw new MainzError('INVALID', 'the cursor holds a lock already');
     const session = this.#session;
     const channel = session.select(this.#database, isBytes(key, KEY_BYTES_MAX) ? key : keyBytes(key));
     const lockEpoch = session.lease.lockEpoch;
@@ -46,13 +59,29 @@ export class SessionCursor implements Cursor {
   }
 
   read(target: Uint8Array): number {
+    const lock = this.#lock;
+    if (target !== this.#buffer || this.#locked !== true || lock.lost !== undefined) return this.#read(target);
+    const length = lock.channel.table.tryCopyLongs(lock.slot, this.#longs);
+    return length < 0 ? this.#read(target) : length;
+  }
+
+  #read(target: Uint8Array): number {
     const { channel, slot } = this.#held();
     const length = channel.table.valueLength(slot);
     if (!(target instanceof Uint8Array) || target.length < length) {
       throw new MainzError('INVALID', `the target must be a Uint8Array with room for ${length} bytes`);
     }
     if (length !== NO_VALUE) channel.table.copyValue(slot, length, target);
+    this.#repeats = target === this.#lastTarget ? (this.#repeats + 1) & 0xffff : 0;
+    this.#lastTarget = target;
+    if (this.#repeats === REPEATS_BEFORE_VIEW) this.#view(target);
     return length;
+  }
+
+  #view(target: Uint8Array): void {
+    if (target.length > VIEWED_BYTES_MAX || target.length % 8 !== 0 || !isViewable(target, 8)) return;
+    this.#buffer = target;
+    this.#longs = new BigInt64Array(target.buffer, target.byteOffset, target.length / 8);
   }
 
   store(source: Uint8Array, length?: number): void {
@@ -60,7 +89,9 @@ export class SessionCursor implements Cursor {
   }
 
   storeUnlock(source: Uint8Array, length?: number): void {
-    this.#store(SessionAskFlag.store | SessionAskFlag.unlock, source, length);
+    const isUsual = source === this.#buffer && length === undefined && this.#locked === true;
+    if (isUsual && this.#lock.tryStoreUnlock(this.#longs) === true) this.#locked = false;
+    else this.#store(SessionAskFlag.store | SessionAskFlag.unlock, source, length);
   }
 
   unlock(): void {

@@ -130,6 +130,17 @@ export class HeldLock implements Grant {
     return true;
   }
 
+  /** The commonest case of `tryAct`, with nothing else in its way. False leaves everything as it was. */
+  tryStoreUnlock(value: BigInt64Array): boolean {
+    const { session, channel, slot } = this;
+    const { lease } = session;
+    if (!lease.runs() || lease.lockEpoch !== this.lockEpoch || this.lost !== undefined) return false;
+    if (channel.table.tryStoreLongs(slot, channel.spares, value) === false) return false;
+    session.meter?.count(Count.stores);
+    this.release();
+    return true;
+  }
+
   askShard(
     flags: number,
     value: Uint8Array | undefined,

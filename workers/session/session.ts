@@ -101,7 +101,7 @@ export class Session {
     const { table } = channel;
     const slot = table.findLikely(key);
     if (slot === 0 || !table.looksFree(slot) || !this.lease.runs() || !table.tryLock(slot, this.id)) return 0;
-    if (table.confirm(slot, key)) return slot;
+    if (table.confirm(slot, key) === true) return slot;
     channel.release(slot);
     return 0;
   }
@@ -304,7 +304,7 @@ export class Session {
   }
 
   release(channel: Channel, slot: number): void {
-    if (!this.detached) channel.release(slot);
+    if (this.detached === false) channel.release(slot);
   }
 
   private readonly receive = (frame: Frame, channel: Channel): void => {
