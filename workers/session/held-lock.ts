@@ -123,7 +123,8 @@ export class HeldLock implements Grant {
     if (!leaseRuns) return false;
     if ((flags & SessionAskFlag.store) !== 0) {
       const { table, spares } = this.channel;
-      if (value === undefined || !table.tryStore(this.slot, spares, value, length)) return false;
+      const isStored = value !== undefined && table.tryStore(this.slot, spares, value, length);
+      if (!isStored && !this.channel.storeDirectly(this.slot, value, length)) return false;
     }
     if ((flags & SessionAskFlag.unlock) !== 0) this.release();
     else this.channel.table.drainStores(this.slot);

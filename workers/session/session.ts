@@ -106,10 +106,15 @@ export class Session {
     return 0;
   }
 
+  /** As `tryLock`, for a key that has no record yet and whose home is the shard of this thread. */
+  private tryLockNew(channel: Channel): number {
+    return channel.direct?.create(this.key) === true ? this.tryLock(channel) : 0;
+  }
+
   lock(database: DatabaseId, key: Uint8Array, options: WaitOptions & CallerOptions, caller = 0): Eventually<Grant> {
     const channel = this.select(database, key);
     const lockEpoch = this.lease.lockEpoch;
-    const slot = this.tryLock(channel);
+    const slot = this.tryLock(channel) || this.tryLockNew(channel);
     if (slot !== 0) return this.hold(channel, slot, lockEpoch, caller);
     return this.askForLock(channel, options, caller);
   }
@@ -161,9 +166,11 @@ export class Session {
   ): Eventually<undefined> {
     const channel = this.select(database, key);
     this.meter?.count(Count.stores);
-    const slot = value === undefined ? 0 : this.tryLock(channel);
+    const slot = value === undefined ? 0 : this.tryLock(channel) || this.tryLockNew(channel);
     if (value !== undefined && slot !== 0) {
-      const stored = channel.table.tryStore(slot, channel.spares, value, value.length);
+      const stored =
+        channel.table.tryStore(slot, channel.spares, value, value.length) ||
+        channel.storeDirectly(slot, value, value.length);
       channel.release(slot);
       if (stored) return undefined;
     }
