@@ -1,12 +1,5 @@
 import { createHash } from 'node:crypto';
-import {
-  copyWords,
-  DATABASE_ID_BYTES,
-  FRAME_KEY_BYTES_MAX,
-  Memory,
-  Slice,
-  wordsFor,
-} from '../wire/frame.js';
+import { copyWords, DATABASE_ID_BYTES, FRAME_KEY_BYTES_MAX, Memory, Slice, wordsFor } from '../wire/frame.js';
 
 const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
 

@@ -77,10 +77,11 @@ export class TableView {
     const block = this.index[slot + Slot.keyBlock];
     if (heap[block + Block.length] !== key.length) return false;
     const words = key.memory.words;
+    const at = (block + Block.bytes) | 0;
     let i = (key.length - 1) >> 2;
-    let at = (block + Block.bytes + i) | 0;
-    for (; i > 0; i = (i - 2) | 0, at = (at - 2) | 0)
-      if (heap[at] !== words[i] || heap[(at - 1) | 0] !== words[(i - 1) | 0]) return false;
+    for (; i > 0; i = (i - 2) | 0) {
+      if (heap[(at + i) | 0] !== words[i] || heap[(at + i - 1) | 0] !== words[(i - 1) | 0]) return false;
+    }
     return i < 0 || heap[at] === words[0];
   }
 

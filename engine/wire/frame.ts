@@ -113,7 +113,9 @@ class WordViews {
     this.sightings += 3;
     if (this.sightings > 64) {
       this.arrays[this.next] = array;
-      this.views[this.next] = isViewable(array, 4) ? new Int32Array(array.buffer, array.byteOffset, array.length >> 2) : undefined;
+      this.views[this.next] = isViewable(array, 4)
+        ? new Int32Array(array.buffer, array.byteOffset, array.length >> 2)
+        : undefined;
       this.next = (this.next + 1) & 3;
       this.sightings = 0;
     }

@@ -95,3 +95,15 @@ test('partitions are part of the protocol, and hashes depend on the secret', () 
   assert.deepEqual(digests(2, 'partition'), digests(1, 'partition'));
   digests(1, 'hash').forEach((hash, i) => assert.notEqual(hash, digests(2, 'hash')[i]));
 });
+
+test("a key has the same hashes from a caller's bytes as from a frame, whatever came before it", (t) => {
+  const id = fc.oneof(fc.constant([1, 2]), fc.tuple(fc.integer(), fc.integer()));
+  const step = fc.record({ id, bytes: fc.uint8Array({ maxLength: 13 }), isLoaded: fc.boolean() });
+  const key = new Key(1, 2);
+  const facts = (of) => [of.hash, of.partition, of.toBytes()];
+  const property = fc.property(step, ({ id, bytes, isLoaded }) => {
+    const whole = Slice.of(Buffer.concat([new Uint8Array(Int32Array.from(id).buffer), bytes]));
+    assert.deepEqual(facts(isLoaded ? key.load(whole) : key.compose(id, bytes)), facts(new Key(1, 2).load(whole)));
+  });
+  fc.assert(property, { seed: testSeed(t), numRuns: 2000 });
+});
