@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { packFields } from '../../dist/api/operations.js';
@@ -35,6 +36,10 @@ describe('a full disk', { skip: needsSmallDisk(), concurrency: 2 }, () => {
   test('refuses stores, takes deletes, and then has their room again', async (t) => {
     const { disks, nodes, db } = await clusterOn(t, 12 * MIB);
     const { generation } = await nodes[0].status();
+    // More keys than the log holds, so that a new disk needs a whole copy.
+    await db.transaction((tx) => {
+      for (let i = 0; i < 700; i++) tx.delete(`${i}`.padStart(400));
+    });
     const count = await fill(db, 'a', 200_000);
     assert.ok(count >= 50, `only ${count} values fit`);
     await untilOrLogs(nodes, 'the sizes in the status', async () => {
@@ -136,6 +141,13 @@ describe('a full disk', { skip: needsSmallDisk(), concurrency: 2 }, () => {
     const again = await nodes[1].attach('data', PERSISTENT);
     assert.deepEqual([await again.fetch('a'), (await again.fetch('b')).length], [undefined, 100_000]);
     await (await nodes[0].attach('locks')).store('k', 'v');
+    // The first delete has spent the file that holds room in reserve. It comes back when there is room for it.
+    for (const disk of disks) disk.removeFiller();
+    await again.store('c', 'v');
+    const hasReserve = ({ outsidePath }) =>
+      statSync(join(outsidePath, 'persistent/reserve'), { throwIfNoEntry: false })?.size === MIB / 4;
+    await untilOrLogs(nodes, 'the reserves', () => disks.every(hasReserve));
+    for (const disk of disks) disk.fill();
     await again.delete('b');
     await assert.rejects(again.store('large', randomBytes(MIB)), { code: 'FULL' });
     await assert.rejects((await nodes[0].attach('new', PERSISTENT)).store('k', 'v'), { code: 'FULL' });
