@@ -4,6 +4,7 @@ import { Voter } from '../../dist/engine/cluster/voter.js';
 import { GroupLog } from '../../dist/engine/groups/group-log.js';
 import { CallExecutor } from '../../dist/engine/records/call-executor.js';
 import { Delegation } from '../../dist/engine/records/delegation.js';
+import { Directory } from '../../dist/engine/records/directory.js';
 import { FenceFloors } from '../../dist/engine/records/fence-floors.js';
 import { HolderEntries } from '../../dist/engine/files/holder-entries.js';
 import { Recovery } from '../../dist/engine/records/recovery.js';
@@ -94,6 +95,20 @@ const PLANTED_BUGS = {
   'a record that has left its home is dropped there without a purge': {
     plant: (mock) => mock.method(Vacuum.prototype, 'purge', Vacuum.prototype.dropUnshared),
     shows: /in place of|old value|highest RSN/,
+  },
+  'a shard makes a record at home before its recovery has ended': {
+    plant(mock) {
+      const { createAtHome } = Directory.prototype;
+      mock.method(Directory.prototype, 'createAtHome', function (key) {
+        const { loopback } = this.context.routes;
+        const { open } = loopback;
+        loopback.open = this.context.routes.generation > 0;
+        const isCreated = createAtHome.call(this, key);
+        loopback.open = open;
+        return isCreated;
+      });
+    },
+    shows: /both own|second owner|in place of|highest RSN/,
   },
 };
 
