@@ -15,7 +15,7 @@ const PACKAGES = {
 // What a client loads, and all that this may import.
 const CLIENT = /^net\/(client|protocol)\//;
 const CLIENT_MAY_IMPORT =
-  /^(api\/|engine\/wire\/frame|net\/(client\/|protocol\/|user-files\/text-file|address\.|poll-backoff\.))/;
+  /^(api\/|engine\/(wire\/frame|store\/key\.)|net\/(client\/|protocol\/|user-files\/text-file|address\.|poll-backoff\.))/;
 
 // One statement does one thing.
 const PLAIN_STATEMENTS = [

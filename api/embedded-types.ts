@@ -17,6 +17,10 @@ export interface NodeOptions {
   name?: string;
   /** The gateway for WebSocket clients and HTTP, as `host:port`. Port 0 picks a free one. */
   serve?: string;
+  /** The address at which routed clients dial the gateway. By default `serve`, with the peer address's host for a wildcard. */
+  advertiseGateway?: string;
+  /** How long a node that leaves waits for its clients' locks. By default 10000. */
+  drainMs?: number;
   /** Where identity, membership, generation and persistent databases are kept. */
   dataDir?: string;
   /** By default one a core, less one, and at least 1. */

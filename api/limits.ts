@@ -4,6 +4,8 @@ export const VALUE_BYTES_MAX = 16 * 1024 * 1024;
 export const KEPT_RESULT_BYTES_MAX = 1024;
 export const DATABASE_NAME_BYTES_MAX = 255;
 export const SHARDS_MAX = 64;
+/** As many as `Key.partition` has values. */
+export const PARTITION_COUNT = 4096;
 export const NODES_MAX = 256;
 /** That one node lists. */
 export const PUBLIC_ADDRESSES_MAX = 256;

@@ -29,6 +29,17 @@ interface Setting<T> {
 /** Every option of a node. This table only reads the text; `startNode` judges the values. */
 export const SETTINGS: { [Name in keyof Settings]: Setting<Settings[Name]> } = {
   serve: { flag: '--serve', value: 'address', help: 'the gateway; port 0 picks a free one', default: DEFAULT_GATEWAY },
+  advertiseGateway: {
+    flag: '--advertise-gateway',
+    value: 'address',
+    help: 'the address that routed clients dial, where it is not --serve',
+  },
+  drainMs: {
+    flag: '--drain-ms',
+    value: 'ms',
+    help: "how long a node that leaves waits for its clients' locks (default: 10000)",
+    parse: parseInteger,
+  },
   listen: { flag: '--listen', value: 'address', help: 'the peer port; without it the node is a cluster of its own' },
   advertise: { flag: '--advertise', value: 'address', help: 'the address that peers dial, where it is not --listen' },
   peers: { flag: '--peers', value: 'a,b,c', help: 'the founding nodes, this one among them', parse: parseList },

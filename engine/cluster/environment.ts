@@ -46,6 +46,8 @@ export interface MembershipOptions {
   /** Random, and new at each start. */
   incarnation: string;
   address: string;
+  /** The address that it advertises to routed clients. */
+  gateway?: string | null;
   shards: number;
   leaseMs: number;
   protocolMinor: number;
@@ -94,6 +96,8 @@ export interface MembershipEnvironment {
   onObservation?(from: Sender, message: MessageOf<'inquiry' | 'findings'>): void;
   /** The node may still have public addresses that others have been given, and so must not hold a lease. */
   withholdsLease?(): boolean;
+  /** A seat that a command takes away keeps its lease while this holds. `Membership.setDraining` follows each change. */
+  mayHaveClientLocks?(): boolean;
   emit(event: ClusterEvent): void;
   log(level: 'info' | 'warn', message: string, fields?: object): void;
   /** The node cannot go on. */

@@ -15,6 +15,8 @@ export class Handover {
   wantsToLeave = false;
   /** It gave up its last seat with no record left. */
   handedOver = false;
+  /** The shards have done their part of this generation's handover. */
+  private isOffered = false;
   private recordsSent = 0;
   private advancedAtMs = 0;
   private quorateAtMs = 0;
@@ -57,9 +59,35 @@ export class Handover {
     this.quorateAtMs = this.node.env.now();
   }
 
+  /** For each view that keeps the seat. */
+  setLeaving(isLeaving: boolean): void {
+    const { ownSeat } = this.node;
+    ownSeat.awaitsClients = isLeaving && !ownSeat.leaving && this.mayAwaitClients;
+    ownSeat.leaving = isLeaving && !ownSeat.awaitsClients;
+    this.isOffered = false;
+  }
+
+  private get mayAwaitClients(): boolean {
+    const { env, vitals } = this.node;
+    return !this.wantsToLeave && vitals.sickness === null && env.mayHaveClientLocks?.() === true;
+  }
+
+  /** Ends the lease of a leaving seat once no client needs it. Returns whether it did. */
+  reviewClients(): boolean {
+    const { ownSeat, voter } = this.node;
+    if (!ownSeat.awaitsClients || this.mayAwaitClients) return false;
+    ownSeat.awaitsClients = false;
+    ownSeat.leaving = true;
+    ownSeat.refresh(voter.accepted);
+    ownSeat.checkLapse();
+    if (this.isOffered) this.finish();
+    return true;
+  }
+
   /** The shards have offered every record. With nobody to take them, the node keeps them until there is somebody. */
   finish(): void {
     const { ownSeat, committed, env } = this.node;
+    this.isOffered = true;
     if (!ownSeat.leaving || (!hasHeirs(committed) && this.hasRecordsToKeep())) return;
     this.handedOver = true;
     this.advancedAtMs = env.now();
@@ -75,26 +103,37 @@ export class Handover {
   /** Gives up a handover that cannot end. Returns whether it did. */
   tick(): boolean {
     if (!this.wantsToLeave || this.node.quorate) this.quorateAtMs = this.node.env.now();
-    const why = this.node.ownSeat.since === 0 ? undefined : this.whyGiveUp();
+    if (this.node.ownSeat.since === 0) return false;
+    this.noteProgress();
+    const why = this.whyGiveUp();
     if (why !== undefined) this.dropSeat(why);
     return why !== undefined;
   }
 
+  private noteProgress(): void {
+    const { env, ownSeat, committed, listing, vitals } = this.node;
+    const now = env.now();
+    const sent = env.recordsSent();
+    const isKeeping = !hasHeirs(committed) && listing?.removed !== true;
+    const isHandingOver = this.wantsToLeave || vitals.sickness !== null || (ownSeat.leaving && !isKeeping);
+    if (sent !== this.recordsSent || !isHandingOver) this.advancedAtMs = now;
+    this.recordsSent = sent;
+    this.ailingSinceMs = this.ailment === null ? undefined : (this.ailingSinceMs ?? now);
+  }
+
+  private get ailment(): { reason: string } | null {
+    return this.wantsToLeave ? this.node.vitals.ailment(true) : null;
+  }
+
   private whyGiveUp(): string | undefined {
-    const { env, ownSeat, timing, committed, listing, vitals, yielding } = this.node;
+    const { env, timing, committed, vitals, yielding } = this.node;
     const now = env.now();
     if (yielding !== undefined) return 'its cluster yields to another';
     const { sickness } = vitals;
     // Nodes of protocol 1.0 would wait for the hung disk.
     if (sickness !== null && (sickness.part === 'shard' || committed.protocolMinor === 0)) return sickness.reason;
-    const sent = env.recordsSent();
-    const isKeeping = !hasHeirs(committed) && listing?.removed !== true;
-    const isHandingOver = this.wantsToLeave || sickness !== null || (ownSeat.leaving && !isKeeping);
-    if (sent !== this.recordsSent || !isHandingOver) this.advancedAtMs = now;
-    this.recordsSent = sent;
-    const ailment = this.wantsToLeave ? vitals.ailment(true) : null;
-    this.ailingSinceMs = ailment === null ? undefined : (this.ailingSinceMs ?? now);
-    if (ailment !== null && now - Math.max(this.ailingSinceMs as number, this.advancedAtMs) > AILING_LEAVE_MS)
+    const { ailment } = this;
+    if (ailment !== null && now - Math.max(this.ailingSinceMs ?? now, this.advancedAtMs) > AILING_LEAVE_MS)
       return ailment.reason;
     // As behind a thread that never lets go of a lock.
     const stallMs = timing.handoverStallMs * (this.isHeirCatchingUp ? CATCH_UP_FACTOR : 1);

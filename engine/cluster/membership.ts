@@ -29,6 +29,8 @@ export class Membership {
   unhealthy: string | null = null;
   /** A digest of its record functions, once the shards have loaded them. */
   functions: string | null = null;
+  /** It waits for its clients' locks, before it leaves or while it does. */
+  isDraining = false;
   private readonly acceptor: Acceptor;
   private readonly commands: Commands;
   private readonly gate: Gate;
@@ -150,6 +152,15 @@ export class Membership {
     this.greet();
   }
 
+  setDraining(isDraining: boolean): void {
+    if (isDraining === this.isDraining && !this.node.ownSeat.awaitsClients) return;
+    this.run(() => {
+      this.beatIsDue ||= isDraining !== this.isDraining;
+      this.isDraining = isDraining;
+      if (this.handover.reviewClients()) this.beatIsDue = true;
+    });
+  }
+
   /** Starts to hand the records over. `handover.hasLeft` shows when the node may end. */
   leave(): void {
     this.handover.leave();
@@ -232,6 +243,8 @@ export class Membership {
       yielding: node.yielding?.isForAll === true ? node.yielding.why : null,
       isLeaseTrusted: node.ownSeat.isOldLeaseTrusted,
       behind: progress.copies.behind?.slice(0, TEXT_CHARACTERS_MAX) ?? null,
+      gateway: options.gateway ?? null,
+      isDraining: this.isDraining,
       vitals: node.vitals.current,
     };
     const names = new Set([node.self.name, ...node.newest.nodes.map(({ name }) => name), ...contacts.names()]);
@@ -317,7 +330,7 @@ export class Membership {
     const seat = seatOf(view, self.name, self.incarnation);
     if (listing !== undefined && seat?.since === ownSeat.since) {
       assert(voter.accepted.generation >= view.generation, 'C2: a member knows the voters that could exclude it');
-      ownSeat.leaving = seat.leaving;
+      this.handover.setLeaving(seat.leaving);
       ownSeat.refresh(voter.accepted);
       const { alone, durable, force } = node.options;
       const isFresh = alone && !durable && seat.since === view.generation;

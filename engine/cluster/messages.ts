@@ -72,6 +72,10 @@ const beatSchema = z.object({
   isLeaseTrusted: z.boolean().default(false),
   /** Why its persistent databases lack commits. */
   behind: textSchema.nullable().default(null),
+  /** The address that it advertises to routed clients. */
+  gateway: textSchema.nullable().default(null),
+  /** It waits for its clients' locks, and then leaves. */
+  isDraining: z.boolean().default(false),
   vitals: vitalsSchema.default({ stalledMs: 0, diskBusyMs: null, diskWorks: true, sickness: null }),
 });
 

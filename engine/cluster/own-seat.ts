@@ -10,6 +10,8 @@ export class OwnSeat {
   installed = 0;
   /** The seat is being handed over, so no more locks are granted. */
   leaving = false;
+  /** The seat is being handed over by command, and its lease goes on for the locks that clients hold. */
+  awaitsClients = false;
   /** When the node last could grant locks, or else when it started. */
   servedUntilMs: number;
   /** Until when the seat cannot be taken away. Unlike the lease, this goes on through a handover. */
@@ -52,6 +54,7 @@ export class OwnSeat {
     this.installed = 0;
     this.seatedUntilMs = 0;
     this.leaving = false;
+    this.awaitsClients = false;
     this.renewedUntilMs.clear();
     this.publish(0);
     this.loseLocks();

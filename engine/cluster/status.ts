@@ -3,6 +3,8 @@ import type { Contact } from './contacts.js';
 import type { Membership } from './membership.js';
 import { electorates, hasHeirs, type ListedNode, mayTakeSeat, PROTOCOL } from './view.js';
 
+const DRAINING = "it is waiting for its clients' locks, and then leaves";
+
 /** Why the node grants no locks, or undefined if it does. */
 function whyNotServing({ node, proposer, handover }: Membership): string | undefined {
   const { ownSeat, listing, lockArbiter, contacts } = node;
@@ -54,6 +56,7 @@ function stateOf(membership: Membership, listed: ListedNode): Pick<NodeStatus, '
   if (contact === undefined) {
     return { state: 'disconnected', reason: listed.leftInOrder ? 'it left in good order' : 'it does not answer' };
   }
+  if (contact.beat.isDraining) return { state: 'leaving', reason: DRAINING };
   if (listed.stopped) return { state: 'stopped', reason: 'by command' };
   const { sickness } = contact.beat.vitals;
   if (sickness !== null) return { state: 'unhealthy', reason: `it has taken itself out: ${sickness.reason}` };
@@ -87,6 +90,7 @@ export function isCaughtUp({ node, progress }: Membership): boolean {
 }
 
 function whyNotReady(membership: Membership): string | null {
+  if (membership.isDraining) return DRAINING;
   if (isCaughtUp(membership)) return null;
   return membership.progress.copies.behind ?? 'it is in its first recovery';
 }
@@ -101,7 +105,7 @@ export function clusterStatus(
     leader: view.nodes.find(({ name }) => name === liveLeader)?.id ?? null,
     generation: committed.generation,
     serving: ownSeat.serving,
-    ready: ownSeat.serving && isCaughtUp(membership),
+    ready: ownSeat.serving && whyNotReady(membership) === null,
     reason: whyNotServing(membership) ?? whyNotReady(membership),
     recovering: committed.generation > 0 && !membership.progress.finished,
     protocol: `${PROTOCOL.major}.${view.protocolMinor}`,

@@ -1,4 +1,5 @@
 import { X509Certificate } from 'node:crypto';
+import type { ClusterEvent } from '../../api/backend.js';
 import { BaseConnection } from '../../api/connection.js';
 import { RecordDatabase } from '../../api/database.js';
 import { MainzError } from '../../api/errors.js';
@@ -6,12 +7,14 @@ import { checkOptions } from '../../api/input.js';
 import type { HotKey, LockStatus } from '../../api/observation-types.js';
 import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
 import { COMMAND_BYTES_MAX } from '../protocol/command.js';
-import { Ask, Subject } from '../protocol/frames.js';
+import { Subject } from '../protocol/frames.js';
 import { decodeText } from '../user-files/text-file.js';
-import { gatewayUrl } from './dial.js';
-import { Dialer } from './dialer.js';
-import type { GatewaySocket } from './gateway-socket.js';
-import { Link } from './link.js';
+import { dial as dialWith, gatewayUrl } from './dial.js';
+import { type Dial, Dialer } from './dialer.js';
+import { REAL_LOOP } from './event-loop.js';
+import type { Connected } from './link.js';
+import type { ClientSettings } from './links.js';
+import { Router } from './router.js';
 
 export interface ConnectOptions {
   /** The secret that the gateways were started with, or their client token. */
@@ -23,6 +26,8 @@ export interface ConnectOptions {
    * `connect` tries each gateway once, and a call waits 5000.
    */
   timeoutMs?: number;
+  /** Sends each call to the node that is its key's home, at the addresses that the gateway tells. */
+  route?: boolean;
   /** Ends the wait in `connect`. It has no effect afterwards. */
   signal?: AbortSignal;
 }
@@ -45,12 +50,20 @@ export async function connectFor(
     throw new MainzError('INVALID', "connect takes a gateway's address, or a list of them");
   }
   checkOptions(options);
-  const { secret, timeoutMs, signal } = options ?? {};
+  const { secret, timeoutMs, signal, route } = options ?? {};
   if (secret !== undefined && typeof secret !== 'string') throw new MainzError('INVALID', 'secret must be a string');
   const ca = options?.ca === undefined ? undefined : authorities(options.ca);
   const credentials = { secret, ca, isAdministration: purpose === 'administration' };
-  const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], credentials);
-  return new Client(await firstSocket(dialer, timeoutMs, signal), dialer, timeoutMs ?? DEFAULT_TIMEOUT_MS);
+  if (route !== undefined && typeof route !== 'boolean') warn('route must be true or false, so calls are not routed');
+  const dial: Dial = (url, ending, wishes) => dialWith(url, credentials, ending, wishes);
+  const dialer = new Dialer([...new Set(list.map((url) => gatewayUrl(url, ca !== undefined)))], dial, REAL_LOOP);
+  const reconnectTimeoutMs = timeoutMs ?? DEFAULT_TIMEOUT_MS;
+  const settings = { loop: REAL_LOOP, dial, dialer, routes: route === true, reconnectTimeoutMs, warn };
+  return new Client(await firstSocket(dialer, timeoutMs, signal), settings);
+}
+
+function warn(message: string): void {
+  process.emitWarning(message, 'MainzWarning');
 }
 
 function authorities(ca: string | Uint8Array): string {
@@ -63,7 +76,7 @@ function authorities(ca: string | Uint8Array): string {
   }
 }
 
-async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal): Promise<GatewaySocket> {
+async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal): Promise<Connected> {
   const search = new AbortController();
   const stop = (): void => search.abort();
   const timer = timeoutMs > 0 && timeoutMs < Infinity ? setTimeout(stop, timeoutMs) : undefined;
@@ -77,37 +90,39 @@ async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal):
 }
 
 class Client extends BaseConnection<Database> implements Connection {
-  readonly #link: Link;
+  readonly #router: Router;
   #closing: Promise<void> | undefined;
 
-  constructor(socket: GatewaySocket, dialer: Dialer, reconnectTimeoutMs: number) {
+  constructor(first: Connected, settings: Omit<ClientSettings, 'onEvent'>) {
     super(
-      (name) => this.#link.database(name),
-      (name) => new RecordDatabase(name, this.#link.database(name)),
+      (name) => this.#router.database(name),
+      (name) => new RecordDatabase(name, this.#router.database(name)),
     );
-    this.#link = new Link(socket, dialer, reconnectTimeoutMs, ({ name, detail }) => this.emit(name, detail));
+    // Later, so that a listener that throws does not pass for a bad message.
+    const onEvent = ({ name, detail }: ClusterEvent): void => process.nextTick(() => this.emit(name, detail));
+    this.#router = new Router(first, { ...settings, onEvent });
   }
 
   status(): Promise<ClusterStatus> {
-    return this.#link.calls.inspect(Subject.status);
+    return this.#router.inspect(Subject.status);
   }
 
   hotKeys(): Promise<HotKey[]> {
-    return this.#link.calls.inspect(Subject.hotKeys);
+    return this.#router.inspect(Subject.hotKeys);
   }
 
   locks(): Promise<LockStatus[]> {
-    return this.#link.calls.inspect(Subject.locks);
+    return this.#router.inspect(Subject.locks);
   }
 
   async administer(command: AdminCommand): Promise<void> {
     const json = Buffer.from(JSON.stringify(command ?? null));
     if (json.length > COMMAND_BYTES_MAX) throw new MainzError('TOO_LARGE', 'the command is too long');
-    await this.#link.calls.ask(Ask.administer, 0, {}, undefined, json);
+    await this.#router.administer(json);
   }
 
   protected disconnect(): Promise<void> {
-    this.#closing ??= this.#link.close();
+    this.#closing ??= this.#router.close();
     return this.#closing;
   }
 }

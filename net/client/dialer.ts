@@ -1,20 +1,34 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { MainzError } from '../../api/errors.js';
-import { type Credentials, dial } from './dial.js';
+import { Wish } from '../protocol/frames.js';
+import { type EventLoop, pause } from './event-loop.js';
 import type { GatewaySocket } from './gateway-socket.js';
+import type { Connected } from './link.js';
 
 const PAUSE_MS_MIN = 25;
 const PAUSE_MS_MAX = 500;
+/** A balancer that does not look at readiness may choose the wrong node first. */
+const TRIES_OF_ONE_ADDRESS = 3;
+
+export interface Wishes {
+  headers?: Record<string, string>;
+  shard?: number;
+}
+
+/** Opens a socket with the client's credentials. It rejects with a `MainzError`. */
+export type Dial = (url: string, signal: AbortSignal, wishes: Wishes) => Promise<GatewaySocket>;
 
 /** Finds a gateway that answers. It goes through the list in order, and on from the last one that it tried. */
 export class Dialer {
+  /** When the last round began that found none. */
+  failedRoundAtMs = -Infinity;
   private next = 0;
   private readonly failures = new Map<string, MainzError>();
-  private connectedAtMs = -Infinity;
+  private roundEndedAtMs = -Infinity;
 
   constructor(
-    readonly urls: readonly string[],
-    private readonly credentials: Credentials,
+    public urls: readonly string[],
+    private readonly dial: Dial,
+    private readonly loop: EventLoop,
   ) {}
 
   /** Why there is no connection. */
@@ -22,41 +36,48 @@ export class Dialer {
     const failures = [...this.failures.values()];
     const causes = failures.map(({ message }) => message).join('; ') || 'no answer';
     return (
-      failures.find(({ code }) => code !== 'UNAVAILABLE') ??
+      failures.find(({ code }) => code !== 'UNAVAILABLE' && code !== 'BUSY') ??
       new MainzError('UNAVAILABLE', `cannot reach a gateway: ${causes}`)
     );
   }
 
   /** Tries each gateway once. */
-  async round(signal: AbortSignal): Promise<GatewaySocket | undefined> {
-    for (let count = 0; count < this.urls.length && !signal.aborted; count++) {
-      const url = this.urls[this.next];
-      this.next = (this.next + 1) % this.urls.length;
+  private async round(signal: AbortSignal, needsServing: boolean): Promise<Connected | undefined> {
+    const { urls } = this;
+    const startMs = this.loop.now();
+    const wishes = needsServing ? { headers: { [Wish.serving]: '1' } } : {};
+    for (const url of this.failures.keys()) if (!urls.includes(url)) this.failures.delete(url);
+    const tries = needsServing && urls.length === 1 ? TRIES_OF_ONE_ADDRESS : urls.length;
+    for (let count = 0; count < tries && !signal.aborted; count++) {
+      const url = urls[this.next % urls.length];
+      this.next = (this.next + 1) % urls.length;
       try {
-        const socket = await dial(url, this.credentials, signal);
+        const socket = await this.dial(url, signal, wishes);
         this.failures.clear();
-        this.connectedAtMs = performance.now();
-        return socket;
+        return { socket, url };
       } catch (error) {
         if (!signal.aborted || !this.failures.has(url)) this.failures.set(url, error as MainzError);
       }
     }
+    this.failedRoundAtMs = startMs;
     return undefined;
   }
 
   /** Goes round until a gateway answers, the signal aborts, or `givesUp` says so after a round. */
-  async persist(signal: AbortSignal, givesUp: () => boolean): Promise<GatewaySocket | undefined> {
-    // A gateway that accepts and hangs up must not make this a busy loop.
-    if (performance.now() - this.connectedAtMs < PAUSE_MS_MAX) await pause(PAUSE_MS_MIN, signal);
+  async persist(
+    signal: AbortSignal,
+    givesUp: () => boolean,
+    needsServing = (): boolean => false,
+  ): Promise<Connected | undefined> {
+    const { loop } = this;
+    // A gateway that accepts and hangs up, or refuses each call, must not make this a busy loop.
+    if (loop.now() - this.roundEndedAtMs < PAUSE_MS_MAX) await pause(loop, PAUSE_MS_MIN, signal);
     for (let pauseMs = PAUSE_MS_MIN; !signal.aborted; pauseMs = Math.min(2 * pauseMs, PAUSE_MS_MAX)) {
-      const socket = await this.round(signal);
-      if (socket !== undefined || givesUp()) return socket;
-      await pause(pauseMs * (0.5 + Math.random() / 2), signal);
+      const connected = await this.round(signal, needsServing());
+      this.roundEndedAtMs = loop.now();
+      if (connected !== undefined || givesUp()) return connected;
+      await pause(loop, pauseMs * (0.5 + loop.random() / 2), signal);
     }
     return undefined;
   }
-}
-
-function pause(durationMs: number, signal: AbortSignal): Promise<void> {
-  return sleep(durationMs, undefined, { signal }).catch(() => undefined);
 }

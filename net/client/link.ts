@@ -1,17 +1,15 @@
-import type { ClusterEvent, RecordBackend } from '../../api/backend.js';
-import { inDoubtAfter, MainzError, messageOf } from '../../api/errors.js';
+import { inDoubtAfter, type MainzError, messageOf } from '../../api/errors.js';
 import { textOf } from '../../api/operations.js';
 import { Frame, head } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
-import { align, Answer, Ask, DATABASES_MAX, sendInFragments } from '../protocol/frames.js';
-import { Calls } from './calls.js';
-import type { Dialer } from './dialer.js';
+import { align, Answer, Ask, type DrainNotice, sendInFragments, SUBPROTOCOL } from '../protocol/frames.js';
+import { Calls, type CallsEnvironment } from './calls.js';
+import type { EventLoop } from './event-loop.js';
 import type { GatewaySocket } from './gateway-socket.js';
-import { Outbox, type OutboxEnvironment } from './outbox.js';
 import { Heartbeats } from './heartbeats.js';
-import type { RemoteLock } from './remote-lock.js';
-import { Subscriptions } from './subscriptions.js';
-import { AnswerPoller } from './answer-poller.js';
+import type { Lanes } from './lanes.js';
+import { Outbox, type OutboxEnvironment } from './outbox.js';
+import type { Request } from './request.js';
 import { Watchdog, type WatchdogEnvironment } from './watchdog.js';
 
 /** How long `close` waits for calls and commits. A call may be waiting for one of this client's own locks. */
@@ -19,170 +17,232 @@ const CLOSING_MS_MAX = 5000;
 
 const frame = new Frame();
 
-/** A client's way to the cluster: one gateway at a time, and the next when that one fails. */
-export class Link implements OutboxEnvironment, WatchdogEnvironment {
+export interface Connected {
+  socket: GatewaySocket;
+  url: string;
+}
+
+/** What a link tells the client that it belongs to. */
+export interface LinkEnvironment {
+  readonly loop: EventLoop;
+  readonly lanes: Lanes<Link>;
+  /** A message has left, and the client has one request open. */
+  onLoneRequest(): void;
+  handBack(link: Link, request: Request, refusal: MainzError | undefined): void;
+  /** A frame that answers no request: an event, a subscription's notice or a map. It may throw. */
+  onNotice(link: Link, frame: Frame): void;
+  /** `Link.drain` has changed. */
+  onDrain(link: Link): void;
+  onCutOff(link: Link): void;
+  onIdle(link: Link, idleMs: number): void;
+  onEnded(link: Link): void;
+}
+
+/** One connection to a gateway, from its opening to its end. */
+export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnvironment {
   readonly calls: Calls;
-  readonly subscriptions: Subscriptions;
-  readonly hasOtherGateways: boolean;
-  heartbeats: Heartbeats | undefined = undefined;
-  private socket: GatewaySocket | undefined = undefined;
+  readonly url: string;
+  /** The gateway speaks mainz.1, and so has no map and hands nothing back. */
+  readonly isOld: boolean;
+  /** What the gateway has said, while it wants new calls to go elsewhere. */
+  drain: (DrainNotice & { heardAtMs: number; leftMs: number }) | undefined = undefined;
+  /** It gets no new calls, and closes once it has none left and no lock. */
+  isRetired = false;
+  isClosing = false;
+  private readonly socket: GatewaySocket;
+  private readonly loop: EventLoop;
+  private readonly heartbeats: Heartbeats;
   private readonly outbox = new Outbox(this);
   private readonly watchdog: Watchdog;
-  private readonly answerPoller = new AnswerPoller(() => this.calls.requests.open.size > 0);
-  /** By number. */
-  private readonly databaseNames: Uint8Array[] = [];
-  private readonly backends = new Map<string, RecordBackend>();
-  private readonly ending = new AbortController();
+  private hasEnded = false;
+  private hasHeardGoodbye = false;
+  private idleSinceMs = Infinity;
 
   constructor(
-    socket: GatewaySocket,
-    private readonly dialer: Dialer,
-    reconnectTimeoutMs: number,
-    private readonly onEvent: (event: ClusterEvent) => void,
+    { socket, url }: Connected,
+    databaseNames: readonly Uint8Array[],
+    private readonly env: LinkEnvironment,
   ) {
-    this.hasOtherGateways = dialer.urls.length > 1;
-    this.calls = new Calls(this.outbox, dialer.urls.length, (leaseMs) => this.watchdog.expect(leaseMs));
-    this.subscriptions = new Subscriptions(this.calls, this.outbox);
-    this.watchdog = new Watchdog(this, this.calls, reconnectTimeoutMs);
-    this.adopt(socket);
+    this.socket = socket;
+    this.url = url;
+    this.isOld = socket.protocol === SUBPROTOCOL;
+    this.loop = env.loop;
+    this.heartbeats = new Heartbeats(this.now());
+    this.calls = new Calls(this.outbox, this);
+    this.watchdog = new Watchdog(this, env.loop, this.calls, this.heartbeats);
+    socket.listen({
+      receive: (message) => this.receive(message),
+      closed: (reason) => this.disconnect(`the connection to the gateway ended${reason && `: ${reason}`}`),
+    });
+    // The gateway repeats the last heartbeat in every message, so it needs one before anything else.
+    this.outbox.flush();
+    databaseNames.forEach((name, number) => this.attach(number, name));
+    this.watchdog.plan(0);
   }
 
-  database(name: string): RecordBackend {
-    const { calls, subscriptions } = this;
-    if (calls.closed !== undefined) throw calls.closed;
-    const known = this.backends.get(name);
-    if (known !== undefined) return known;
-    if (this.backends.size === DATABASES_MAX)
-      throw new MainzError('FULL', `a client may attach ${DATABASES_MAX} databases`);
-    // The number holds on every gateway.
-    const number = this.databaseNames.push(Buffer.from(name)) - 1;
-    this.sendName(number);
-    const backend: RecordBackend = {
-      lock: (key, options) => calls.ask(Ask.lock, number, options, key),
-      fetch: (key, options) => calls.ask(Ask.fetch, number, options, key),
-      put: (key, value, options) => calls.ask(Ask.put, number, options, key, value),
-      perform: (operation, key, value, options, holder) =>
-        calls.perform(number, operation, key, value, options, holder as RemoteLock | undefined),
-      subscribe: (topic, key, subscriber) => subscriptions.add(number, topic, key, subscriber),
-    };
-    this.backends.set(name, backend);
-    return backend;
+  /** Whether new calls on records should go here. */
+  get isServing(): boolean {
+    return !this.isRetired && this.drain === undefined;
   }
 
-  stamp(): number {
-    return this.heartbeats?.stamp(performance.now()) ?? 0;
+  attach(number: number, name: Uint8Array): void {
+    this.outbox.writeBytes(head(Ask.attach, 0, number), 0, 0, 0, name);
   }
 
-  send(message: Uint8Array): void {
-    this.heartbeats?.sent(message.length);
-    sendInFragments(message, this.sendFragment);
-    if (this.calls.requests.open.size === 1) this.answerPoller.begin();
+  /** For a frame that has no answer. */
+  tell(type: number, c = 0): void {
+    this.outbox.writeBytes(type, 0, 0, c);
   }
 
-  private readonly sendFragment = (fragment: Uint8Array): void => this.socket?.send(fragment);
-
-  heartbeat(): void {
-    if (this.socket !== undefined) this.outbox.flush();
+  /** Has the gateway hand back the requests that wait there. */
+  recall(): void {
+    const { requests, held } = this.calls;
+    if (requests.open.size === 0) return;
+    if (!this.isOld) this.tell(Ask.recall);
+    else if (held.size === 0 && !requests.open.values().some(({ changes }) => changes))
+      this.disconnect('the client has gone to another gateway');
   }
 
-  failure(): MainzError {
-    return this.dialer.failure;
+  retire(): void {
+    this.isRetired = true;
+    this.recall();
+    this.endIfDone();
   }
 
-  disconnect(cause: string): void {
-    this.detach(cause)?.terminate();
-    if (this.calls.closed === undefined) void this.reconnect();
-    else for (const request of this.calls.requests.open.values()) this.calls.abandon(request, this.calls.closed);
+  private endIfDone(): void {
+    if (!this.isRetired || !this.calls.isIdle || this.hasEnded || this.isClosing) return;
+    this.outbox.flush();
+    this.end('the client has gone to another gateway');
+    void this.socket.close();
   }
 
   /** Ends every wait. Stores that are under way finish; then the locks are given up. */
-  async close(): Promise<void> {
+  async close(closed: MainzError): Promise<void> {
     const { calls } = this;
     const { requests } = calls;
-    calls.closed = new MainzError('CLOSED', 'the client is closed');
-    this.ending.abort();
-    this.subscriptions.endAll(calls.closed);
-    const { closed } = calls;
-    const deadline = setTimeout(() => {
+    this.isClosing = true;
+    const cancelDeadline = this.loop.after(CLOSING_MS_MAX, () => {
       for (const request of requests.open.values())
         if (request.type === Ask.perform) calls.abandon(request, inDoubtAfter(closed));
-    }, CLOSING_MS_MAX);
+    });
     while (requests.open.size > 0) {
       for (const request of requests.open.values()) {
         if (request.type === Ask.write) continue;
-        if (!calls.isInDoubt(request)) calls.abandon(request, calls.closed);
-        else if (request.type === Ask.administer) calls.abandon(request, inDoubtAfter(calls.closed));
+        if (!request.changes) calls.abandon(request, closed);
+        else if (request.type === Ask.administer) calls.abandon(request, inDoubtAfter(closed));
       }
       if (requests.open.size > 0)
         await new Promise<void>((resolve) => {
           requests.onChange = resolve;
         });
     }
-    clearTimeout(deadline);
+    cancelDeadline();
+    if (this.end('the client was closed')) await this.socket.close();
+  }
+
+  disconnect(cause: string): void {
+    if (this.end(cause)) this.socket.terminate();
+  }
+
+  private end(cause: string): boolean {
+    if (this.hasEnded) return false;
+    this.hasEnded = true;
+    this.isRetired = true;
     this.watchdog.stop();
-    await this.detach('the client was closed')?.close();
+    this.env.onEnded(this);
+    this.calls.disconnected(cause, this.hasHeardGoodbye);
+    return true;
   }
 
-  private adopt(socket: GatewaySocket): void {
-    const heartbeats = new Heartbeats(performance.now());
-    this.socket = socket;
-    this.heartbeats = heartbeats;
-    const onFrame = (frame: Frame): void => this.dispatch(frame, heartbeats);
-    socket.listen({
-      receive: (message) => this.socket === socket && this.receive(message, onFrame),
-      closed: (reason) => {
-        if (this.socket === socket) this.disconnect(`the connection to the gateway ended${reason && `: ${reason}`}`);
-      },
-    });
-    this.outbox.discard();
-    // The gateway repeats the last heartbeat in every message, so it needs one before anything else.
+  now(): number {
+    return this.loop.now();
+  }
+
+  soon(action: () => void): void {
+    this.loop.soon(action);
+  }
+
+  stamp(): number {
+    return this.heartbeats.stamp(this.now());
+  }
+
+  send(message: Uint8Array): void {
+    if (this.hasEnded) return;
+    this.heartbeats.sent(message.length);
+    sendInFragments(message, this.sendFragment);
+    if (this.env.lanes.openCount === 1) this.env.onLoneRequest();
+  }
+
+  private readonly sendFragment = (fragment: Uint8Array): void => this.socket.send(fragment);
+
+  heartbeat(): void {
     this.outbox.flush();
-    this.databaseNames.forEach((_, number) => this.sendName(number));
-    this.calls.connected();
-    this.subscriptions.connected();
-    this.watchdog.plan(0);
   }
 
-  private detach(cause: string): GatewaySocket | undefined {
-    const { socket } = this;
-    this.socket = undefined;
-    this.heartbeats = undefined;
-    this.calls.disconnected(cause);
-    this.subscriptions.disconnected();
-    return socket;
+  onSent(request: Request): void {
+    request.link = this;
+    this.idleSinceMs = Infinity;
+    this.env.lanes.enter(request, this);
+    this.watchdog.expect(request.leaseMs);
   }
 
-  private async reconnect(): Promise<void> {
-    const socket = await this.dialer.persist(this.ending.signal, () => false);
-    if (this.ending.signal.aborted) socket?.terminate();
-    else if (socket !== undefined) this.adopt(socket);
+  onEnded(request: Request): void {
+    this.env.lanes.leave(request);
   }
 
-  private sendName(number: number): void {
-    this.outbox.writeBytes(head(Ask.attach, 0, number), 0, 0, 0, this.databaseNames[number]);
+  handBack(request: Request, refusal?: MainzError): void {
+    this.env.handBack(this, request, refusal);
   }
 
-  private receive(message: Uint8Array, onFrame: (frame: Frame) => void): void {
+  onCutOff(): void {
+    this.env.onCutOff(this);
+  }
+
+  onIdle(nowMs: number): void {
+    this.idleSinceMs = Math.min(this.idleSinceMs, nowMs);
+    this.env.onIdle(this, nowMs - this.idleSinceMs);
+    this.endIfDone();
+  }
+
+  private receive(message: Uint8Array): void {
+    if (this.hasEnded) return;
     try {
-      readWholeFrames(align(message), message.length, frame, onFrame);
+      readWholeFrames(align(message), message.length, frame, this.dispatch);
     } catch (error) {
       return this.disconnect(`the gateway sent nonsense: ${messageOf(error)}`);
     }
-    if (this.calls.refusal !== undefined) this.disconnect(this.calls.refusal);
+    if (this.hasHeardGoodbye) this.disconnect('the gateway has closed');
+    else if (this.isRetired) this.endIfDone();
     this.calls.requests.onChange?.();
   }
 
-  private dispatch(frame: Frame, heartbeats: Heartbeats): void {
-    if (frame.type === Answer.alive) {
-      const nowMs = performance.now();
-      heartbeats.answered(frame.a, frame.b, nowMs);
-      this.calls.confirm(heartbeats, nowMs);
-      this.watchdog.heard(heartbeats);
-    } else if (frame.type === Answer.published) {
-      this.subscriptions.deliver(frame);
-    } else if (frame.type === Answer.event) {
-      // Later, so that a listener that throws does not pass for a bad message.
-      process.nextTick(this.onEvent, JSON.parse(textOf(frame.value.view())));
-    } else this.calls.answer(frame);
-  }
+  private readonly dispatch = (frame: Frame): void => {
+    if (this.hasEnded) return;
+    switch (frame.type) {
+      case Answer.alive: {
+        const { heartbeats } = this;
+        const nowMs = this.now();
+        heartbeats.answered(frame.a, frame.b, nowMs);
+        if (!this.hasHeardGoodbye) this.calls.confirm(heartbeats, nowMs);
+        return this.watchdog.heard();
+      }
+      case Answer.published:
+      case Answer.event:
+      case Answer.map:
+        return this.env.onNotice(this, frame);
+      case Answer.draining: {
+        const { reason, gateway } = JSON.parse(textOf(frame.value.view())) as DrainNotice;
+        this.drain = { reason: String(reason), gateway: String(gateway), heardAtMs: this.now(), leftMs: frame.a };
+        return this.env.onDrain(this);
+      }
+      case Answer.serving:
+        this.drain = undefined;
+        return this.env.onDrain(this);
+      case Answer.goodbye:
+        this.hasHeardGoodbye = true;
+        return;
+      default:
+        return this.calls.answer(frame);
+    }
+  };
 }

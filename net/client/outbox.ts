@@ -11,6 +11,7 @@ export interface OutboxEnvironment {
   /** The value of the heartbeat that ends a message. */
   stamp(): number;
   send(message: Uint8Array): void;
+  soon(action: () => void): void;
 }
 
 /**
@@ -44,11 +45,11 @@ export class Outbox extends FrameWriter {
     words[end] = Ask.heartbeat;
     words[end + 1] = this.env.stamp();
     this.end = end + Header.words;
-    this.discard();
+    this.endBatch();
     this.env.send(bytes.subarray(start * 4, this.end * 4));
   }
 
-  discard(): void {
+  private endBatch(): void {
     this.start = this.end;
     this.frameCount = 0;
     this.batch++;
@@ -59,7 +60,7 @@ export class Outbox extends FrameWriter {
     this.makeRoom(wordCount);
     if (!this.flushIsPlanned) {
       this.flushIsPlanned = true;
-      setImmediate(this.plannedFlush);
+      this.env.soon(this.plannedFlush);
     }
     this.frameCount++;
     this.lastAt = this.end;

@@ -7,13 +7,14 @@ export interface LockWriter {
 }
 
 /** A lock that a gateway holds for this client. */
-export class RemoteLock implements Grant {
+export class RemoteLock<Writer extends LockWriter = LockWriter> implements Grant {
   lost: MainzError | undefined = undefined;
   onLost: ((error: MainzError) => void) | undefined = undefined;
 
   constructor(
-    private readonly writer: LockWriter,
+    readonly writer: Writer,
     readonly id: number,
+    readonly lane: number,
     readonly leaseMs: number,
     readonly fenceGeneration: number,
     readonly fenceCount: number,

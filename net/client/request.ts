@@ -26,11 +26,22 @@ export class Request {
   leaseMs = Infinity;
   /** When its timeout ends. */
   endsAtMs = Infinity;
-  /** Since when it has waited for a gateway to be found. */
+  /** Since when it has waited for a link. */
+  parkedAtMs = Infinity;
+  /** Since when that wait counts towards the client's `timeoutMs`. */
   strandedAtMs = Infinity;
+  /** Orders the requests that wait for a link. */
+  sequence = 0;
+  isStray = false;
+  /** It names a lock, and so ends with that lock's link. */
+  isBound = false;
+  /** The link that it was last sent on. */
+  link: object | undefined = undefined;
+  /** Why that link could not serve it. */
+  refusal: MainzError | undefined = undefined;
   signal: AbortSignal | undefined = undefined;
-  /** How many gateways it has left. */
-  moves = 0;
+  /** How many gateways have refused it. */
+  refusalCount = 0;
   /** Whether the gateway may change something once it has the frame. */
   changes: boolean;
   /** Whether the caller has given up while the outcome was open. */
@@ -44,6 +55,7 @@ export class Request {
     /** One of `Ask`. */
     readonly type: number,
     readonly changesAtFirst: boolean,
+    public lane: number,
   ) {
     this.changes = changesAtFirst;
     // A handle passes a write's promise on as it is, which saves making a second.
@@ -72,7 +84,10 @@ export class Requests {
   /** One listener for each signal, however many requests share it. */
   private readonly bySignal = new Map<AbortSignal, Set<Request>>();
 
-  constructor(private readonly onAbort: (request: Request) => void) {}
+  constructor(
+    private readonly onAbort: (request: Request) => void,
+    private readonly onRemoved: (request: Request) => void,
+  ) {}
 
   add(request: Request): void {
     this.open.add(request);
@@ -97,8 +112,10 @@ export class Requests {
     request.reject(reason);
   }
 
-  private remove(request: Request): void {
-    this.open.delete(request.id);
+  /** Leaves its promise as it is. */
+  remove(request: Request): void {
+    if (!this.open.delete(request.id)) return;
+    this.onRemoved(request);
     this.onChange?.();
     const { signal } = request;
     if (signal === undefined) return;

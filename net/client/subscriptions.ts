@@ -1,12 +1,18 @@
+import { setMaxListeners } from 'node:events';
 import type { Subscriber } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import { RecordNotice, Topic } from '../../api/operations.js';
-import { type Frame, head } from '../../engine/wire/frame.js';
-import { Ask } from '../protocol/frames.js';
-import type { Calls } from './calls.js';
-import type { Outbox } from './outbox.js';
+import type { Frame } from '../../engine/wire/frame.js';
+import { type EventLoop, pause } from './event-loop.js';
 
 const RETRY_MS = 500;
+
+export interface SubscriptionsEnvironment {
+  readonly loop: EventLoop;
+  /** Resolves with false if the link that confirmed it is no longer the main link. */
+  subscribe(database: number, topic: number, number: number, key: Uint8Array): Promise<boolean>;
+  unsubscribe(number: number): void;
+}
 
 interface Subscription {
   database: number;
@@ -21,11 +27,15 @@ interface Subscription {
 export class Subscriptions {
   private readonly byNumber = new Map<number, Subscription>();
   private lastNumber = 0;
+  private readonly ending = new AbortController();
 
-  constructor(
-    private readonly calls: Calls,
-    private readonly outbox: Outbox,
-  ) {}
+  constructor(private readonly env: SubscriptionsEnvironment) {
+    setMaxListeners(0, this.ending.signal);
+  }
+
+  get size(): number {
+    return this.byNumber.size;
+  }
 
   async add(database: number, topic: number, key: Uint8Array, subscriber: Subscriber): Promise<() => void> {
     const number = ++this.lastNumber;
@@ -42,13 +52,13 @@ export class Subscriptions {
 
   private async send(number: number, subscription: Subscription): Promise<void> {
     subscription.isActive = false;
-    await this.calls.subscribe(subscription.database, subscription.topic, number, subscription.key);
-    subscription.isActive = true;
+    const { database, topic, key } = subscription;
+    while (!subscription.isActive) subscription.isActive = await this.env.subscribe(database, topic, number, key);
+    if (!this.byNumber.has(number)) this.env.unsubscribe(number);
   }
 
   private remove(number: number): void {
-    if (this.byNumber.delete(number) && this.calls.closed === undefined)
-      this.outbox.writeBytes(head(Ask.unsubscribe), 0, 0, number);
+    if (this.byNumber.delete(number)) this.env.unsubscribe(number);
   }
 
   deliver(frame: Frame): void {
@@ -73,9 +83,8 @@ export class Subscriptions {
       if (topic === Topic.record && this.byNumber.has(number)) subscriber.notice(RecordNotice.unknown, undefined);
     } catch (error) {
       if (subscriber.end === undefined) {
-        setTimeout(() => {
-          void this.renew(number, subscription);
-        }, RETRY_MS).unref();
+        await pause(this.env.loop, RETRY_MS, this.ending.signal);
+        void this.renew(number, subscription);
         return;
       }
       this.remove(number);
@@ -86,5 +95,6 @@ export class Subscriptions {
   endAll(error: MainzError): void {
     for (const { subscriber } of this.byNumber.values()) subscriber.end?.(error);
     this.byNumber.clear();
+    this.ending.abort();
   }
 }

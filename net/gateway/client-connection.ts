@@ -1,5 +1,5 @@
 import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend.js';
-import { MainzError, messageOf } from '../../api/errors.js';
+import { MainzError, messageOf, RECALLED } from '../../api/errors.js';
 import { checkDatabaseName } from '../../api/input.js';
 import { TURNS_DATABASE } from '../../api/turns.js';
 import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
@@ -7,14 +7,16 @@ import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { canonicalIp } from '../ip.js';
 import { NOT_AN_ADMINISTRATOR } from './access.js';
 import { ClientSubscriptions } from './client-subscriptions.js';
+import type { Drain } from './drain.js';
 import { parseCommand } from '../protocol/command.js';
 import { QuotaUse, type ShardLimits } from './limits.js';
 import { Fragments } from './fragments.js';
-import { align, Answer, Ask, DATABASES_MAX, NO_ID, Subject } from '../protocol/frames.js';
+import { align, Answer, Ask, DATABASES_MAX, type DrainNotice, NO_ID, Subject } from '../protocol/frames.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
 import type { ClientSocket, SocketHandler } from './transport.js';
 
+const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
 const POLICY_VIOLATION = 1008;
 const CLOSE_REASON_CHARACTERS_MAX = 40;
@@ -34,6 +36,9 @@ const nameDecoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
 export interface ClientEnvironment {
   readonly node: NodeBackend;
   readonly limits: ShardLimits;
+  /** In JSON. */
+  readonly map: string | undefined;
+  readonly drain: Drain | undefined;
   /** Calls the client's `sweepLeases` every so often, until that returns false. */
   watchLeases(client: ClientConnection): void;
   forget(client: ClientConnection): void;
@@ -52,11 +57,15 @@ export class ClientConnection implements SocketHandler {
   private readonly databases: (RecordBackend | undefined)[] = [];
   private silenceMsMax = FIRST_SILENCE_MS_MAX;
   private isOpen = true;
+  private wantsMap = false;
+  private onClosed: (() => void) | undefined = undefined;
 
   constructor(
     private readonly socket: ClientSocket,
     private readonly env: ClientEnvironment,
     private readonly mayAdminister: boolean,
+    /** It speaks mainz.1, and so knows nothing of draining. */
+    private readonly isOld: boolean,
   ) {
     const { node, limits } = env;
     const caller = `client ${canonicalIp(socket.remoteAddress) ?? socket.remoteAddress}`;
@@ -93,12 +102,53 @@ export class ClientConnection implements SocketHandler {
     this.replies.notice(Answer.event, NO_ID, JSON.stringify(event));
   }
 
+  get holdsLocks(): boolean {
+    return this.records.holdsLocks;
+  }
+
+  get isChanging(): boolean {
+    return this.records.isChanging;
+  }
+
+  tellMap(): void {
+    if (this.wantsMap) this.replies.notice(Answer.map, NO_ID, this.env.map);
+  }
+
+  tellDrain(drain: Drain | undefined): void {
+    if (this.isOld) return;
+    if (drain === undefined) return this.replies.notice(Answer.serving, NO_ID);
+    const { reason, gateway } = drain.order;
+    this.replies.notice(Answer.draining, drain.leftMs, JSON.stringify({ reason, gateway } satisfies DrainNotice));
+  }
+
+  recall(): void {
+    this.records.recall();
+  }
+
+  /** An old client takes its waits elsewhere only if its connection ends, and that costs it its locks. */
+  sendAwayIfOld(): void {
+    if (!this.isOld || this.holdsLocks || this.isChanging || this.nodeCalls.used > 0) return;
+    this.replies.flush();
+    this.drop(GOING_AWAY, 'the node is draining');
+  }
+
+  /** For a gateway that closes. If it returns a promise, that tells when the client has heard and hung up. */
+  sayGoodbye(): Promise<void> | undefined {
+    const isCertain = this.isOpen && !this.isOld && !this.isChanging && this.nodeCalls.used === 0;
+    if (isCertain) this.replies.notice(Answer.goodbye, NO_ID);
+    this.shutDown();
+    if (!isCertain) return undefined;
+    return new Promise((resolve) => {
+      this.onClosed = resolve;
+    });
+  }
+
   sweepLeases(nowMs: number): boolean {
     return this.records.sweep(nowMs);
   }
 
   dropIfSilent(nowMs: number): void {
-    const isGone = nowMs - this.replies.heardAtMs > this.silenceMsMax && !this.records.holdsLocks;
+    const isGone = nowMs - this.replies.heardAtMs > this.silenceMsMax && !this.holdsLocks;
     if (isGone) this.drop(POLICY_VIOLATION, 'no heartbeat');
   }
 
@@ -110,6 +160,7 @@ export class ClientConnection implements SocketHandler {
 
   closed(): void {
     this.end(true);
+    this.onClosed?.();
   }
 
   private end(clientKnows: boolean): void {
@@ -135,8 +186,10 @@ export class ClientConnection implements SocketHandler {
       case Ask.lock:
       case Ask.fetch:
       case Ask.put:
+        if (this.isSealed()) return this.replies.refused(frame.a, RECALLED);
         return this.records.start(this.databaseOf(frame), frame);
       case Ask.perform:
+        if (this.isSealed()) return this.replies.refused(frame.a, RECALLED);
         return this.records.perform(this.databaseOf(frame), frame);
       case Ask.subscribe:
         return this.subscriptions.add(this.databaseOf(frame), frame);
@@ -150,6 +203,13 @@ export class ClientConnection implements SocketHandler {
         return this.records.cancel(frame.a);
       case Ask.attach:
         return this.attach(frame);
+      case Ask.recall:
+        return this.recall();
+      case Ask.wantMap:
+        // Once, or a short frame could ask for a long answer again and again.
+        if (this.wantsMap) return;
+        this.wantsMap = true;
+        return this.tellMap();
       case Ask.status:
       case Ask.administer:
         void this.callNode(frame);
@@ -158,6 +218,12 @@ export class ClientConnection implements SocketHandler {
         throw new MalformedFrameError(`a frame of type ${frame.type}`);
     }
   };
+
+  /** A node that has given up its lease refuses by itself, and says why. */
+  private isSealed(): boolean {
+    const { drain } = this.env;
+    return drain?.isSealed === true && (drain.order.isFinal || this.node.leaseEndsAtMs() > performance.now());
+  }
 
   private attach({ node: number, key }: Frame): void {
     if (number >= DATABASES_MAX) throw new MalformedFrameError(`more than ${DATABASES_MAX} databases`);

@@ -1,8 +1,10 @@
 import type { NodeBackend } from '../../api/backend.js';
 import { messageOf } from '../../api/errors.js';
 import type { Address } from '../address.js';
+import type { GatewayMap } from '../protocol/gateway-map.js';
 import { Access, type AccessOptions } from './access.js';
 import type { Certificate } from './certificate.js';
+import type { DrainOrder } from './drain.js';
 import { isExitGuarded } from './exit-guard.js';
 import { claimAddress } from './port.js';
 import { Room } from './room.js';
@@ -27,6 +29,9 @@ export interface GatewayOptions extends AccessOptions, GatewayCredentials {
 export interface Gateway {
   /** Clients that are connected stay so. */
   reload(credentials: GatewayCredentials): void;
+  setMap(map: Omit<GatewayMap, 'shard'>): void;
+  /** Sends the clients elsewhere, and calls back once their locks have ended. Without an order, it serves again. */
+  setDrain(order: DrainOrder | undefined, onDrained: () => void): void;
   /** Drops every client and frees its locks. The thread must not be terminated before this. */
   close(): Promise<void>;
 }
@@ -60,10 +65,12 @@ export async function startGateway(
         warn(`shard ${options.shardIndex} keeps the last certificate: ${messageOf(error)}`);
       }
     },
+    setMap: (map) => service.setMap({ ...map, shard: options.shardIndex }),
+    setDrain: (order, onDrained) => service.setDrain(order, onDrained),
     async close() {
       node.onEvent = undefined;
       room.close();
-      service.close();
+      await service.close();
       await listener?.close();
     },
   };

@@ -43,7 +43,10 @@ type Methods = Partial<Record<string, (call: Call) => Promise<HttpReply>>>;
 export class HttpRoutes {
   private bodyBytesHeld = 0;
 
-  constructor(private readonly node: NodeBackend) {}
+  constructor(
+    private readonly node: NodeBackend,
+    private readonly isReady: () => boolean,
+  ) {}
 
   async serve(head: HttpHead, exchange: HttpExchange): Promise<void> {
     const controller = new AbortController();
@@ -71,7 +74,7 @@ export class HttpRoutes {
   private methodsAt(path: string): Methods | undefined {
     const { node } = this;
     if (path === '/') return { GET: async () => contentReply(200, 'text/plain; charset=utf-8', USAGE) };
-    const observation = observationRoute(node, path);
+    const observation = observationRoute(node, path, this.isReady);
     if (observation !== undefined) return { GET: observation };
     if (path === '/v1/admin') {
       return {

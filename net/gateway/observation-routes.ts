@@ -6,10 +6,10 @@ import type { HttpReply } from './transport.js';
 const TEXT = 'text/plain; charset=utf-8';
 
 /** The health checks need no secret, so they give nothing away and cost the coordinator nothing. */
-const ROUTES: Record<string, (node: NodeBackend) => Promise<HttpReply>> = {
+const ROUTES: Record<string, (node: NodeBackend, isReady: () => boolean) => Promise<HttpReply>> = {
   '/healthz': async () => contentReply(200, TEXT, 'alive\n'),
-  '/readyz': async (node) =>
-    node.isReady() ? contentReply(200, TEXT, 'ready\n') : contentReply(503, TEXT, 'not ready\n'),
+  '/readyz': async (_, isReady) =>
+    isReady() ? contentReply(200, TEXT, 'ready\n') : contentReply(503, TEXT, 'not ready\n'),
   '/v1/status': async (node) => jsonReply(200, await node.status()),
   '/v1/top': async (node) => jsonReply(200, await node.observe('hotKeys')),
   '/v1/locks': async (node) => jsonReply(200, await node.observe('locks')),
@@ -22,8 +22,12 @@ const ROUTES: Record<string, (node: NodeBackend) => Promise<HttpReply>> = {
 };
 
 /** The handler of a GET of this path, if it is one that shows the node's state. */
-export function observationRoute(node: NodeBackend, path: string): (() => Promise<HttpReply>) | undefined {
-  if (Object.hasOwn(ROUTES, path)) return () => ROUTES[path](node);
+export function observationRoute(
+  node: NodeBackend,
+  path: string,
+  isReady: () => boolean,
+): (() => Promise<HttpReply>) | undefined {
+  if (Object.hasOwn(ROUTES, path)) return () => ROUTES[path](node, isReady);
   const page = dashboardReply(path);
   return page && (async () => page);
 }

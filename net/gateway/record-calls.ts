@@ -1,5 +1,5 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
-import { droppedResult, MainzError } from '../../api/errors.js';
+import { droppedResult, MainzError, RECALLED } from '../../api/errors.js';
 import { KEPT_RESULT_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
 import { type Field, specOf } from '../../api/operations.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
@@ -45,6 +45,7 @@ export class RecordCalls {
   private readonly writingBytes: QuotaUse;
   private readonly callBytes: QuotaUse;
   private needsSweeps = false;
+  private changingCount = 0;
   private isOpen = true;
 
   constructor(
@@ -66,6 +67,17 @@ export class RecordCalls {
 
   get holdsLocks(): boolean {
     return this.locks.size > 0;
+  }
+
+  /** Whether some request that has no answer yet may take effect, or may have. */
+  get isChanging(): boolean {
+    return this.changingCount + this.parked.size + this.writingBytes.used > 0;
+  }
+
+  recall(): void {
+    this.waits.recall();
+    this.reads.recall();
+    this.calls.recall();
   }
 
   /** A lock, a fetch or a put. */
@@ -123,7 +135,7 @@ export class RecordCalls {
     const { replies } = this;
     const { a: id, c: holderId } = frame;
     const operation = operationOf(frame);
-    const { changes, hasEmptyAnswer = false, isPersistent: isVital = false } = specOf(operation);
+    const { changes, hasEmptyAnswer = false, isPersistent: isVital = false, runsOn } = specOf(operation);
     this.check(frame);
     const claimCount = claimsFor(frame.key.length);
     if (this.isFull(id, claimCount, isVital)) return;
@@ -138,7 +150,7 @@ export class RecordCalls {
     const window = changes ? this.calls : this.reads;
     if (isPaced && !hasWaited && window.isClosed) return this.hold(window, database, frame, claimCount, bytes);
     if (replies.isCongested) return replies.notice(Answer.again, id);
-    const options = this.waits.optionsFor(frame);
+    const options = this.waits.optionsFor(frame, holder === undefined && (!changes || runsOn === 'keyShard'));
     let result: Eventually<Uint8Array | undefined>;
     try {
       result = database.perform(operation, frame.key.view(), argumentOf(frame, operation), options, holder);
@@ -161,7 +173,9 @@ export class RecordCalls {
     leaveWindow: ((resultBytes: number) => void) | undefined,
     pending: Promise<Field>,
   ): void {
+    if (changes) this.changingCount++;
     const finish = (resultBytes: number): void => {
+      if (changes) this.changingCount--;
       this.endWait(id, claimCount);
       this.callBytes.add(-bytes);
       leaveWindow?.(resultBytes);
@@ -187,7 +201,7 @@ export class RecordCalls {
   }
 
   private fail(id: number, changes: boolean, error: unknown): void {
-    if (changes) this.replies.failed(id, error);
+    if (changes && error !== RECALLED) this.replies.failed(id, error);
     else this.replies.refused(id, error);
   }
 

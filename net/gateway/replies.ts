@@ -86,8 +86,8 @@ export class Replies implements Hoarder {
     this.add(Answer.published, subscription, detail, 0, data);
   }
 
-  notice(type: number, id: number, text?: string): void {
-    this.add(type, id, 0, 0, text === undefined ? undefined : Buffer.from(text));
+  notice(type: number, a: number, text?: string): void {
+    this.add(type, a, 0, 0, text === undefined ? undefined : Buffer.from(text));
   }
 
   /** Whatever is added while `handle` runs goes out when it returns, with no wait for the event loop. */

@@ -1,4 +1,4 @@
-import { MainzError } from '../../api/errors.js';
+import { MainzError, RECALLED } from '../../api/errors.js';
 import type { Frame } from '../../engine/wire/frame.js';
 import { AskFlag } from '../protocol/frames.js';
 import type { Replies } from './replies.js';
@@ -100,14 +100,18 @@ export class ResultWindow {
     if (((this.line.get(id)?.frame.flags ?? 0) & AskFlag.cancellable) !== 0) this.refuse(id);
   }
 
+  recall(): void {
+    for (const id of this.line.keys()) this.refuse(id, RECALLED);
+  }
+
   close(): void {
     clearTimeout(this.poller);
     for (const entry of this.line.values()) this.remove(entry, false);
   }
 
-  private refuse(id: number): void {
+  private refuse(id: number, error = TIMED_OUT): void {
     this.remove(this.line.get(id) as Entry, false);
-    this.replies.refused(id, TIMED_OUT);
+    this.replies.refused(id, error);
   }
 
   private remove(entry: Entry, starts: boolean): void {

@@ -1,13 +1,16 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { NodeBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { Pressure } from '../descriptors.js';
 import type { Access } from './access.js';
 import { ClientConnection, type ClientEnvironment } from './client-connection.js';
+import { Drain, type DrainEnvironment, type DrainOrder } from './drain.js';
 import { errorReply } from './http-replies.js';
 import { HttpRoutes } from './http-routes.js';
 import { LimitedExchange } from './limited-exchange.js';
 import { ShardLimits } from './limits.js';
-import { SUBPROTOCOL, SUBPROTOCOLS } from '../protocol/frames.js';
+import { SUBPROTOCOL, SUBPROTOCOLS, Wish } from '../protocol/frames.js';
+import type { GatewayMap } from '../protocol/gateway-map.js';
 import type { Room } from './room.js';
 import type { Admission, ClientSocket, HttpConnection, HttpHead, HttpReply, Service } from './transport.js';
 
@@ -19,6 +22,8 @@ const EXTRA_REQUESTS = 256;
 /** Connections for administration, on a gateway that has no room for clients. */
 const EXTRA_CLIENTS_MAX = 16;
 const TRY_AGAIN_LATER = 1013;
+/** A socket that is closed with unread input is reset, and its client may then never read the goodbye. */
+const GOODBYE_MS_MAX = 500;
 
 /** A refusal after which the connection gives its descriptor back. */
 function lastReply(error: MainzError): HttpReply {
@@ -27,15 +32,24 @@ function lastReply(error: MainzError): HttpReply {
   return reply;
 }
 
+function isForRecord(path: string): boolean {
+  return path.startsWith('/v1/db/');
+}
+
 /** A sweep follows a round of reading, so that a stall of this thread does not pass for the clients' silence. */
 function sweepEvery(intervalMs: number, sweep: (nowMs: number) => void): NodeJS.Timeout {
   return setInterval(() => setImmediate(sweep, performance.now()), intervalMs).unref();
 }
 
 /** One shard's clients: whom it lets in, and for how long. */
-export class GatewayService implements Service, ClientEnvironment {
+export class GatewayService implements Service, ClientEnvironment, DrainEnvironment {
   readonly clients = new Set<ClientConnection>();
   readonly limits = new ShardLimits();
+  map: string | undefined = undefined;
+  drain: Drain | undefined = undefined;
+  private identity: Pick<GatewayMap, 'cluster' | 'node'> | undefined = undefined;
+  private httpCallCount = 0;
+  private isClosed = false;
   private readonly sockets = new Map<ClientConnection, ClientSocket>();
   private readonly extras = new Set<ClientConnection>();
   private readonly routes: HttpRoutes;
@@ -52,7 +66,28 @@ export class GatewayService implements Service, ClientEnvironment {
     private readonly clientCount: Int32Array,
     private readonly room: Room,
   ) {
-    this.routes = new HttpRoutes(node);
+    this.routes = new HttpRoutes(node, () => this.isReady);
+  }
+
+  private get isReady(): boolean {
+    return this.drain === undefined && this.node.isReady();
+  }
+
+  setMap(map: GatewayMap): void {
+    this.identity = map;
+    this.map = JSON.stringify(map);
+    for (const client of this.clients) client.tellMap();
+  }
+
+  /** Without an order, the node serves again. */
+  setDrain(order: DrainOrder | undefined, onDrained: () => void): void {
+    this.drain?.cancel();
+    this.drain = order && new Drain(order, this, onDrained);
+    for (const client of this.clients) client.tellDrain(this.drain);
+  }
+
+  hasHttpCalls(): boolean {
+    return this.httpCallCount > 0;
   }
 
   request(head: HttpHead, connection: HttpConnection): void {
@@ -60,15 +95,21 @@ export class GatewayService implements Service, ClientEnvironment {
     const role = this.access.check(head);
     if (typeof role !== 'string') return exchange.reply(role);
     const refusal = role === 'probe' ? undefined : this.vetRequest(head);
-    if (refusal === undefined) void this.routes.serve(head, exchange);
+    if (refusal === undefined) void this.serve(head, exchange);
     else exchange.reply(refusal);
   }
 
+  private async serve(head: HttpHead, exchange: LimitedExchange): Promise<void> {
+    const count = Number(isForRecord(head.path));
+    this.httpCallCount += count;
+    await this.routes.serve(head, exchange);
+    this.httpCallCount -= count;
+  }
+
   private vetRequest({ method, path }: HttpHead): HttpReply | undefined {
-    const isForRecord = path.startsWith('/v1/db/');
-    const noRoom = isForRecord ? this.room.quickRefusalAt(Pressure.high) : undefined;
+    const noRoom = isForRecord(path) ? this.room.quickRefusalAt(Pressure.high) : undefined;
     if (noRoom !== undefined) return lastReply(noRoom);
-    const extraCount = isForRecord ? Number(method === 'DELETE') * EXTRA_REQUESTS : 2 * EXTRA_REQUESTS;
+    const extraCount = isForRecord(path) ? Number(method === 'DELETE') * EXTRA_REQUESTS : 2 * EXTRA_REQUESTS;
     if (this.exchanges.size <= HTTP_REQUESTS_MAX + extraCount) return undefined;
     const message = `the gateway has ${HTTP_REQUESTS_MAX} HTTP requests under way; try again later`;
     return errorReply(new MainzError('FULL', message));
@@ -84,19 +125,40 @@ export class GatewayService implements Service, ClientEnvironment {
         new MainzError('INVALID', `this gateway speaks the WebSocket subprotocol ${SUBPROTOCOL}, at /`),
       );
     }
+    if (this.isClosed) return lastReply(new MainzError('UNAVAILABLE', 'the gateway is closing'));
+    const isOld = protocol === SUBPROTOCOL;
+    const isAdministration = head.headers['mainz-purpose'] === 'administration';
+    const mismatch = this.vetWishes(head);
+    if (mismatch !== undefined) return { ...lastReply(mismatch), status: 503 };
+    if (isOld && !isAdministration && this.drain?.order.isFinal === true)
+      return lastReply(new MainzError('UNAVAILABLE', this.drain.order.reason));
     const refusal = this.vetClient();
     const isExtra = refusal !== undefined;
-    const isAdministration = head.headers['mainz-purpose'] === 'administration';
     if (isExtra && !(isAdministration && this.extras.size < EXTRA_CLIENTS_MAX)) return lastReply(refusal);
     const open = (socket: ClientSocket): ClientConnection => {
-      const client = new ClientConnection(socket, this, role === 'administrator');
+      const client = new ClientConnection(socket, this, role === 'administrator', isOld);
       Atomics.add(this.clientCount, 0, 1);
       this.clients.add(client);
       this.sockets.set(client, socket);
       if (isExtra) this.extras.add(client);
+      if (this.drain !== undefined) client.tellDrain(this.drain);
       return client;
     };
     return { protocol, open };
+  }
+
+  private vetWishes({ headers }: HttpHead): MainzError | undefined {
+    const { identity, drain } = this;
+    const [cluster, node] = [headers[Wish.cluster], headers[Wish.node]];
+    if (cluster !== undefined) {
+      if (identity === undefined) return new MainzError('BUSY', 'the node is not in a cluster yet');
+      if (cluster !== identity.cluster) return new MainzError('UNAVAILABLE', 'the gateway belongs to another cluster');
+      if (node !== undefined && node !== String(identity.node))
+        return new MainzError('UNAVAILABLE', `the gateway belongs to another node, ${identity.node}`);
+    }
+    if (headers[Wish.serving] === undefined || (drain === undefined && this.node.leaseEndsAtMs() > performance.now()))
+      return undefined;
+    return new MainzError('BUSY', drain?.order.reason ?? 'the node is not serving');
   }
 
   private vetClient(): MainzError | undefined {
@@ -142,10 +204,13 @@ export class GatewayService implements Service, ClientEnvironment {
     this.leaseholders.delete(client);
   }
 
-  close(): void {
-    for (const client of this.clients) client.shutDown();
-    clearInterval(this.leaseSweeper);
+  async close(): Promise<void> {
+    this.isClosed = true;
+    this.drain?.cancel();
     clearInterval(this.stallSweeper);
+    const hangUps = [...this.clients].map((client) => client.sayGoodbye());
+    await Promise.race([Promise.all(hangUps), sleep(GOODBYE_MS_MAX, undefined, { ref: false })]);
+    clearInterval(this.leaseSweeper);
   }
 
   private readonly sweepLeases = (nowMs: number): void => {

@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import type { CallerOptions } from '../../api/backend.js';
-import { MainzError } from '../../api/errors.js';
+import { MainzError, RECALLED } from '../../api/errors.js';
 import type { WaitOptions } from '../../api/types.js';
 import { type Frame, NO_VALUE } from '../../engine/wire/frame.js';
 import { Ask, AskFlag, NO_TIMEOUT } from '../protocol/frames.js';
@@ -20,6 +20,7 @@ class CancellableOptions implements WaitOptions, CallerOptions {
     readonly timeoutMs: number | undefined,
     readonly caller: string,
     readonly deletes: boolean,
+    readonly isRecallable: boolean,
   ) {}
 
   get signal(): AbortSignal {
@@ -27,8 +28,8 @@ class CancellableOptions implements WaitOptions, CallerOptions {
     return this.controller.signal;
   }
 
-  cancel(): void {
-    this.controller?.abort(CANCELLED);
+  cancel(reason: MainzError): void {
+    this.controller?.abort(reason);
   }
 }
 
@@ -49,12 +50,14 @@ export class Waits {
     return this.open.has(id);
   }
 
-  optionsFor(frame: Frame): WaitOptions & CallerOptions {
+  /** A request is not recallable if ending it early could leave its outcome unknown, or if it belongs to a lock. */
+  optionsFor(frame: Frame, isRecallable = true): WaitOptions & CallerOptions {
     const { flags, b } = frame;
     const deletes = isDelete(frame);
     const timeoutMs = b === NO_TIMEOUT ? undefined : b;
     const { caller } = this;
-    if ((flags & AskFlag.cancellable) !== 0) return new CancellableOptions(timeoutMs, caller, deletes);
+    if ((flags & AskFlag.cancellable) !== 0 || !isRecallable)
+      return new CancellableOptions(timeoutMs, caller, deletes, isRecallable);
     this.untimed ??= this.newUntimed();
     const untimed = this.untimed;
     return timeoutMs === undefined && !deletes ? untimed : { timeoutMs, signal: untimed.signal, caller, deletes };
@@ -77,7 +80,16 @@ export class Waits {
 
   cancel(id: number): void {
     const options = this.open.get(id);
-    if (options instanceof CancellableOptions) options.cancel();
+    if (options instanceof CancellableOptions) options.cancel(CANCELLED);
+  }
+
+  recall(): void {
+    const { connection } = this;
+    this.connection = undefined;
+    this.untimed = undefined;
+    connection?.abort(RECALLED);
+    for (const options of this.open.values())
+      if (options instanceof CancellableOptions && options.isRecallable) options.cancel(RECALLED);
   }
 
   cancelAll(): void {

@@ -32,6 +32,11 @@ export const enum Ask {
   subscribe = 11,
   /** `c`: the subscription's number. No answer. */
   unsubscribe = 12,
+  // From mainz.2 on.
+  /** Asks for `map`, now and after each change. */
+  wantMap = 13,
+  /** Ends every wait for a record. Each such request fails with `TRY_ELSEWHERE`, unless it has taken effect. */
+  recall = 14,
 }
 
 export const Subject = { status: 0, hotKeys: 1, locks: 2 } as const;
@@ -66,7 +71,31 @@ export const enum Answer {
   event = 8,
   /** `a`: a subscription's number, `b`: the notice's. */
   published = 9,
+  // From mainz.2 on.
+  /** The value is a `GatewayMap` in JSON, or none while the node is in no cluster. */
+  map = 10,
+  /** New calls should go elsewhere. `a`: for how many milliseconds locks still last. The value is a `DrainNotice` in JSON. */
+  draining = 11,
+  /** The last `draining` no longer holds. */
+  serving = 12,
+  /** The last frame. The requests that have no answer have had no effect. */
+  goodbye = 13,
 }
+
+export interface DrainNotice {
+  reason: string;
+  /** The gateway's advertised address. A client that has dialled another may be behind a balancer. */
+  gateway: string;
+}
+
+/** Headers of the upgrade request, with which a client says what the gateway must be. */
+export const Wish = {
+  /** Present if the node must be serving, and not draining. The refusal is `BUSY`. */
+  serving: 'mainz-serving',
+  /** `GatewayMap.cluster`. An address that a gateway has told may by now belong to another cluster. */
+  cluster: 'mainz-cluster',
+  node: 'mainz-node',
+} as const;
 
 /** On `failed`: the request had no effect, and another gateway may be able to serve it. */
 export const TRY_ELSEWHERE = 1;

@@ -11,7 +11,12 @@ export async function freeAddresses(count, host = '127.0.0.1') {
 
 /** A node in this process that is closed when the test ends. */
 export async function node(t, options = {}) {
-  const started = await startNode({ memoryLimitBytes: 128 << 20, logLevel: process.env.LOG ?? 'silent', ...options });
+  const started = await startNode({
+    memoryLimitBytes: 128 << 20,
+    logLevel: process.env.LOG ?? 'silent',
+    drainMs: 0,
+    ...options,
+  });
   t.after(() => started.close());
   return started;
 }
@@ -39,6 +44,7 @@ export async function cluster(t, optionsOfEach = [{}, {}, {}], host = '127.0.0.1
       peers,
       memoryLimitBytes: 128 << 20,
       logLevel: process.env.LOG ?? 'silent',
+      drainMs: 0,
       ...options,
     }),
   );

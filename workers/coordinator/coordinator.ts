@@ -20,6 +20,8 @@ import type { NodeSettings } from '../node/node-options.js';
 import { Observer } from '../observation/observer.js';
 import type { Milestone } from '../shard/protocol.js';
 import { AddressCommands, isAddressCommand } from '../addresses/commands.js';
+import { Draining } from './draining.js';
+import { GatewayMaps } from './gateway-map.js';
 import { Gateways } from './gateways.js';
 import { HostServices } from '../addresses/host-services.js';
 import { membershipOptions } from './membership-options.js';
@@ -46,6 +48,8 @@ export class Coordinator implements MembershipEnvironment {
   readonly shards: Shards;
   readonly peers: Peers;
   private readonly board = new LeaseBoard(monotonicMs);
+  private readonly draining: Draining;
+  private readonly maps: GatewayMaps | undefined;
   private readonly observer: Observer;
   private readonly services: HostServices;
   private readonly addressCommands: AddressCommands;
@@ -57,7 +61,7 @@ export class Coordinator implements MembershipEnvironment {
   private unopenedCount: number;
   private diskFailure: MainzError | undefined = undefined;
   private gatewayClosingSinceMs = Infinity;
-  private stage: 'starting' | 'serving' | 'leaving' | 'stopped' = 'starting';
+  private stage: 'starting' | 'serving' | 'draining' | 'leaving' | 'stopped' = 'starting';
 
   constructor(
     settings: NodeSettings,
@@ -119,7 +123,11 @@ export class Coordinator implements MembershipEnvironment {
       this.sessions.open(port1, true);
       this.shards.tell(0, { kind: 'openSamba', port: port2 }, [port2]);
     }
-    this.gateways = new Gateways(settings, resources, this.shards, this.sessions);
+    const { node } = this.membership;
+    const advertised = node.options.gateway ?? null;
+    this.gateways = new Gateways(settings, resources, this.shards, this.sessions, advertised);
+    this.draining = new Draining(node, this.shards, advertised, settings.drainMs);
+    this.maps = advertised === null ? undefined : new GatewayMaps(node, this.shards);
     this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
     setImmediate(() => this.tick());
   }
@@ -157,6 +165,8 @@ export class Coordinator implements MembershipEnvironment {
   private review(): void {
     const { membership, resources } = this;
     const { ownSeat, listing } = membership.node;
+    this.reviewDrain();
+    this.maps?.review();
     this.sessions.setUnavailable(whyUnavailable(membership));
     this.board.isCaughtUp = isCaughtUp(membership);
     // A node that was stopped or banned before its restart will not serve until someone says so, through it or another.
@@ -173,9 +183,23 @@ export class Coordinator implements MembershipEnvironment {
       this.handlers.onEnd(this.diskFailure ?? membership.handover.failure);
   }
 
+  private reviewDrain(): void {
+    const { draining, membership, stage } = this;
+    if (stage === 'stopped') return;
+    draining.review(stage === 'draining' || stage === 'leaving');
+    membership.setDraining(draining.isUnderWay);
+    if (stage !== 'draining' || draining.isUnderWay) return;
+    this.stage = 'leaving';
+    void this.services.leave().then(() => {
+      this.gatewayClosingSinceMs = this.now();
+      this.shards.tellAll({ kind: 'closeGateway' });
+    });
+  }
+
   private onMilestone({ kind, number }: Milestone): void {
     if (kind === 'sessionClosed') this.sessions.onClosed(number);
     else if (kind === 'gatewayOpened') this.unopenedCount--;
+    else if (kind === 'drained') this.draining.onDrained(number);
     else if (kind === 'gatewayClosed') this.finishClosingGateway();
     // The others take the addresses of a node without a seat, and do not ask.
     else if (kind === 'handedOver' && this.services.agent.placements.length > 0)
@@ -191,14 +215,11 @@ export class Coordinator implements MembershipEnvironment {
     });
   }
 
-  /** Addresses and clients go first, so that they turn to another gateway, then the other threads' locks, then the records. */
+  /** The clients' locks are waited for. Then the addresses and the gateway go, the other threads' locks, and the records. */
   leave(): void {
-    if (this.stage === 'leaving' || this.stage === 'stopped') return;
-    this.stage = 'leaving';
-    void this.services.leave().then(() => {
-      this.gatewayClosingSinceMs = this.now();
-      this.shards.tellAll({ kind: 'closeGateway' });
-    });
+    if (this.stage !== 'starting' && this.stage !== 'serving') return;
+    this.stage = 'draining';
+    this.reviewDrain();
   }
 
   /** The volatile records need no disk, so they are handed over before the node stops. */
@@ -294,6 +315,10 @@ export class Coordinator implements MembershipEnvironment {
     if (this.stage !== 'stopped') this.observer.receive(from, message);
   }
 
+  mayHaveClientLocks(): boolean {
+    return this.draining.mayHaveClientLocks;
+  }
+
   withholdsLease(): boolean {
     return this.services.agent.hasLeftovers;
   }
@@ -306,7 +331,7 @@ export class Coordinator implements MembershipEnvironment {
     this.sessions.tellAll({ kind: 'event', event });
     this.observer.count(event);
     if (event.name.startsWith('recovery')) this.services.onRecovery(event.name === 'recoveryFinished');
-    if (event.name === 'recoveryFinished') queueMicrotask(() => this.review());
+    if (event.name.startsWith('recovery')) queueMicrotask(() => this.review());
   }
 
   log(level: 'info' | 'warn', message: string, fields = {}): void {

@@ -15,14 +15,16 @@ export class Gateways {
   private certificate: Certificate | undefined;
 
   constructor(
-    { shards: shardCount, allowedHosts, clientsMax }: NodeSettings,
+    { shards: shardCount, allowedHosts: givenHosts = [], clientsMax }: NodeSettings,
     { gateway, credentials, log }: Resources,
     shards: Shards,
     sessions: Sessions,
+    advertised: string | null,
   ) {
     const { secret, previousSecret, clientToken, certificate } = credentials;
     this.certificate = certificate;
-    if (gateway === undefined) return;
+    if (gateway === undefined || advertised === null) return;
+    const allowedHosts = [...givenHosts, advertised];
     const clientCount = new Int32Array(new SharedArrayBuffer(4));
     const access = { secret, previousSecret, clientToken, certificate, allowedHosts, clientsMax };
     for (let shardIndex = 0; shardIndex < shardCount; shardIndex++) {

@@ -2,6 +2,7 @@ import type { MembershipOptions } from '../../engine/cluster/environment.js';
 import { refounded } from '../../engine/cluster/lineage.js';
 import { PROTOCOL } from '../../engine/cluster/view.js';
 import type { NodeSettings } from '../node/node-options.js';
+import { advertisedGateway } from './gateway-map.js';
 import type { Resources } from './resources.js';
 
 /** What the cluster protocol starts from. It logs where that departs from what the data directory remembers. */
@@ -28,6 +29,7 @@ export function membershipOptions(
   }
   return {
     ...{ name, address, incarnation, founders, founding, leaseMs, shards, force, lock, remembered },
+    gateway: advertisedGateway(settings, resources),
     protocolMinor: PROTOCOL.minor,
     joining: join !== undefined || samba !== undefined,
     wantedId: samba?.pnn,

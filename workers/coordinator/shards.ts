@@ -19,6 +19,7 @@ import { spawnThread } from '../threads/spawn.js';
 /** How long a shard gets to end by itself. */
 const STOP_TIMEOUT_MS = 3000;
 const RESERVED_BYTES_MIN = 512 * 1024 ** 2;
+const OF_GENERATIONS: readonly Milestone['kind'][] = ['installed', 'recovered', 'handedOver'];
 
 export interface ShardsHandlers {
   /** Every shard has reached it. */
@@ -100,8 +101,7 @@ export class Shards {
     this.reached.delete(key);
     // Some shards may have finished a generation that was replaced before the others did.
     for (const [other, { milestone }] of message.kind === 'installed' ? this.reached : []) {
-      if (milestone.kind !== 'sessionClosed' && milestone.number > 0 && milestone.number < message.number)
-        this.reached.delete(other);
+      if (OF_GENERATIONS.includes(milestone.kind) && milestone.number < message.number) this.reached.delete(other);
     }
     this.handlers.onMilestone(message);
   }

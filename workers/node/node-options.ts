@@ -6,7 +6,7 @@ import { MainzError } from '../../api/errors.js';
 import { NODES_MAX, SHARDS_MAX } from '../../api/limits.js';
 import { similarName } from '../../api/suggestion.js';
 import { SHARD_MEMORY_BYTES_MAX } from '../../engine/store/layout.js';
-import { formatAddress, GATEWAY_PORT, parseAddress, PEER_PORT } from '../../net/address.js';
+import { formatAddress, GATEWAY_PORT, isWildcard, parseAddress, PEER_PORT } from '../../net/address.js';
 import { canonicalIp } from '../../net/ip.js';
 import type { SambaSettings } from '../samba/settings.js';
 
@@ -33,6 +33,8 @@ const optionsSchema = z.strictObject({
   join: addresses.optional(),
   name: text.max(255).optional(),
   serve: text.optional(),
+  advertiseGateway: text.optional(),
+  drainMs: whole(0, 3_600_000).default(10_000),
   dataDir: text.optional(),
   shards: whole(1, SHARDS_MAX).default(() => Math.min(SHARDS_MAX, Math.max(1, availableParallelism() - 1))),
   secret: text.optional(),
@@ -115,6 +117,11 @@ export function checkNodeOptions(options: NodeOptions): NodeSettings {
   for (const option of ['peers', 'join', 'advertise'] as const) {
     if (settings[option] !== undefined && settings.listen === undefined)
       throw invalid(`${option} needs listen, the peer port`);
+  }
+  if (settings.advertiseGateway !== undefined) {
+    if (settings.serve === undefined) throw invalid('advertiseGateway needs serve, the gateway');
+    if (isWildcard(parseAddress(settings.advertiseGateway, 0, 'advertiseGateway').host))
+      throw invalid('advertiseGateway must be an address that clients can dial');
   }
   if (!settings.founding && settings.listen === undefined)
     throw invalid('`founding`: a node that founds no cluster needs listen, or it would wait for ever');

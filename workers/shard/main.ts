@@ -96,6 +96,14 @@ function handle(message: ToShard): void {
         return undefined;
       });
       return;
+    case 'map':
+      void gateway.then((open) => open?.setMap(message.map));
+      return;
+    case 'drain':
+      void gateway.then((open) =>
+        open?.setDrain(message.order, () => tell({ kind: 'drained', number: message.number })),
+      );
+      return;
     case 'closeGateway':
       void closeGateway().then(() => tell({ kind: 'gatewayClosed', number: 0 }));
       return;

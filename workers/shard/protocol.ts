@@ -5,8 +5,10 @@ import type { CopiesReport } from '../../engine/persistent/report.js';
 import type { ShardIdentity } from '../../engine/records/record-shard.js';
 import type { Roster } from '../../engine/records/routes.js';
 import type { TableMemory } from '../../engine/store/layout.js';
+import type { DrainOrder } from '../../net/gateway/drain.js';
 import type { GatewayOptions } from '../../net/gateway/gateway.js';
 import type { Directions, LinkSettings } from '../../net/peers/shard-links.js';
+import type { GatewayMap } from '../../net/protocol/gateway-map.js';
 import type { AddressChange } from '../addresses/host-services.js';
 import type { Credentials } from '../node/credentials.js';
 import type { NodeSettings } from '../node/node-options.js';
@@ -46,6 +48,9 @@ export type ToShard =
   | { kind: 'discard' }
   | { kind: 'connection'; descriptor: number; preamble: Uint8Array }
   | { kind: 'openGateway'; options: GatewayOptions; port: MessagePort }
+  | { kind: 'map'; map: Omit<GatewayMap, 'shard'> }
+  /** Answered with `drained`. Without an order, the gateway serves again. */
+  | { kind: 'drain'; number: number; order: DrainOrder | undefined }
   | { kind: 'closeGateway' }
   | { kind: 'credentials'; credentials: Credentials }
   /** Answered with `gatewayOpened`. */
@@ -57,8 +62,8 @@ export type ToShard =
 
 /** The coordinator acts on one of these once every shard has sent it. */
 export interface Milestone {
-  kind: 'installed' | 'recovered' | 'handedOver' | 'sessionClosed' | 'gatewayOpened' | 'gatewayClosed';
-  /** A generation or a session's id. */
+  kind: 'installed' | 'recovered' | 'handedOver' | 'sessionClosed' | 'gatewayOpened' | 'drained' | 'gatewayClosed';
+  /** A generation, a session's id or a drain's number. */
   number: number;
 }
 
