@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import { createRequire } from 'node:module';
 import type Koffi from 'koffi';
 
@@ -25,15 +25,24 @@ export function libc(prototype: string): Native {
   return native;
 }
 
-export function descriptorOf(socket: Socket): number {
+export function descriptorOf(socket: Socket | Server): number {
   return (socket as unknown as { _handle: { fd: number } })._handle.fd;
 }
 
 const F_DUPFD_CLOEXEC = process.platform === 'darwin' ? 67 : 1030;
 
+/** Returns -1 if it cannot, as when descriptors have run out or there is no native module. */
+export function duplicateDescriptor(descriptor: number): number {
+  try {
+    return libc('int fcntl(int, int, ...)')(descriptor, F_DUPFD_CLOEXEC, 'int', 0);
+  } catch {
+    return -1;
+  }
+}
+
 /** Takes a connection away from this thread's event loop, so that another thread can open it. Returns -1 if it cannot. */
 export function detachDescriptor(socket: Socket): number {
-  const duplicate = libc('int fcntl(int, int, ...)')(descriptorOf(socket), F_DUPFD_CLOEXEC, 'int', 0);
+  const duplicate = duplicateDescriptor(descriptorOf(socket));
   socket.destroy();
   return duplicate;
 }

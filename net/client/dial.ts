@@ -1,9 +1,11 @@
-import type { IncomingMessage } from 'node:http';
-import { WebSocket } from 'ws';
+import { randomBytes } from 'node:crypto';
+import type { ClientRequest, IncomingMessage } from 'node:http';
+import { connect, isIP, type Socket } from 'node:net';
 import { ERROR_CODES, MainzError, type PlainError } from '../../api/errors.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../address.js';
-import { encodeSecret, MESSAGE_BYTES_MAX, SUBPROTOCOLS } from '../protocol/frames.js';
-import type { GatewaySocket } from './gateway-socket.js';
+import { encodeSecret, SUBPROTOCOLS } from '../protocol/frames.js';
+import { acceptanceOf, SHARD_HEADER, shardAlpnName } from '../protocol/websocket-handshake.js';
+import { type GatewaySocket, UpgradedSocket } from './gateway-socket.js';
 
 const HANDSHAKE_MS_MAX = 2000;
 const REFUSAL_CHARACTERS_MAX = 4096;
@@ -47,77 +49,79 @@ function causeOf(url: string, { code = '', message }: NodeJS.ErrnoException): st
   return /SELF_SIGNED|UNABLE_TO/.test(code) ? `${message}; name its authority with ca` : message || code;
 }
 
-/** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
-export function dial(
-  url: string,
-  credentials: Credentials,
-  signal: AbortSignal,
-  wishes: Wishes = {},
-): Promise<GatewaySocket> {
+function openSocket({ protocol, hostname, port }: URL, ca: string | undefined, shard: number | undefined): Socket {
+  const host = hostname.replace(/^\[|\]$/g, '');
+  if (protocol === 'ws:') return connect({ host, port: Number(port || 80) });
+  const ALPNProtocols = shard === undefined ? undefined : ['http/1.1', shardAlpnName(shard)];
+  const servername = isIP(host) === 0 ? host : undefined;
+  return process.getBuiltinModule('node:tls').connect({ host, port: Number(port || 443), servername, ca, ALPNProtocols });
+}
+
+function requestUpgrade(url: URL, key: string, credentials: Credentials, wishes: Wishes): ClientRequest {
   const { secret, ca, isAdministration } = credentials;
-  const headers: Record<string, string> = { ...wishes.headers };
+  const headers: Record<string, string> = { host: url.host };
+  if (wishes.shard !== undefined) headers[SHARD_HEADER] = String(wishes.shard);
   if (secret !== undefined) headers.authorization = `Bearer ${encodeSecret(secret)}`;
   if (isAdministration === true) headers['mainz-purpose'] = 'administration';
+  // An import of node:http would also load the WebSocket client of Node.js, which takes longer than all of ours.
+  return process.getBuiltinModule('node:http').request({
+    createConnection: () => openSocket(url, ca, wishes.shard),
+    headers: {
+      ...headers,
+      ...wishes.headers,
+      connection: 'Upgrade',
+      upgrade: 'websocket',
+      'sec-websocket-version': '13',
+      'sec-websocket-key': key,
+      'sec-websocket-protocol': SUBPROTOCOLS.join(', '),
+    },
+  });
+}
+
+function problemWithUpgrade({ headers }: IncomingMessage, key: string): string | undefined {
+  if (headers.upgrade?.toLowerCase() !== 'websocket' || headers['sec-websocket-accept'] !== acceptanceOf(key))
+    return 'a wrong WebSocket handshake';
+  if (headers['sec-websocket-extensions'] !== undefined) return 'a WebSocket extension that was not offered';
+  return SUBPROTOCOLS.includes(headers['sec-websocket-protocol'] ?? '') ? undefined : 'no subprotocol that was offered';
+}
+
+/** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
+export function dial(url: string, credentials: Credentials, signal: AbortSignal, wishes: Wishes = {}): Promise<GatewaySocket> {
   return new Promise((resolve, reject) => {
-    const socket = new WebSocket(url, [...SUBPROTOCOLS], {
-      headers,
-      ca,
-      maxPayload: MESSAGE_BYTES_MAX,
-      perMessageDeflate: false,
-      // Masks keep a web page's script from forging requests to a proxy. Here they would only cost a copy.
-      generateMask: (mask) => {
-        mask.fill(0);
-      },
-    });
+    const key = randomBytes(16).toString('base64');
+    const request = requestUpgrade(new URL(url), key, credentials, wishes);
+    let isSettled = false;
     const settle = (): void => {
+      isSettled = true;
       clearTimeout(timer);
       signal.removeEventListener('abort', giveUp);
     };
     const fail = ({ code, message }: PlainError): void => {
+      if (isSettled) return;
       settle();
       reject(new MainzError(code, `${url}: ${message}`));
-      socket.terminate();
+      request.destroy();
     };
     const giveUp = (): void => fail({ code: 'UNAVAILABLE', message: 'no answer' });
     // An answer may be waiting to be read, if this process was blocked.
-    const timer = setTimeout(
-      () => setImmediate(() => socket.readyState === WebSocket.CONNECTING && giveUp()),
-      HANDSHAKE_MS_MAX,
-    );
+    const timer = setTimeout(() => setImmediate(giveUp), HANDSHAKE_MS_MAX);
     signal.addEventListener('abort', giveUp);
-    socket.on('error', (error) => fail({ code: 'UNAVAILABLE', message: causeOf(url, error) }));
-    socket.on('unexpected-response', (_, response) => {
+    request.on('error', (error) => fail({ code: 'UNAVAILABLE', message: causeOf(url, error) }));
+    request.on('response', (response) => {
       void readRefusal(response).then(fail);
     });
-    socket.on('open', () => {
+    request.on('upgrade', (response, socket, firstBytes) => {
+      const problem = problemWithUpgrade(response, key);
+      if (problem !== undefined) fail({ code: 'UNAVAILABLE', message: `not a mainz gateway (${problem})` });
+      if (isSettled) {
+        socket.destroy();
+        return;
+      }
       settle();
-      socket.pause();
-      resolve(wrap(socket));
+      resolve(new UpgradedSocket(socket, firstBytes, response.headers['sec-websocket-protocol'] ?? ''));
     });
+    request.end();
   });
-}
-
-function wrap(socket: WebSocket): GatewaySocket {
-  let isTerminated = false;
-  return {
-    protocol: socket.protocol,
-    listen(handler) {
-      socket.on('message', (message: Buffer) => isTerminated || handler.receive(message));
-      socket.on('close', (_, reason) => isTerminated || handler.closed(reason.toString()));
-      socket.resume();
-    },
-    send: (fragment) => socket.send(fragment),
-    async close() {
-      if (socket.readyState === WebSocket.CLOSED) return;
-      const timer = setTimeout(() => socket.terminate(), 1000);
-      await new Promise((resolve) => socket.once('close', resolve).close());
-      clearTimeout(timer);
-    },
-    terminate() {
-      isTerminated = true;
-      socket.terminate();
-    },
-  };
 }
 
 async function readRefusal(response: IncomingMessage): Promise<PlainError> {

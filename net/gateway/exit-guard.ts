@@ -36,7 +36,7 @@ function addGuard(): void {
 
 /**
  * For the application's thread, before it starts a node that serves. An application's worker can be terminated without
- * notice, so it gets no guard, and the gateways below it use `node:http`.
+ * notice, so it gets no guard, and the gateways below it use the built-in transport.
  */
 export function closeGatewaysOnExit(): void {
   if (!isMainThread) setEnvironmentData(NAME, []);

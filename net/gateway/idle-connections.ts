@@ -9,7 +9,7 @@ const GRACE_MS = 1000;
 /** The newest connections are spared, as they may be an administrator's. */
 const SPARED_COUNT = 4;
 
-/** The connections to `node:http` that have no request under way. They are the first to go when room is short. */
+/** The connections of the built-in transport that have no request under way. They are the first to go when room is short. */
 export class IdleConnections {
   private readonly all = new Set<Socket>();
   /** Since when each has been idle, oldest first. */
@@ -21,9 +21,14 @@ export class IdleConnections {
   ) {}
 
   accept(stream: Socket): void {
-    this.all.add(stream.once('close', () => this.forget(stream)));
+    this.add(stream);
     if (this.makeRoom() === Pressure.critical) this.turnAway(stream);
     else this.idle.set(stream, performance.now());
+  }
+
+  /** For a connection that is in use already. */
+  add(stream: Socket): void {
+    this.all.add(stream.once('close', () => this.forget(stream)));
   }
 
   setIdle(socket: Socket, isIdle: boolean): void {

@@ -1,55 +1,57 @@
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import { createServer as createSecureServer, Server as SecureServer } from 'node:https';
-import type { Socket } from 'node:net';
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { Server as SecureServer } from 'node:https';
+import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { type WebSocket, WebSocketServer } from 'ws';
 import { type Address, listenError } from '../address.js';
+import { descriptorOf } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { IdleConnections } from './idle-connections.js';
-import { QUEUED_OVERHEAD_BYTES } from './limits.js';
-import { FRAGMENT_BYTES } from '../protocol/frames.js';
-import type { Admission, HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
+import { checkHandshake, serveWebSocket } from './node-socket.js';
+import type { Placement } from './placement.js';
+import type { HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
+
+// An import would also load the WebSocket client of Node.js, in every shard.
+const { createServer, STATUS_CODES } = process.getBuiltinModule('node:http');
 
 const NO_BYTES = new Uint8Array(0);
-/** For the TLS handshake, and for a request's head. uWebSockets.js allows as much. */
+/** For the first bytes, for the TLS handshake, and for a request's head. uWebSockets.js allows as much. */
 const GREETING_MS_MAX = 10_000;
-const GOODBYE_MS_MAX = 4000;
 const PIPELINED_MAX = 16;
-/** The parts in which one WebSocket message may arrive. Each costs far more than a byte. */
-const PARTS_MAX = 256;
-const MESSAGE_BYTES_MIN = 26;
+const BACKLOG = 4096;
 
-/** Takes the port for this thread alone. */
+/** The built-in transport. Resolves with nothing if the first shard could not share its listening socket with this one. */
 export async function listenWithNode(
   address: Address,
   certificate: Certificate | undefined,
   connectionsMax: number,
   service: Service,
-): Promise<Listener> {
-  const protocols = new WeakMap<IncomingMessage, string>();
-  const sockets = new WebSocketServer({
-    noServer: true,
-    clientTracking: false,
-    maxPayload: FRAGMENT_BYTES,
-    maxBufferedChunks: PARTS_MAX,
-    maxFragments: PARTS_MAX,
-    handleProtocols: (_, request) => protocols.get(request) ?? false,
-  });
-  const timeouts = { headersTimeout: GREETING_MS_MAX, connectionsCheckingInterval: 1000 };
-  const server =
-    certificate === undefined
-      ? createServer(timeouts)
-      : createSecureServer({
-          ...timeouts,
-          cert: certificate.cert,
-          key: certificate.key,
-          handshakeTimeout: GREETING_MS_MAX,
-        });
+  placement: Placement,
+): Promise<Listener | undefined> {
+  const server = createWebServer(certificate);
   const connections = new IdleConnections(connectionsMax, (stream, reply) => {
     if (certificate === undefined) stream.write(rawReply(reply));
   });
-  server.on('connection', (stream: Socket) => connections.accept(stream));
+  // The web server gets a connection only once it is known to stay on this shard.
+  const serverListeners = server.listeners('connection');
+  const serve = (stream: Socket, firstBytes?: Uint8Array): void => {
+    if (firstBytes !== undefined) stream.pause().unshift(firstBytes);
+    for (const listener of serverListeners) listener.call(server, stream);
+    // TLS takes the first bytes by itself.
+    if (certificate === undefined) stream.resume();
+  };
+  const accept = (stream: Socket): boolean => {
+    placement.count(stream.on('error', () => stream.destroy()));
+    connections.accept(stream);
+    return !stream.destroyed;
+  };
+  server.removeAllListeners('connection').on('connection', (stream: Socket) => {
+    if (!accept(stream)) return;
+    if (placement.shardCount === 1) return serve(stream);
+    readFirstBytes(stream, (firstBytes) => {
+      if (!placement.passOn(stream, firstBytes)) serve(stream, firstBytes);
+    });
+  });
   server.on('request', (request, response) =>
     inTurn(request, response, () => {
       const { socket } = request;
@@ -63,20 +65,23 @@ export async function listenWithNode(
     connections.setIdle(request.socket, false);
     const verdict = service.admit(headOf(request));
     if ('status' in verdict) return refuse(stream, verdict);
-    protocols.set(request, verdict.protocol);
-    const { remoteAddress = '' } = request.socket;
-    sockets.handleUpgrade(request, stream, firstBytes, (socket) => serve(socket, remoteAddress, verdict));
+    const refusal = checkHandshake(request);
+    if (refusal !== undefined) return refuse(stream, refusal);
+    const socket = serveWebSocket(request, firstBytes, verdict);
+    if (socket === request.socket) return;
+    placement.count(socket);
+    connections.add(socket);
   });
-  try {
-    await once(server.listen({ ...address, backlog: 4096 }), 'listening');
-  } catch (error) {
-    throw listenError('gateway', address, error as NodeJS.ErrnoException);
-  }
+  if (!(await listen(server, address, placement))) return undefined;
   // A failed accept, as when descriptors run out, costs only that client.
   server.on('error', () => undefined);
+  placement.open((fd, firstBytes) => {
+    const stream = new Socket({ fd, readable: true, writable: true, allowHalfOpen: certificate === undefined });
+    if (accept(stream)) serve(stream, firstBytes);
+  });
   return {
     setCertificate({ cert, key }) {
-      if (server instanceof SecureServer) server.setSecureContext({ cert, key });
+      if ('setSecureContext' in server) server.setSecureContext({ cert, key });
     },
     closeIdle() {
       connections.makeRoom();
@@ -84,10 +89,48 @@ export async function listenWithNode(
     },
     close: () =>
       new Promise((resolve) => {
+        placement.close();
         server.close(() => resolve());
         connections.close();
       }),
   };
+}
+
+function createWebServer(certificate: Certificate | undefined): Server | SecureServer {
+  const timeouts = { headersTimeout: GREETING_MS_MAX, connectionsCheckingInterval: 1000 };
+  if (certificate === undefined) return createServer(timeouts);
+  const { cert, key } = certificate;
+  return process.getBuiltinModule('node:https').createServer({ ...timeouts, cert, key, handshakeTimeout: GREETING_MS_MAX });
+}
+
+/** The first shard takes the port, and the others accept from its socket. Returns whether this one listens. */
+async function listen(server: Server, address: Address, placement: Placement): Promise<boolean> {
+  const isFirst = placement.shard === 0;
+  const target = isFirst ? address : { fd: await placement.sharedListener() };
+  if ('fd' in target && target.fd < 0) return false;
+  try {
+    // Each call sets the backlog anew, and with a descriptor only the second argument counts.
+    await once(server.listen({ ...target, exclusive: true }, BACKLOG), 'listening');
+  } catch (error) {
+    throw listenError('gateway', address, error as NodeJS.ErrnoException);
+  } finally {
+    if (isFirst) placement.shareListener(server.listening ? descriptorOf(server) : -1);
+  }
+  return true;
+}
+
+function readFirstBytes(stream: Socket, use: (firstBytes: Buffer) => void): void {
+  const drop = (): void => {
+    clearTimeout(timer);
+    stream.destroy();
+  };
+  const timer = setTimeout(drop, GREETING_MS_MAX).unref();
+  stream.once('end', drop).once('close', drop);
+  stream.once('data', (firstBytes: Buffer) => {
+    clearTimeout(timer);
+    stream.off('end', drop).off('close', drop);
+    use(firstBytes);
+  });
 }
 
 const pipelinedCounts = new WeakMap<Socket, number>();
@@ -107,39 +150,6 @@ function inTurn({ socket }: IncomingMessage, response: ServerResponse, start: ()
     // The response is not ready for use before this event has returned.
     process.nextTick(() => socket.destroyed || start());
   });
-}
-
-function serve(socket: WebSocket, remoteAddress: string, admission: Admission): void {
-  /** The messages since the queue was last seen empty. */
-  let queuedCount = 0;
-  const noteMessage = (): number => {
-    queuedCount = socket.bufferedAmount > 0 ? queuedCount + 1 : 0;
-    return queuedCount;
-  };
-  const handler = admission.open({
-    remoteAddress,
-    // A pooled copy that has to wait would keep its whole pool alive.
-    send: (message) => socket.send(noteMessage() > 0 ? new Uint8Array(message) : Buffer.from(message)),
-    unsentBytes() {
-      const bytes = socket.bufferedAmount;
-      return bytes + Math.min(queuedCount, Math.floor(bytes / MESSAGE_BYTES_MIN)) * QUEUED_OVERHEAD_BYTES;
-    },
-    close(code, reason) {
-      if (socket.bufferedAmount > 0) socket.terminate();
-      socket.close(code, reason);
-      setTimeout(() => socket.terminate(), GOODBYE_MS_MAX).unref();
-    },
-  });
-  socket.on('message', (message, isBinary) => handler.receive(message as Buffer, isBinary));
-  socket.on('ping', () => {
-    noteMessage();
-    handler.pinged();
-  });
-  socket.on('error', () => {
-    handler.closed();
-    socket.terminate();
-  });
-  socket.on('close', () => handler.closed());
 }
 
 function headOf({ method = '', url = '', headers }: IncomingMessage): HttpHead {

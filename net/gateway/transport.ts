@@ -1,6 +1,6 @@
 import type { Certificate } from './certificate.js';
 
-/** What the gateway needs of a web server. uWebSockets.js provides it, or else `node:http` with `ws`. */
+/** What the gateway needs of a web server. The built-in transport provides it, and so does uWebSockets.js. */
 
 export interface HttpHead {
   method: string;

@@ -37,7 +37,7 @@ export function loadUws(): UwsModule | undefined {
 
 type App = Uws.TemplatedApp & { close(): void };
 
-/** HolderEntries the port with the other threads that listen on it. */
+/** Shares the port with the other threads that listen on it. */
 export function listenWithUws(
   uws: UwsModule,
   address: Address,
