@@ -8,7 +8,7 @@ const WITHOUT_UWS = new URL('without-uws.js', import.meta.url);
 
 /** The environment of a daemon for each transport that this Node.js has. */
 export const TRANSPORTS = {
-  'node:http': { NODE_OPTIONS: `--import=${WITHOUT_UWS}` },
+  'the built-in transport': { NODE_OPTIONS: `--import=${WITHOUT_UWS}` },
   ...(loadUws() && { 'uWebSockets.js': {} }),
 };
 

@@ -15,7 +15,7 @@ import { code, text } from '../support/cluster.js';
 import { testSeed } from '../support/environment.js';
 import { waitFor } from '../support/wait.js';
 import { bareClient, fetchFrame, lockFrame, message } from './bare-client.js';
-import { child, client, gateway, SERVE } from './support.js';
+import { child, client, gateway, HAS_UWS, SERVE, TRANSPORTS } from './support.js';
 
 const MIB = 1 << 20;
 /** Each kind of flood below asks the node to hold more than this. */
@@ -120,10 +120,8 @@ const FLOODS = {
 };
 
 describe('under a cap on memory', { concurrency: true, skip: process.platform !== 'linux' && 'needs /proc' }, () => {
-  for (const [transport, inWorker] of [
-    ['the default transport', false],
-    ['node:http', true],
-  ]) {
+  for (const transport of Object.keys(TRANSPORTS)) {
+    const inWorker = HAS_UWS && transport !== 'uWebSockets.js';
     test(`a good client is served among bad ones on ${transport}`, async (t) => {
       const options = { ...SERVE, leaseMs: 30_000, inWorker };
       const { process: node, message: address } = await child(t, NODE_HOST, options);

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { parentPort, Worker } from 'node:worker_threads';
 import { startNode } from '../../dist/index.js';
 
-/** `inWorker` makes a process's gateway use node:http. */
+/** `inWorker` makes a process's gateway use the built-in transport. */
 async function start({ inWorker, ...options }) {
   if (!inWorker) return startNode(options);
   const worker = new Worker(new URL(import.meta.url), { argv: [JSON.stringify(options)] });

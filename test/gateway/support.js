@@ -3,20 +3,25 @@ import { once } from 'node:events';
 import { createConnection, createServer } from 'node:net';
 import { Worker } from 'node:worker_threads';
 import { connect } from '../../dist/index.js';
+import { loadUws } from '../../dist/net/gateway/uws-transport.js';
 import { freeAddresses, node, settled } from '../support/cluster.js';
 
 export const SERVE = { serve: '127.0.0.1:0', shards: 1, memoryLimitBytes: 256 << 20 };
 const NODE_HOST = new URL('./node-host.js', import.meta.url);
 
-/** Ways to start a gateway. One below an application's worker thread uses node:http on every Node.js. */
+export const HAS_UWS = loadUws() !== undefined;
+
+/** A way to start a gateway for each transport that this Node.js has. Below an application's worker it is the built-in one. */
 export const TRANSPORTS = {
-  'the default transport': gateway,
-  'node:http': async (t, options) => {
-    const worker = new Worker(NODE_HOST, { argv: [JSON.stringify({ ...SERVE, ...options })] });
-    t.after(() => worker.terminate());
-    return (await once(worker, 'message'))[0];
-  },
+  'the built-in transport': HAS_UWS ? gatewayInWorker : gateway,
+  ...(HAS_UWS && { 'uWebSockets.js': gateway }),
 };
+
+async function gatewayInWorker(t, options) {
+  const worker = new Worker(NODE_HOST, { argv: [JSON.stringify({ ...SERVE, ...options })] });
+  t.after(() => worker.terminate());
+  return (await once(worker, 'message'))[0];
+}
 
 export async function gateway(t, options) {
   return (await node(t, { ...SERVE, ...options })).gatewayAddress;
