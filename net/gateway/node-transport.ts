@@ -80,6 +80,7 @@ export async function listenWithNode(
     if (accept(stream)) serve(stream, firstBytes);
   });
   return {
+    transport: 'the built-in transport',
     setCertificate({ cert, key }) {
       if ('setSecureContext' in server) server.setSecureContext({ cert, key });
     },

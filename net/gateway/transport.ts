@@ -64,6 +64,8 @@ export interface Service {
 }
 
 export interface Listener {
+  /** Its name, for the log. */
+  readonly transport: string;
   /** For the connections from now on. Throws if the last one stays in use. */
   setCertificate(certificate: Certificate): void;
   /** Closes connections without a request, as descriptors are short. Returns whether more of them will go soon. */

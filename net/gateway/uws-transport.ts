@@ -63,6 +63,7 @@ export function listenWithUws(
   );
   const silentSockets = new SilentSockets(address.port, certificate !== undefined);
   return {
+    transport: 'uWebSockets.js',
     setCertificate: (next) => withFilesOf(next, listen),
     closeIdle: (pressure) => silentSockets.sweep(pressure),
     close: async () => close(),

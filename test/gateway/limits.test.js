@@ -201,8 +201,12 @@ test("greedy clients together reach the shard's limit, and a modest one is still
   for (const { socket } of greedy) socket.terminate();
   // All of it comes back: 36 connections have 147,456 databases, which leaves room for 2,500 more claims.
   await db.withLock('held', () => undefined);
-  for (let i = 0; i < 36; i++) await ask(databases);
-  assert.equal((await ask(waiters(2500))).refusal, undefined);
+  const later = [];
+  for (let i = 0; i < 36; i++) later.push(await ask(databases));
+  later.push(await ask(waiters(2500)));
+  // A node that closes would wait a lease for them.
+  for (const { socket } of later) socket.terminate();
+  assert.equal(later.at(-1).refusal, undefined);
 });
 
 test('a long run of replies without a body loses none', async (t) => {
