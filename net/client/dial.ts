@@ -54,7 +54,9 @@ function openSocket({ protocol, hostname, port }: URL, ca: string | undefined, s
   if (protocol === 'ws:') return connect({ host, port: Number(port || 80) });
   const ALPNProtocols = shard === undefined ? undefined : ['http/1.1', shardAlpnName(shard)];
   const servername = isIP(host) === 0 ? host : undefined;
-  return process.getBuiltinModule('node:tls').connect({ host, port: Number(port || 443), servername, ca, ALPNProtocols });
+  return process
+    .getBuiltinModule('node:tls')
+    .connect({ host, port: Number(port || 443), servername, ca, ALPNProtocols });
 }
 
 function requestUpgrade(url: URL, key: string, credentials: Credentials, wishes: Wishes): ClientRequest {
@@ -86,7 +88,12 @@ function problemWithUpgrade({ headers }: IncomingMessage, key: string): string |
 }
 
 /** Opens a socket, paused until the caller listens. Rejects with the gateway's own refusal, or with `UNAVAILABLE`. */
-export function dial(url: string, credentials: Credentials, signal: AbortSignal, wishes: Wishes = {}): Promise<GatewaySocket> {
+export function dial(
+  url: string,
+  credentials: Credentials,
+  signal: AbortSignal,
+  wishes: Wishes = {},
+): Promise<GatewaySocket> {
   return new Promise((resolve, reject) => {
     const key = randomBytes(16).toString('base64');
     const request = requestUpgrade(new URL(url), key, credentials, wishes);

@@ -8,7 +8,7 @@ import { descriptorOf } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { IdleConnections } from './idle-connections.js';
 import { checkHandshake, serveWebSocket } from './node-socket.js';
-import type { Placement } from './placement.js';
+import { createPlacementMemory, Placement } from './placement.js';
 import type { HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
 
 // An import would also load the WebSocket client of Node.js, in every shard.
@@ -26,7 +26,7 @@ export async function listenWithNode(
   certificate: Certificate | undefined,
   connectionsMax: number,
   service: Service,
-  placement: Placement,
+  placement = new Placement(createPlacementMemory(1), 0),
 ): Promise<Listener | undefined> {
   const server = createWebServer(certificate);
   const connections = new IdleConnections(connectionsMax, (stream, reply) => {
@@ -101,7 +101,9 @@ function createWebServer(certificate: Certificate | undefined): Server | SecureS
   const timeouts = { headersTimeout: GREETING_MS_MAX, connectionsCheckingInterval: 1000 };
   if (certificate === undefined) return createServer(timeouts);
   const { cert, key } = certificate;
-  return process.getBuiltinModule('node:https').createServer({ ...timeouts, cert, key, handshakeTimeout: GREETING_MS_MAX });
+  return process
+    .getBuiltinModule('node:https')
+    .createServer({ ...timeouts, cert, key, handshakeTimeout: GREETING_MS_MAX });
 }
 
 /** The first shard takes the port, and the others accept from its socket. Returns whether this one listens. */

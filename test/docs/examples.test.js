@@ -31,6 +31,8 @@ async function runExample(t, { language, tags, code }, output, previous) {
   // Without it, a package.json in a folder above would have a say in what `mainz` names.
   writeFileSync(join(cwd, 'package.json'), '{}');
   symlinkSync(ROOT, join(cwd, 'node_modules/mainz'));
+  // For the protocol's example on Node.js 20.
+  symlinkSync(join(ROOT, 'node_modules/ws'), join(cwd, 'node_modules/ws'));
   writeFileSync(join(cwd, 'node_modules/.bin/mainz'), `#!/bin/sh\nexec node "${MAIN}" "$@"\n`, { mode: 0o755 });
 
   const ports = new Map();

@@ -47,7 +47,7 @@ function readWithOurs(stream, isMasked, nextChunkBytes) {
     },
   );
   const chunk = new Uint8Array(stream.length + 16);
-  for (let at = 0; at < stream.length; ) {
+  for (let at = 0; at < stream.length;) {
     const byteCount = stream.copy(chunk, 0, at, at + nextChunkBytes());
     reader.read(chunk, byteCount);
     chunk.fill(0xff, 0, byteCount);

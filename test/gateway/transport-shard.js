@@ -21,9 +21,9 @@ const service = {
   request: (_, connection) => connection.reply({ status: 200, headers: {}, body: String(shard) }),
   admit: () => ({ protocol: SUBPROTOCOL, open }),
 };
-await listenWithNode(address, certificate, 1000, service, new Placement(memory, shard));
 parentPort.on('message', (gate) => {
   parentPort.postMessage('stuck');
   Atomics.wait(gate, 0, 0);
 });
+await listenWithNode(address, certificate, 1000, service, new Placement(memory, shard));
 parentPort.postMessage('listening');

@@ -24,7 +24,11 @@ async function startShards(t, usesTls) {
   if (usesTls) writeCertificate(cert, key, 90);
   const certificate = usesTls ? readCertificate(cert, key) : undefined;
   const [hostAndPort] = await freeAddresses(1);
-  const shared = { address: parseAddress(hostAndPort, 0, 'test'), certificate, memory: createPlacementMemory(SHARD_COUNT) };
+  const shared = {
+    address: parseAddress(hostAndPort, 0, 'test'),
+    certificate,
+    memory: createPlacementMemory(SHARD_COUNT),
+  };
   const entry = new URL('./transport-shard.js', import.meta.url);
   const workers = Array.from(
     { length: SHARD_COUNT },
@@ -93,7 +97,10 @@ for (const usesTls of [false, true]) {
       release();
       await waitFor('the echoes', () => messages.length > sent.length);
       assert.ok(messages.shift().equals(Buffer.alloc(16 << 20, 'abcdefg')));
-      assert.equal(sent.findIndex((message, i) => !message.equals(messages[i])), -1);
+      assert.equal(
+        sent.findIndex((message, i) => !message.equals(messages[i])),
+        -1,
+      );
     });
 
     await t.test('tells the client why it closes', async (t) => {
