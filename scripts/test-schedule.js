@@ -12,7 +12,7 @@ const BUSY = [
   'bad-days/restore',
   'bench/',
   'cluster/counters',
-  'compatibility/clusters',
+  'compatibility/',
   'docs/runbook',
   'faults/',
   'gateway/limits',

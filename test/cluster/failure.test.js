@@ -63,7 +63,7 @@ test('a cluster goes on through a crash, a freeze and the loss of its majority',
     const { generation } = await settled(nodes);
     await hold(nodes[2], 'blocked');
     const blocking = nodes[2].run(() => {
-      for (const untilMs = performance.now() + 10_000; performance.now() < untilMs;);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10_000);
     });
     for (let i = 0; i < 100; i++) await nodes[i % 2].run(({ db }, key) => db.store(key, 'meanwhile'), `key ${i >> 1}`);
     await blocking;
