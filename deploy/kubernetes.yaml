@@ -11,6 +11,7 @@ spec:
   selector: { app: mainz }
   ports:
     - { name: peers, port: 4379 }
+    - { name: gateway, port: 4380 }
 ---
 apiVersion: v1
 kind: Service
@@ -45,6 +46,7 @@ spec:
     metadata:
       labels: { app: mainz }
     spec:
+      # A node waits up to MAINZ_DRAIN_MS, 10 s by default, for its clients' locks, and then hands its records over.
       terminationGracePeriodSeconds: 120
       automountServiceAccountToken: false
       securityContext:
@@ -77,10 +79,13 @@ spec:
             - name: FOUNDING_UNTIL
               valueFrom: { configMapKeyRef: { name: mainz-founding, key: until, optional: true } }
             - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+            - { name: POD_NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
             - { name: MAINZ_LISTEN, value: '0.0.0.0:4379' }
             - { name: MAINZ_ADVERTISE, value: '$(POD_NAME).mainz-peers' }
             - { name: MAINZ_PEERS, value: 'mainz-0.mainz-peers,mainz-1.mainz-peers,mainz-2.mainz-peers' }
             - { name: MAINZ_SERVE, value: '0.0.0.0:4380' }
+            # Routed clients dial each pod by this name, which resolves from other namespaces too.
+            - { name: MAINZ_ADVERTISE_GATEWAY, value: '$(POD_NAME).mainz-peers.$(POD_NAMESPACE).svc:4380' }
             - { name: MAINZ_DATA_DIR, value: '/var/lib/mainz/data' }
             - { name: MAINZ_SECRET_FILE, value: '/etc/mainz/secret' }
             - { name: MAINZ_PREVIOUS_SECRET_FILE, value: '/etc/mainz/previous-secret' }

@@ -66,6 +66,22 @@ test('the pods meet the "restricted" level, which a pod without security context
   ]);
 });
 
+test("a node accepts the name that routed clients dial, which is the pod's own under the headless service", async () => {
+  const fields = { 'metadata.name': 'mainz-1', 'metadata.namespace': 'shop' };
+  const env = {};
+  // Kubernetes expands only the variables that come earlier in the list.
+  for (const { name, value, valueFrom } of container.env) {
+    env[name] =
+      value?.replace(/\$\((\w+)\)/g, (whole, each) => env[each] ?? whole) ?? fields[valueFrom.fieldRef?.fieldPath];
+  }
+  const { MAINZ_SERVE, MAINZ_ADVERTISE_GATEWAY } = env;
+  const { stdout } = await succeed(process.execPath, [MAIN, 'serve', '--check'], {
+    env: { MAINZ_SERVE, MAINZ_ADVERTISE_GATEWAY, MAINZ_SECRET: 'a secret of the cluster, long enough' },
+  });
+  const { name } = documents.find(({ spec }) => spec.clusterIP === 'None').metadata;
+  assert.match(stdout, new RegExp(`^advertise-gateway = mainz-1\\.${name}\\.shop\\.svc:4380 `, 'm'));
+});
+
 const bin = temporaryDirectory();
 writeFileSync(join(bin, 'mainz'), `#!/bin/sh\nexec "${process.execPath}" "${MAIN}" "$@"\n`, { mode: 0o755 });
 writeFileSync(join(bin, 'kubectl'), '#!/bin/sh\necho "$@"\n', { mode: 0o755 });
@@ -91,6 +107,7 @@ async function startPod(t, configMaps) {
     ...Object.fromEntries(variables),
     ...{ MAINZ_LISTEN: listen, MAINZ_ADVERTISE: listen, MAINZ_PEERS: listen, MAINZ_SERVE: gateway },
     ...{
+      MAINZ_ADVERTISE_GATEWAY: gateway,
       MAINZ_DATA_DIR: temporaryDirectory(),
       MAINZ_SECRET_FILE: undefined,
       MAINZ_PREVIOUS_SECRET_FILE: undefined,
