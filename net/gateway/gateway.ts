@@ -6,6 +6,7 @@ import { Access, type AccessOptions } from './access.js';
 import type { Certificate } from './certificate.js';
 import type { DrainOrder } from './drain.js';
 import { isExitGuarded } from './exit-guard.js';
+import { Placement, type PlacementMemory } from './placement.js';
 import { claimAddress } from './port.js';
 import { Room } from './room.js';
 import { GatewayService, HTTP_REQUESTS_MAX } from './service.js';
@@ -24,9 +25,12 @@ export interface GatewayOptions extends AccessOptions, GatewayCredentials {
   clientsMax: number;
   /** One word of memory that the shards share, to count their clients. */
   clientCount: Int32Array;
+  placement: PlacementMemory;
 }
 
 export interface Gateway {
+  /** For the log. */
+  readonly transport: string | undefined;
   /** Clients that are connected stay so. */
   reload(credentials: GatewayCredentials): void;
   setMap(map: Omit<GatewayMap, 'shard'>): void;
@@ -50,11 +54,12 @@ export async function startGateway(
   });
   const service = new GatewayService(new Access(options), node, options.clientsMax, options.clientCount, room);
   listener = await listen(options, service);
-  // With `node:http`, the first shard has all the clients.
+  // Without a native module, the first shard has all the clients.
   if (listener === undefined) room.close();
   node.onEvent = (event) => service.clients.forEach((client) => client.announce(event));
   let served = options.certificate?.cert;
   return {
+    transport: listener?.transport,
     reload({ certificate, ...secrets }) {
       service.access = new Access({ ...secrets, allowedHosts: options.allowedHosts });
       if (certificate === undefined || certificate.cert === served) return;
@@ -80,9 +85,9 @@ async function listen(options: GatewayOptions, service: Service): Promise<Listen
   const { address, shardIndex, certificate, clientsMax } = options;
   const uws = isExitGuarded() && certificate?.isPlain !== false ? loadUws() : undefined;
   if (uws === undefined) {
-    if (shardIndex > 0) return undefined;
     const { listenWithNode } = await import('./node-transport.js');
-    return listenWithNode(address, certificate, clientsMax + 2 * HTTP_REQUESTS_MAX, service);
+    const placement = new Placement(options.placement, shardIndex);
+    return listenWithNode(address, certificate, clientsMax + 2 * HTTP_REQUESTS_MAX, service, placement);
   }
   const claim = shardIndex === 0 ? await claimAddress(address) : undefined;
   try {

@@ -8,7 +8,7 @@ import { descriptorOf } from '../libc.js';
 import type { Certificate } from './certificate.js';
 import { IdleConnections } from './idle-connections.js';
 import { checkHandshake, serveWebSocket } from './node-socket.js';
-import { createPlacementMemory, Placement } from './placement.js';
+import type { Placement } from './placement.js';
 import type { HttpConnection, HttpHead, HttpReply, Listener, Service } from './transport.js';
 
 // An import would also load the WebSocket client of Node.js, in every shard.
@@ -26,7 +26,7 @@ export async function listenWithNode(
   certificate: Certificate | undefined,
   connectionsMax: number,
   service: Service,
-  placement = new Placement(createPlacementMemory(1), 0),
+  placement: Placement,
 ): Promise<Listener | undefined> {
   const server = createWebServer(certificate);
   const connections = new IdleConnections(connectionsMax, (stream, reply) => {

@@ -1,6 +1,7 @@
 import { MessageChannel } from 'node:worker_threads';
 import { descriptorLimit, descriptorsWithheld } from '../../net/descriptors.js';
 import { type Certificate, certificateWarning } from '../../net/gateway/certificate.js';
+import { createPlacementMemory } from '../../net/gateway/placement.js';
 import type { Credentials } from '../node/credentials.js';
 import type { NodeSettings } from '../node/node-options.js';
 import type { Resources } from './resources.js';
@@ -26,11 +27,12 @@ export class Gateways {
     if (gateway === undefined || advertised === null) return;
     const allowedHosts = [...givenHosts, advertised];
     const clientCount = new Int32Array(new SharedArrayBuffer(4));
+    const placement = createPlacementMemory(shardCount);
     const access = { secret, previousSecret, clientToken, certificate, allowedHosts, clientsMax };
     for (let shardIndex = 0; shardIndex < shardCount; shardIndex++) {
       const { port1, port2 } = new MessageChannel();
       sessions.open(port1);
-      const options = { address: gateway, shardIndex, clientCount, ...access };
+      const options = { address: gateway, shardIndex, clientCount, placement, ...access };
       shards.tell(shardIndex, { kind: 'openGateway', options, port: port2 }, [port2]);
     }
     const limit = descriptorLimit();

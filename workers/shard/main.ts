@@ -59,6 +59,7 @@ async function openGateway(options: GatewayOptions, port: MessagePort): Promise<
   });
   const [{ startGateway }, session] = await Promise.all([import('../../net/gateway/gateway.js'), opening]);
   const server = await startGateway(options, session, (message) => tell({ kind: 'log', level: 'warn', message }));
+  if (identity.shardIndex === 0) tell({ kind: 'log', level: 'info', message: `the gateway uses ${server.transport}` });
   tell({ kind: 'gatewayOpened', number: 0 });
   return { ...server, close: () => server.close().then(() => session.close()) };
 }
