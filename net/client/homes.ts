@@ -10,6 +10,8 @@ import type { Connected, Link } from './link.js';
 const WAIT_MS_MAX = 200;
 const RETRY_MS_MIN = 250;
 const RETRY_MS_MAX = 30_000;
+/** An address that has worked is reported only after this long, since a restart of its node is no fault. */
+const RESTART_MS = 5000;
 const REPORTS_MAX = 1024;
 
 export interface HomesEnvironment {
@@ -52,6 +54,8 @@ export class Homes {
   private byName = new Map<string, Home>();
   private mapAskedAtMs: number | undefined = undefined;
   private readonly reported = new Set<string>();
+  /** For the addresses in the map that have worked: since when they have not. */
+  private readonly failingSinceMs = new Map<string, number>();
 
   constructor(
     private readonly env: HomesEnvironment,
@@ -109,6 +113,8 @@ export class Homes {
     );
     this.byPartition = Array.from(map.homes, (index, partition) => rows[index][partition % rows[index].length]);
     this.urls = [...new Set(urls.filter((url) => url !== undefined))];
+    for (const url of this.failingSinceMs.keys()) if (!this.urls.includes(url)) this.failingSinceMs.delete(url);
+    if (this.urls.includes(main.url)) this.failingSinceMs.set(main.url, Infinity);
     return [...former.values()].flatMap(({ link }) => (link === undefined || link === main ? [] : [link]));
   }
 
@@ -130,7 +136,10 @@ export class Homes {
   readonly dial: Dial = async (url, signal, { headers, shard }) => {
     try {
       const socket = await this.env.dial(url, signal, { headers: { ...headers, [Wish.cluster]: this.cluster }, shard });
-      if (socket.protocol !== SUBPROTOCOL) return socket;
+      if (socket.protocol !== SUBPROTOCOL) {
+        this.failingSinceMs.set(url, Infinity);
+        return socket;
+      }
       socket.terminate();
       throw new MainzError('UNAVAILABLE', `${url}: the gateway is too old to say which cluster it belongs to`);
     } catch (error) {
@@ -140,7 +149,11 @@ export class Homes {
   };
 
   private report(url: string, { code, message }: MainzError): void {
-    if (code === 'BUSY' || this.reported.has(url) || this.reported.size >= REPORTS_MAX) return;
+    if (code === 'BUSY' || !this.urls.includes(url) || this.reported.has(url) || this.reported.size >= REPORTS_MAX) return;
+    const nowMs = this.env.loop.now();
+    const sinceMs = Math.min(this.failingSinceMs.get(url) ?? -Infinity, nowMs);
+    this.failingSinceMs.set(url, sinceMs);
+    if (nowMs - sinceMs < RESTART_MS) return;
     this.reported.add(url);
     this.env.warn(`a routed client skips a gateway, which costs speed only (see advertiseGateway): ${message}`);
   }

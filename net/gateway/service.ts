@@ -125,11 +125,11 @@ export class GatewayService implements Service, ClientEnvironment, DrainEnvironm
         new MainzError('INVALID', `this gateway speaks the WebSocket subprotocol ${SUBPROTOCOL}, at /`),
       );
     }
-    if (this.isClosed) return lastReply(new MainzError('UNAVAILABLE', 'the gateway is closing'));
     const isOld = protocol === SUBPROTOCOL;
     const isAdministration = head.headers['mainz-purpose'] === 'administration';
     const mismatch = this.vetWishes(head);
     if (mismatch !== undefined) return { ...lastReply(mismatch), status: 503 };
+    if (this.isClosed) return lastReply(new MainzError('UNAVAILABLE', 'the gateway is closing'));
     if (isOld && !isAdministration && this.drain?.order.isFinal === true)
       return lastReply(new MainzError('UNAVAILABLE', this.drain.order.reason));
     const refusal = this.vetClient();
