@@ -149,7 +149,8 @@ export class Homes {
   };
 
   private report(url: string, { code, message }: MainzError): void {
-    if (code === 'BUSY' || !this.urls.includes(url) || this.reported.has(url) || this.reported.size >= REPORTS_MAX) return;
+    if (code === 'BUSY' || !this.urls.includes(url) || this.reported.has(url) || this.reported.size >= REPORTS_MAX)
+      return;
     const nowMs = this.env.loop.now();
     const sinceMs = Math.min(this.failingSinceMs.get(url) ?? -Infinity, nowMs);
     this.failingSinceMs.set(url, sinceMs);

@@ -91,7 +91,9 @@ test('a rolling restart under load fails no call and takes no lock', async (t) =
   // It does not look at readiness, so it goes on choosing nodes that drain or are down.
   const blind = await balancer(t, () => gateways[turn++ % 3]);
   const ways = [[gateways], [gateways[0], { route: true }], [blind.address], [blind.address, { route: true }]];
-  const clients = await Promise.all(ways.map(([addresses, options]) => client(t, addresses, { timeoutMs: 60_000, ...options })));
+  const clients = await Promise.all(
+    ways.map(([addresses, options]) => client(t, addresses, { timeoutMs: 60_000, ...options })),
+  );
   const counts = new Map();
   const count = (key) => counts.set(key, (counts.get(key) ?? 0) + 1);
   const add = (record) => record.store(String(Number(text(record.value) ?? 0) + 1));

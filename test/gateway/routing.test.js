@@ -122,7 +122,8 @@ test('a bad advertised address costs speed only, and is reported once', async (t
 
 test('a home whose certificate does not match is skipped', { skip: needs({ programs: ['openssl'] }) }, async (t) => {
   const cwd = temporaryDirectory();
-  const request = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=db';
+  const request =
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=db';
   execFileSync('openssl', [...request.split(' '), '-addext', 'subjectAltName=IP:127.0.0.1'], { cwd, stdio: 'pipe' });
   const tls = { ...STEADY, tlsCert: join(cwd, 'cert.pem'), tlsKey: join(cwd, 'key.pem') };
   const { nodes } = await cluster(t, [tls, { ...tls, serve: '127.0.0.2:0' }]);
