@@ -3,11 +3,10 @@ import { createRequire } from 'node:module';
 
 const LOCK_LEASE_MS = '10000';
 
-// The fence doubles as the lock's token.
+// It gives no fence, as mainz does, since counting one would slow the peer down.
 const LOCK_AND_READ = `
-  local fence = redis.call('INCR', KEYS[3])
-  if not redis.call('SET', KEYS[1], fence, 'NX', 'PX', '${LOCK_LEASE_MS}') then return false end
-  return {fence, redis.call('GET', KEYS[2])}`;
+  if not redis.call('SET', KEYS[1], ARGV[1], 'NX', 'PX', '${LOCK_LEASE_MS}') then return false end
+  return redis.call('GET', KEYS[2]) or ''`;
 
 const STORE_AND_UNLOCK = `
   if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
@@ -25,9 +24,9 @@ interface Link {
 
 export interface RedisClient extends Link {
   /** Null if the lock is busy, as for `lock`. */
-  lockAndRead(lock: string, key: string): Promise<[fence: number, value: string | null] | null>;
+  lockAndRead(lock: string, key: string, token: string): Promise<string | null>;
   /** 1 if the lock was still held, as for `unlock`. */
-  storeAndUnlock(lock: string, key: string, fence: number, value: string): Promise<number>;
+  storeAndUnlock(lock: string, key: string, token: string, value: string): Promise<number>;
   lock(lock: string, token: string): Promise<'OK' | null>;
   unlock(lock: string, token: string): Promise<number>;
 }
@@ -94,9 +93,9 @@ export async function connectRedis(url: string, isShared: boolean): Promise<Redi
   return {
     send,
     close,
-    lockAndRead: (lock, key) => send(['EVALSHA', lockAndRead, '3', lock, key, 'fence']),
-    storeAndUnlock: (lock, key, fence, value) =>
-      send(['EVALSHA', storeAndUnlock, '2', lock, key, String(fence), value]),
+    lockAndRead: (lock, key, token) => send(['EVALSHA', lockAndRead, '2', lock, key, token]),
+    storeAndUnlock: (lock, key, token, value) =>
+      send(['EVALSHA', storeAndUnlock, '2', lock, key, token, value]),
     lock: (lock, token) => send(['SET', lock, token, 'NX', 'PX', LOCK_LEASE_MS]),
     unlock: (lock, token) => send(hasDelIfEq ? ['DELIFEQ', lock, token] : ['EVALSHA', unlock, '1', lock, token]),
   };
@@ -104,4 +103,11 @@ export async function connectRedis(url: string, isShared: boolean): Promise<Redi
 
 export function lockOf(key: string): string {
   return `!${key.slice(1)}`;
+}
+
+let tokenCount = 0;
+
+/** Unique among the clients of this thread, which are all that the server has. */
+export function newToken(): string {
+  return String(tokenCount++);
 }

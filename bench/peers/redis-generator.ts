@@ -4,7 +4,7 @@ import { anyOf, runCycles } from '../lanes.js';
 import { total } from '../statistics.js';
 import type { Encoded, Records, ServiceJob, ServiceLoad } from '../systems.js';
 import { counterIn, keysOf, newKey, prefixOf, valueOf } from '../text-records.js';
-import { connectRedis, lockOf, type RedisClient } from './redis-client.js';
+import { connectRedis, lockOf, newToken, type RedisClient } from './redis-client.js';
 
 const BUSY = 'Redis found a lock busy that nobody else uses';
 const LOST = 'Redis lost a lock';
@@ -28,21 +28,21 @@ export async function cycle(job: ServiceJob & Server): Promise<Encoded<ServiceLo
   const locks = keys.map(lockOf);
   return runCycles(job, async (index) => {
     const client = anyOf(clients);
-    const grant = await client.lockAndRead(locks[index], keys[index]);
-    if (grant === null) throw new Error(BUSY);
-    const value = valueOf(counterIn(grant[1]) + 1);
-    if ((await client.storeAndUnlock(locks[index], keys[index], grant[0], value)) !== 1) throw new Error(LOST);
+    const token = newToken();
+    const found = await client.lockAndRead(locks[index], keys[index], token);
+    if (found === null) throw new Error(BUSY);
+    const value = valueOf(counterIn(found) + 1);
+    if ((await client.storeAndUnlock(locks[index], keys[index], token, value)) !== 1) throw new Error(LOST);
   });
 }
 
 export async function lockNewKeys(job: ServiceJob & Server): Promise<Encoded<ServiceLoad>> {
   const clients = await clientsOf(job, job.inFlight > 1);
   const prefix = prefixOf(job.database);
-  let tokens = 0;
   return runCycles(job, async () => {
     const client = anyOf(clients);
     const key = newKey(prefix);
-    const token = String(tokens++);
+    const token = newToken();
     if ((await client.lock(key, token)) === null) throw new Error(BUSY);
     if ((await client.unlock(key, token)) !== 1) throw new Error(LOST);
   });
