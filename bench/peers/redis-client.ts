@@ -94,8 +94,7 @@ export async function connectRedis(url: string, isShared: boolean): Promise<Redi
     send,
     close,
     lockAndRead: (lock, key, token) => send(['EVALSHA', lockAndRead, '2', lock, key, token]),
-    storeAndUnlock: (lock, key, token, value) =>
-      send(['EVALSHA', storeAndUnlock, '2', lock, key, token, value]),
+    storeAndUnlock: (lock, key, token, value) => send(['EVALSHA', storeAndUnlock, '2', lock, key, token, value]),
     lock: (lock, token) => send(['SET', lock, token, 'NX', 'PX', LOCK_LEASE_MS]),
     unlock: (lock, token) => send(hasDelIfEq ? ['DELIFEQ', lock, token] : ['EVALSHA', unlock, '1', lock, token]),
   };

@@ -17,20 +17,42 @@ const NODES = [0, 1, 2];
 const CLIENT_HOST = 3;
 const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
 
+/**
+ * Runs in the routed clients' process. The checker excuses a lost write only if the node that took it was lost, and the
+ * API does not say which gateway granted a lock. So this notes it, on the way from the router to the application.
+ */
+async function noteGrantingNodes({ kept, text }, { routerUrl, addresses }) {
+  const { Router } = await import(routerUrl);
+  const { database } = Router.prototype;
+  kept.grantingNodes = new Map();
+  Router.prototype.database = function (name) {
+    const backend = database.call(this, name);
+    const lock = async (key, options) => {
+      const lockName = text(key);
+      const grant = await backend.lock(key, options);
+      const fence = (BigInt(grant.fenceGeneration) << 32n) | BigInt(grant.fenceCount);
+      kept.grantingNodes.set(`${lockName} ${fence}`, addresses.indexOf(new URL(grant.writer.env.url).hostname));
+      return grant;
+    };
+    return { ...backend, lock };
+  };
+}
+
 /** Runs in a node's or a client's process until it ends. Each line is written at once, so that it outlives a kill. */
-async function recordHistory({ node, mainz, text }, { folder, id, gateway }) {
+async function recordHistory({ node, mainz, text, kept }, { folder, id, gateway, route }) {
   const { openSync, writeSync } = await import('node:fs');
   const file = openSync(`${folder}/${process.pid}-${id}`, 'a');
   const now = () => Number(process.hrtime.bigint()) / 1e6;
   const note = (line) => writeSync(file, `${JSON.stringify(line)}\n`);
   const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-  const connection = node ?? (await mainz.connect(gateway, { secret: 'faults' }));
+  const connection = node ?? (await mainz.connect(gateway, { secret: 'faults', route }));
   connection.on('nodeDown', (down) => down.orderly || note({ loss: { node: down.id, atMs: now() } }));
   const db = await connection.attach('faults');
   const cycle = async (key, holdMs) => {
     const askedMs = now();
     const record = await db.fetchLocked(key, { timeoutMs: 3000 });
     const grant = { key, node: id, fence: String(record.fence), askedMs, grantedMs: now(), saw: text(record.value) };
+    if (route) Object.assign(grant, { node: kept.grantingNodes.get(`${key} ${record.fence}`), routedFrom: id });
     await pause(holdMs);
     note({ grant: { ...grant, storeMs: now() } });
     // A client whose connection breaks cannot know what became of its store.
@@ -40,12 +62,16 @@ async function recordHistory({ node, mainz, text }, { folder, id, gateway }) {
     );
     note({ ended: `${key} ${grant.fence}`, outcome });
   };
+  // The further keys are those of routed clients alone, and so stay at their homes.
+  const keyCount = route ? 7 : 5;
   for (const task of [0, 1, 2]) {
     void (async () => {
       for (let round = task; ; round++) {
-        await cycle(`key ${(round * (task + 1) + id) % 5}`, round % 97 === 0 ? 300 : round % 3).catch((error) => {
-          if (error.name !== 'MainzError') note({ crash: error.stack });
-        });
+        await cycle(`key ${(round * (task + 1) + id) % keyCount}`, round % 97 === 0 ? 300 : round % 3).catch(
+          (error) => {
+            if (error.name !== 'MainzError') note({ crash: error.stack });
+          },
+        );
         await pause(10);
       }
     })();
@@ -85,8 +111,9 @@ test(
     const dataDirs = NODES.map(() => temporaryDirectory());
     const [nodes, ends] = [[], []];
     const client = new NodeProcess(undefined, undefined, hosts.on(CLIENT_HOST));
+    const routedClient = new NodeProcess(undefined, undefined, hosts.on(CLIENT_HOST));
     t.after(async () => {
-      await Promise.all([client, ...nodes].map((each) => each.kill()));
+      await Promise.all([client, routedClient, ...nodes].map((each) => each.kill()));
       hosts.remove();
     });
     const start = async (id) => {
@@ -104,6 +131,10 @@ test(
     };
     await Promise.all(NODES.map(start));
     for (const id of NODES) await client.run(recordHistory, { folder, id, gateway: hosts.address(id) });
+    const routerUrl = new URL('../../dist/net/client/router.js', import.meta.url).href;
+    await routedClient.run(noteGrantingNodes, { routerUrl, addresses: NODES.map((id) => hosts.address(id)) });
+    for (const id of NODES)
+      await routedClient.run(recordHistory, { folder, id, gateway: hosts.address(id), route: true });
 
     // The lengths of faults lie on both sides of the lease.
     const last = () => sleep(random.between(200, 2500));
@@ -142,17 +173,31 @@ test(
 
     await settled(nodes);
     const healedMs = nowMs();
-    await waitFor('stores through every node', async () => {
+    await waitFor('stores through every node and by every routed client', async () => {
       await sleep(500);
-      const { grants } = readHistory(folder);
-      return NODES.every((id) =>
-        grants.some(({ node, askedMs, outcome }) => node === id && askedMs > healedMs && outcome === 'ok'),
+      const stores = readHistory(folder).grants.filter(
+        ({ askedMs, outcome }) => askedMs > healedMs && outcome === 'ok',
+      );
+      return NODES.every(
+        (id) =>
+          stores.some(({ node, routedFrom }) => node === id && routedFrom === undefined) &&
+          stores.some(({ routedFrom }) => routedFrom === id),
       );
     });
-    await Promise.all([client, ...nodes].map((each) => each.kill()));
+    await Promise.all([client, routedClient, ...nodes].map((each) => each.kill()));
     const { grants, losses } = readHistory(folder);
     const { problems, fallbacks } = checkHistory(grants, [...losses, ...ends], 3000);
     t.diagnostic(`${faultCount} faults, ${grants.length} grants, ${fallbacks} records fell back with a lost owner`);
     assert.deepEqual(problems.slice(0, 10), []);
+    const routed = grants.filter(({ routedFrom }) => routedFrom !== undefined);
+    t.diagnostic(`${routed.length} of the grants went to routed clients`);
+    assert.ok(
+      routed.every(({ node }) => NODES.includes(node)),
+      'the node of a routed grant is not known',
+    );
+    assert.ok(
+      routed.some(({ node, routedFrom }) => node !== routedFrom),
+      'no client was routed to another node',
+    );
   },
 );
