@@ -1,5 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import { HAS_SPARE_CORE, PollBackoff, POLL_WINDOW_MS } from '../../net/poll-backoff.js';
+import { giveWay } from '../threads/give-way.js';
 
 /** Keeps a shard's event loop turning for a moment while someone uses it one request at a time. */
 export class Poller {
@@ -26,6 +27,8 @@ export class Poller {
     if (this.isExtended) this.untilMs = now + POLL_WINDOW_MS;
     this.isExtended = false;
     if (now < this.untilMs) {
+      // Where cores are few, the thread that is to send the next request may be waiting for this one.
+      giveWay();
       setImmediate(this.poll);
       return;
     }
