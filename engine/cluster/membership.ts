@@ -57,8 +57,8 @@ export class Membership {
     this.tickedAtMs = env.now();
   }
 
-  /** To be called every `timing.tickMs`. */
-  tick(): void {
+  /** To be called every `timing.tickMs`, or every `timing.calmTickMs` while `isCalm`. */
+  tick(untilNextMs = this.node.timing.tickMs): void {
     this.run(() => {
       const { ownSeat, lockArbiter, timing, contacts, committed, settled, listing, vitals, yielding } = this.node;
       const { handover } = this;
@@ -66,7 +66,8 @@ export class Membership {
       this.tickedAtMs = now;
       const beatMs = Math.min(timing.beatMs, ...contacts.allReachable().map(({ beat }) => beat.leaseMs / 10));
       const wasSettled = contacts.reachable(this.node.self.name)?.beat.settled === true;
-      if (now - this.beatAtMs >= beatMs - timing.tickMs / 2 || settled !== wasSettled) this.beatIsDue = true;
+      const nextIsTooLate = now + untilNextMs - this.beatAtMs >= beatMs + timing.tickMs / 2;
+      if (nextIsTooLate || settled !== wasSettled) this.beatIsDue = true;
       ownSeat.checkLapse();
       lockArbiter?.tick(committed, settled && listing !== undefined && !listing.removed && !handover.wantsToLeave);
       if (vitals.tick(handover.wantsToLeave)) this.beatIsDue = true;

@@ -5,6 +5,8 @@ export const DRIFT_FACTOR = 1.05;
 export class Timing {
   /** How often `Membership.tick` is called. */
   readonly tickMs: number;
+  /** The same while nothing is amiss. */
+  readonly calmTickMs: number;
   readonly beatMs: number;
   /** A longer gap between two ticks means that this node was stalled. */
   readonly stallMs: number;
@@ -21,6 +23,7 @@ export class Timing {
 
   constructor(readonly leaseMs: number) {
     this.tickMs = Math.min(leaseMs / 20, 50);
+    this.calmTickMs = 2 * this.tickMs;
     this.beatMs = Math.min(leaseMs / 10, 250);
     this.stallMs = leaseMs / 3;
     this.badLinkMs = leaseMs / 2;

@@ -4,6 +4,7 @@ import type { ClusterEvent } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import type { Observations } from '../../api/observations.js';
 import type { ClusterStatus } from '../../api/types.js';
+import { isCalm } from '../../engine/cluster/calm.js';
 import type { ClusterMemory, MembershipEnvironment } from '../../engine/cluster/environment.js';
 import { Membership } from '../../engine/cluster/membership.js';
 import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
@@ -30,6 +31,7 @@ import type { Resources } from './resources.js';
 import { Sessions } from './sessions.js';
 import { Shards } from './shards.js';
 import { StateWriter } from './state-writer.js';
+import { Ticker } from './ticker.js';
 
 /** How long, beyond a lease, a leaving node waits for its gateway to close. A stuck shard's part never does. */
 const GATEWAY_CLOSE_MS = 3000;
@@ -55,7 +57,7 @@ export class Coordinator implements MembershipEnvironment {
   private readonly addressCommands: AddressCommands;
   private readonly stateWriter: StateWriter | undefined;
   private readonly hello: Hello;
-  private readonly ticker: NodeJS.Timeout;
+  private readonly ticker: Ticker;
   private warnings: string[] = [];
   /** Of the gateway and Samba's socket. */
   private unopenedCount: number;
@@ -128,8 +130,10 @@ export class Coordinator implements MembershipEnvironment {
     this.gateways = new Gateways(settings, resources, this.shards, this.sessions, advertised);
     this.draining = new Draining(node, this.shards, advertised, settings.drainMs);
     this.maps = advertised === null ? undefined : new GatewayMaps(node, this.shards);
-    this.ticker = setInterval(() => this.tick(), this.membership.node.timing.tickMs);
-    setImmediate(() => this.tick());
+    this.ticker = new Ticker(
+      () => this.tickMs(),
+      (untilNextMs) => this.tick(untilNextMs),
+    );
   }
 
   private status(): ClusterStatus {
@@ -145,13 +149,20 @@ export class Coordinator implements MembershipEnvironment {
     };
   }
 
-  private tick(): void {
+  /** Public addresses have deadlines of their own. */
+  private tickMs(): number {
+    const { node } = this.membership;
+    const mayRest = this.stage === 'serving' && this.services.agent.configured.length === 0 && isCalm(node);
+    return mayRest ? node.timing.calmTickMs : node.timing.tickMs;
+  }
+
+  private tick(untilNextMs: number): void {
     if (this.stage === 'stopped') return;
     const closingMs = this.now() - this.gatewayClosingSinceMs;
     const { vitals, timing } = this.membership.node;
     if (closingMs > GATEWAY_CLOSE_MS + timing.leaseMs || (closingMs >= 0 && vitals.current.stalledMs > SUSPECT_MS))
       this.finishClosingGateway();
-    this.membership.tick();
+    this.membership.tick(untilNextMs);
     this.peers.tick();
     this.observer.tick();
     this.services.tick();
@@ -240,7 +251,7 @@ export class Coordinator implements MembershipEnvironment {
   async stop(failure: MainzError | undefined): Promise<void> {
     this.stage = 'stopped';
     this.board.stop();
-    clearInterval(this.ticker);
+    this.ticker.stop();
     this.stateWriter?.stop();
     this.membership.handover.dropSeat('the node has failed');
     if (failure !== undefined) this.resources.log.error({ err: failure.cause }, `the node stops: ${failure.message}`);
