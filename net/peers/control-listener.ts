@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { NODES_MAX } from '../../api/limits.js';
-import { type Message, messageSchema, type Sender } from '../../engine/cluster/messages.js';
+import type { Message, Sender } from '../../engine/cluster/messages.js';
+import { ControlMessages } from './control-messages.js';
 import { encryptAsListener } from './encryption.js';
 import { type ControlSettings, type Hello, helloSchema, type Refusal } from './hello.js';
 import { readLines, writeLine } from './json-lines.js';
@@ -51,15 +52,11 @@ export class ControlListener {
 
   private listen(socket: Socket, onIdentified: () => void): void {
     let link: Inbound | undefined;
-    readLines(socket, (line) => {
+    const messages = new ControlMessages();
+    const onLine = (line: unknown): void => {
       if (link !== undefined) {
-        const message = messageSchema.safeParse(line);
-        if (!message.success) {
-          socket.destroy();
-          return;
-        }
         link.heardAtMs = performance.now();
-        return this.handlers.onMessage(link.sender, message.data);
+        return this.handlers.onMessage(link.sender, line as Message);
       }
       const hello = helloSchema.safeParse(line);
       if (!hello.success || socket.writableEnded) {
@@ -75,7 +72,8 @@ export class ControlListener {
       }
       onIdentified();
       link = this.admit(socket, hello.data);
-    });
+    };
+    readLines(socket, onLine, (line) => (link === undefined ? JSON.parse(line) : messages.decode(line)));
   }
 
   /** A seed, or a name with a stale IP address, may lead here too. That must not displace a link that works. */

@@ -11,8 +11,12 @@ export function writeLine(socket: Socket, message: unknown): void {
   if (socket.writable && socket.writableLength < UNSENT_BYTES_MAX) socket.write(`${JSON.stringify(message)}\n`);
 }
 
-/** A line that is too long or is not JSON closes the connection. */
-export function readLines(socket: Socket, onLine: (message: unknown) => void): void {
+/** A line that is too long, or that `decode` throws for, closes the connection. */
+export function readLines(
+  socket: Socket,
+  onLine: (message: unknown) => void,
+  decode: (line: string) => unknown = JSON.parse,
+): void {
   let rest = '';
   let charactersMax = FIRST_LINE_CHARACTERS_MAX;
   socket.setEncoding('utf8');
@@ -28,7 +32,7 @@ export function readLines(socket: Socket, onLine: (message: unknown) => void): v
       charactersMax = LINE_CHARACTERS_MAX;
       let message: unknown;
       try {
-        message = JSON.parse(line);
+        message = decode(line);
       } catch {
         socket.destroy();
         return;

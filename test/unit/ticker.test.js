@@ -28,6 +28,13 @@ test('a node ticks at its full rate as soon as another is silent, leaves or asks
   assert.equal(isCalmWith({}), true);
   assert.equal(isCalmWith({}, {}, false), false);
   for (const silence of [{ beatAtMs: 700 }, { echoAtMs: 700 }]) assert.equal(isCalmWith(silence), false);
-  const wishes = [{ leaving: true }, { isDraining: true }, { since: 0 }, { recovered: 1 }, { commands: [{}] }, { leaseMs: 500 }];
+  const wishes = [
+    { leaving: true },
+    { isDraining: true },
+    { since: 0 },
+    { recovered: 1 },
+    { commands: [{}] },
+    { leaseMs: 500 },
+  ];
   for (const wish of wishes) assert.equal(isCalmWith({}, wish), false, JSON.stringify(wish));
 });
