@@ -1,7 +1,5 @@
+import { PARTITION_COUNT } from '../../api/limits.js';
 import type { Roster } from './routes.js';
-
-/** As many as `Key.partition` has values. */
-export const PARTITION_COUNT = 4096;
 
 /** The ids of the members that are lmasters: those that stay, or all if all are leaving. */
 function candidatesOf(members: Roster['members']): number[] {

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { homesOf, PARTITION_COUNT, successionOf } from '../../dist/engine/records/homes.js';
+import { PARTITION_COUNT } from '../../dist/api/limits.js';
+import { homesOf, successionOf } from '../../dist/engine/records/homes.js';
 import { testSeed } from '../support/environment.js';
 
 function rosterOf(ids, { leaving = [], protocolMinor = 1 } = {}) {
