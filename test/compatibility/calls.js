@@ -161,9 +161,11 @@ const CALLS = {
 };
 
 /** Makes every kind of call with a build's library, through these two nodes. */
-export async function makeEveryCall(t, { library, files }, nodes) {
+export async function makeEveryCall(t, { library, files }, nodes, options = {}) {
   await assert.rejects(library.connect(nodes[0].gateway, { secret: 'wrong' }), code('UNAUTHORIZED'));
-  const clients = await Promise.all(nodes.map(({ gateway }) => library.connect(gateway, { secret: SECRET })));
+  const clients = await Promise.all(
+    nodes.map(({ gateway }) => library.connect(gateway, { secret: SECRET, ...options })),
+  );
   try {
     for (const [kind, call] of Object.entries(CALLS))
       await t.test(kind, { timeout: 30_000 }, () => call(clients, randomUUID(), files));

@@ -59,6 +59,11 @@ for (const entry of RELEASES) {
 
     test("today's client and command work with its nodes", (t) => expectEverythingWorks(t, today, release));
 
+    test("today's routed client works with its nodes", async (t) => {
+      const nodes = await clusterOf(t, release, LONG_LEASE);
+      await makeEveryCall(t, today, nodes.slice(0, 2), { route: true });
+    });
+
     test('its client learns that the outcome of a commit is unknown, on a node that is cut off', async (t) => {
       const [gateway, ...others] = await clusterOf(t, today);
       const database = await (await clientOf(t, release, gateway)).attach('doubts', { persistent: true });

@@ -13,6 +13,18 @@ async function fenceOf(node) {
   return (await node.attach('fences')).withLock('key', ({ fence }) => fence);
 }
 
+/** Waits until the client's locks are spread over all nodes. Without routing, its one gateway would hold them all. */
+async function expectRouting(client, nodes) {
+  const database = await client.attach('routed');
+  const keys = Array.from({ length: 60 }, (_, i) => `key ${i}`);
+  await untilOrLogs(nodes, 'locks at every node', () =>
+    database.withLocks(keys, async () => {
+      const locks = (await client.locks()).filter((lock) => lock.database === 'routed' && lock.holder !== null);
+      return new Set(locks.map(({ holder }) => holder.node)).size === nodes.length;
+    }),
+  );
+}
+
 /** Has the release write to these nodes and back them up, and today's code open what it left. */
 async function expectFilesOpen(t, release, nodes, stopSignal) {
   const contents = Object.fromEntries(Array.from({ length: 500 }, (_, i) => [`key ${i}`, 'ü'.repeat(i * 5)]));
@@ -53,6 +65,9 @@ for (const entry of RELEASES) {
     test('its cluster is upgraded one node at a time under load, and loses nothing', async (t) => {
       const nodes = await clusterOf(t, release);
       const load = await startLoad(t, [release, today], nodes);
+      const gateways = nodes.map(({ gateway }) => gateway);
+      const routed = await today.library.connect(gateways, { secret: SECRET, route: true });
+      t.after(() => routed.close());
       const idle = Object.fromEntries(Array.from({ length: 50 }, (_, i) => [`key ${i}`, '']));
       let turn = 0;
       const replace = async (node, { main }) => {
@@ -75,6 +90,8 @@ for (const entry of RELEASES) {
       await replace(nodes[0], today);
       await replace(nodes[1], today);
       await makeEveryCall(t, release, nodes.slice(1));
+      // One of these clients gets a map with a gap, and the other gets none.
+      await makeEveryCall(t, today, nodes.slice(1), { route: true });
       assert.deepEqual(await protocols(), Array(3).fill(release.protocol));
       // Until the last node has been upgraded, there is a way back.
       await replace(nodes[1], release);
@@ -90,6 +107,7 @@ for (const entry of RELEASES) {
       await commandOf(release, nodes[2])(['status']);
       await load.stop();
       for (const node of nodes) await load.expectSums(node);
+      await expectRouting(routed, nodes);
       for (const node of nodes) assert.doesNotMatch(node.log, /"event":"exclusion"|was broken by/);
 
       if (release.protocol === today.protocol) return;

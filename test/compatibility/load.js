@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { text } from '../support/cluster.js';
 import { waitFor } from '../support/wait.js';
 import { SECRET } from './calls.js';
+import { today } from './releases.js';
 
 const COUNTERS = ['a', 'b', 'c', 'd'];
 /** Leaves processor time for the nodes that start meanwhile. */
@@ -61,13 +62,17 @@ class Worker {
   }
 }
 
-/** Counters under locks and in transactions, through one client for each node. The builds take turns as the client. */
+/**
+ * Counters under locks and in transactions, through one client for each node. The builds take turns as that client. One
+ * more client is today's, and is routed.
+ */
 export async function startLoad(t, builds, nodes) {
   const gateways = nodes.map(({ gateway }) => gateway);
+  const callers = gateways.map((_, i) => [builds[i % builds.length], [...gateways.slice(i), ...gateways.slice(0, i)]]);
+  callers.push([today, gateways, { route: true }]);
   const workers = [];
-  for (const i of gateways.keys()) {
-    const list = [...gateways.slice(i), ...gateways.slice(0, i)];
-    const client = await builds[i % builds.length].library.connect(list, { secret: SECRET });
+  for (const [i, [{ library }, list, options]] of callers.entries()) {
+    const client = await library.connect(list, { secret: SECRET, ...options });
     t.after(() => client.close());
     const [volatile, persistent] = [await client.attach('load'), await client.attach('load', { persistent: true })];
     for (const key of COUNTERS) workers.push(new Worker(`${key}${i}`, volatile, key));
