@@ -1,3 +1,4 @@
+import { Ask } from '../protocol/frames.js';
 import type { Request } from './request.js';
 
 /** Of a request that need not keep its place among others. */
@@ -14,6 +15,7 @@ export class Lanes<Link> {
   /** The writes of locks that are on another link than their lane. */
   private readonly strays: Int32Array;
   private readonly parked: Int32Array;
+  private readonly parkedLocks: Int32Array;
   private readonly links: (Link | undefined)[];
 
   constructor(
@@ -24,6 +26,7 @@ export class Lanes<Link> {
     this.open = new Int32Array(count);
     this.strays = new Int32Array(count);
     this.parked = new Int32Array(count);
+    this.parkedLocks = new Int32Array(count);
     this.links = new Array<Link | undefined>(count).fill(undefined);
   }
 
@@ -34,6 +37,10 @@ export class Lanes<Link> {
 
   hasParked(lane: number): boolean {
     return this.parked[lane] > 0;
+  }
+
+  hasParkedOnlyLocks(lane: number): boolean {
+    return this.parked[lane] === this.parkedLocks[lane];
   }
 
   /** Whether a request on this link could overtake an earlier one. */
@@ -59,7 +66,9 @@ export class Lanes<Link> {
     if (this.parked[lane] > 0) this.onFree();
   }
 
-  countParked({ lane }: Request, change: 1 | -1): void {
-    if (lane !== NO_LANE) this.parked[lane] += change;
+  countParked({ lane, type }: Request, change: 1 | -1): void {
+    if (lane === NO_LANE) return;
+    this.parked[lane] += change;
+    if (type === Ask.lock) this.parkedLocks[lane] += change;
   }
 }

@@ -175,10 +175,9 @@ export class Links implements LinkEnvironment {
     // With no balancer and no other address there is nothing to wait for, and the node's own refusals are quicker.
     if (drain?.leftMs === 0 && this.addressCount === 1 && link.url.endsWith(`//${drain.gateway}`))
       link.drain = undefined;
-    if (link.drain !== undefined) {
-      if (link === this.main) link.recall();
-      this.avoid(link);
-    }
+    if (link.drain !== undefined && link === this.main) link.recall();
+    // An idle client stays, since a command that names no node is for the node that receives it.
+    if (link.drain !== undefined && (link !== this.main || this.wantsOther)) this.avoid(link);
     this.env.onChange();
   }
 

@@ -165,10 +165,8 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
   ): Promise<T> {
     const link = this.linkFor(request);
     if (link !== undefined) link.calls.send(request, first, b, c, key, value);
-    else {
-      this.backlog.add(request, first, b, c, key, value);
-      if (this.main?.isServing !== true) this.links.search();
-    }
+    else this.backlog.add(request, first, b, c, key, value);
+    if (link?.isServing !== true && request.lane !== NO_LANE && this.main?.isServing !== true) this.links.search();
     return request.promise as Promise<T>;
   }
 
@@ -176,7 +174,9 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     const { lane } = request;
     const { lanes } = this;
     if (lane === NO_LANE) return hasRefused(this.main, request) ? undefined : this.main;
-    if (lanes.hasParked(lane)) return undefined;
+    // New jobs may wait out a drain, and must not hold up the job that the drain waits for.
+    if (lanes.hasParked(lane))
+      return request.type !== Ask.lock && lanes.hasParkedOnlyLocks(lane) ? this.drainingLinkFor(request) : undefined;
     const current = lanes.linkOf(lane);
     const link = takes(current, request) ? current : this.choose(request);
     if (link === undefined || !lanes.isBusyElsewhere(lane, link)) return link;
@@ -201,15 +201,18 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
    * A job that a draining gateway waits for may need further calls, and have no other gateway. Locks go there only in the
    * first half of the wait, and not at once, so that new jobs neither keep the node from leaving nor are cut short.
    */
-  private drainingLinkFor({ type, parkedAtMs }: Request): Link | undefined {
+  private drainingLinkFor({ type, parkedAtMs, link: lastLink }: Request): Link | undefined {
+    const { links, main } = this;
+    if (main?.isServing === true) return undefined;
     const nowMs = this.loop.now();
-    if (nowMs - parkedAtMs < (type === Ask.lock ? LOCK_DETOUR_MS : DETOUR_MS)) return undefined;
-    return [...this.links.all].find(
-      ({ drain, calls }) =>
-        drain !== undefined &&
-        calls.held.size > 0 &&
-        nowMs - drain.heardAtMs < (type === Ask.lock ? drain.leftMs / 2 : drain.leftMs),
-    );
+    const waitedMs = nowMs - parkedAtMs;
+    return [...links.all].find(({ drain, calls }) => {
+      if (drain === undefined) return false;
+      const drainedMs = nowMs - drain.heardAtMs;
+      if (type === Ask.lock) return calls.held.size > 0 && waitedMs >= LOCK_DETOUR_MS && drainedMs < drain.leftMs / 2;
+      const isFreshCall = lastLink === undefined && links.hasSearchedSince(drain.heardAtMs);
+      return (isFreshCall || waitedMs >= DETOUR_MS) && drainedMs < drain.leftMs;
+    });
   }
 
   whyGiveUp(request: Request, nowMs: number): unknown {

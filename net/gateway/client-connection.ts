@@ -186,10 +186,10 @@ export class ClientConnection implements SocketHandler {
       case Ask.lock:
       case Ask.fetch:
       case Ask.put:
-        if (this.isSealed()) return this.replies.refused(frame.a, RECALLED);
+        if (this.sendsElsewhere(frame)) return this.replies.refused(frame.a, RECALLED);
         return this.records.start(this.databaseOf(frame), frame);
       case Ask.perform:
-        if (this.isSealed()) return this.replies.refused(frame.a, RECALLED);
+        if (this.sendsElsewhere(frame)) return this.replies.refused(frame.a, RECALLED);
         return this.records.perform(this.databaseOf(frame), frame);
       case Ask.subscribe:
         return this.subscriptions.add(this.databaseOf(frame), frame);
@@ -219,10 +219,13 @@ export class ClientConnection implements SocketHandler {
     }
   };
 
-  /** A node that has given up its lease refuses by itself, and says why. */
-  private isSealed(): boolean {
+  private sendsElsewhere({ type }: Frame): boolean {
     const { drain } = this.env;
-    return drain?.isSealed === true && (drain.order.isFinal || this.node.leaseEndsAtMs() > performance.now());
+    if (drain === undefined) return false;
+    // Such a lock has crossed the notice of the drain. Its job might be cut short, and the client can take it elsewhere.
+    const startsJob = type === Ask.lock && !this.isOld && !this.holdsLocks;
+    // A node that has given up its lease refuses by itself, and says why.
+    return (drain.isSealed || startsJob) && (drain.order.isFinal || this.node.leaseEndsAtMs() > performance.now());
   }
 
   private attach({ node: number, key }: Frame): void {

@@ -8,6 +8,8 @@ export interface DrainOrder extends DrainNotice {
   durationMs: number;
   /** The gateway closes afterwards. Otherwise it stays open for administration. */
   isFinal: boolean;
+  /** The second step, once no shard's clients hold a lock. A job's other calls may be on any shard. */
+  seals: boolean;
 }
 
 export interface DrainEnvironment {
@@ -18,27 +20,31 @@ export interface DrainEnvironment {
 
 /**
  * One shard's wait for its clients. They are told to go elsewhere, and are served as before for as long as one holds a
- * lock, since that job may need a second lock and have no other gateway. Then the waits are handed back, and new
- * requests refused.
+ * lock, since that job may need further calls and have no other gateway. Then the waits are handed back, new requests
+ * are refused, and the changes that are under way finish.
  */
 export class Drain {
-  /** Requests that would start something new are refused. */
-  isSealed = false;
   private readonly endsAtMs: number;
   private poller: NodeJS.Timeout | undefined;
 
   constructor(
     readonly order: DrainOrder,
     private readonly env: DrainEnvironment,
-    private readonly onDrained: () => void,
+    private readonly onDone: () => void,
   ) {
     this.endsAtMs = performance.now() + order.durationMs;
     this.poller = setTimeout(this.poll);
   }
 
+  /** Requests that would start something new are refused. */
+  get isSealed(): boolean {
+    return this.order.seals;
+  }
+
   /** For how long locks still last. 0 once the wait is over. */
   get leftMs(): number {
-    return this.poller === undefined ? 0 : Math.max(1, Math.floor(this.endsAtMs - performance.now()));
+    const isOver = this.isSealed && this.poller === undefined;
+    return isOver ? 0 : Math.max(1, Math.floor(this.endsAtMs - performance.now()));
   }
 
   cancel(): void {
@@ -47,21 +53,19 @@ export class Drain {
   }
 
   private readonly poll = (): void => {
-    const { env, order } = this;
+    const { env, order, isSealed } = this;
+    if (order.isFinal) for (const client of [...env.clients]) client.sendAwayIfOld();
     const clients = [...env.clients];
-    const isLate = performance.now() >= this.endsAtMs;
-    if (order.isFinal) for (const client of clients) client.sendAwayIfOld();
-    const isBusy = clients.some((client) => client.holdsLocks) || (order.isFinal && env.hasHttpCalls());
-    if (!this.isSealed && (!isBusy || isLate)) {
-      this.isSealed = true;
-      for (const client of clients) client.recall();
-    }
-    if (!isLate && (!this.isSealed || clients.some((client) => client.holdsLocks || client.isChanging))) {
+    if (isSealed) for (const client of clients) client.recall();
+    const isBusy =
+      clients.some((client) => client.holdsLocks || (isSealed && client.isChanging)) ||
+      (order.isFinal && env.hasHttpCalls());
+    if (isBusy && performance.now() < this.endsAtMs) {
       this.poller = setTimeout(this.poll, POLL_MS);
       return;
     }
     this.poller = undefined;
-    if (!order.isFinal) for (const client of clients) client.tellDrain(this);
-    this.onDrained();
+    if (isSealed && !order.isFinal) for (const client of clients) client.tellDrain(this);
+    this.onDone();
   };
 }

@@ -81,9 +81,10 @@ export class GatewayService implements Service, ClientEnvironment, DrainEnvironm
 
   /** Without an order, the node serves again. */
   setDrain(order: DrainOrder | undefined, onDrained: () => void): void {
+    const isNews = order?.reason !== this.drain?.order.reason;
     this.drain?.cancel();
     this.drain = order && new Drain(order, this, onDrained);
-    for (const client of this.clients) client.tellDrain(this.drain);
+    if (isNews) for (const client of this.clients) client.tellDrain(this.drain);
   }
 
   hasHttpCalls(): boolean {

@@ -23,6 +23,13 @@ test('a node that a command takes out waits for its clients', async (t) => {
     [{ action: 'ban', durationMs: 60_000 }, { action: 'unban' }],
     [{ action: 'remove' }],
   ];
+  await t.test('and an idle client stays, so that its next command is for the same node', async (t) => {
+    const { connection } = await client(t, [leaver.gatewayAddress, nodes[2].gatewayAddress]);
+    await connection.administer({ action: 'stop' });
+    assert.equal((await connection.status()).self, 1);
+    await connection.administer({ action: 'continue' });
+    await settled(nodes);
+  });
   for (const [command, undo] of commands) {
     await t.test(command.action, async (t) => {
       const key = command.action;
@@ -51,16 +58,20 @@ test('a node that a command takes out waits for its clients', async (t) => {
   }
 });
 
-test('a job on the only gateway can take a second lock while the node closes', async (t) => {
-  const only = await node(t, DRAINING);
+test('a job on the only gateway can make further calls while the node closes, and no new job starts', async (t) => {
+  const only = await node(t, { ...DRAINING, shards: 2 });
   const { db } = await client(t, only.gatewayAddress);
   const record = await db.fetchLocked('first');
   const closing = only.close();
   await untilDraining(only);
   await db.withLock('second', (second) => second.store('x'));
-  assert.equal(text(await db.fetch('second')), 'x');
+  // As a command that the job runs would. Its first lock leaves before it has read the notice.
+  const { db: other } = await client(t, only.gatewayAddress, { timeoutMs: 2000 });
+  const newJob = assert.rejects(other.fetchLocked('second'), code('UNAVAILABLE'));
+  assert.equal(text(await other.fetch('second')), 'x');
+  await other.store('third', 'y');
   await record.storeUnlock('done');
-  await closing;
+  await Promise.all([closing, newJob]);
 });
 
 test('a lock that outlasts drainMs is lost, and the node leaves', async (t) => {

@@ -4,6 +4,8 @@ import type { Shards } from './shards.js';
 
 /** How long after its deadline a shard's word is awaited. */
 const GRACE_MS = 500;
+/** A longer wait is logged, or the node would seem to hang. */
+const NOTICE_MS = 500;
 
 /** Decides when the gateway sends its clients elsewhere, and follows the wait for their locks. */
 export class Draining {
@@ -12,6 +14,8 @@ export class Draining {
   private isFinal = false;
   private number = 0;
   private endsAtMs = Infinity;
+  private noticeAtMs = Infinity;
+  private isSealed = false;
   private isOver = false;
 
   constructor(
@@ -36,7 +40,11 @@ export class Draining {
     const { env, vitals } = this.node;
     const reason = this.findReason(isClosing);
     const isFinal = isClosing || this.node.listing?.removed === true;
-    if (reason !== this.reason || isFinal !== this.isFinal) this.order(this.gateway, reason, isFinal);
+    if (reason !== this.reason || isFinal !== this.isFinal) this.order(reason, isFinal);
+    if (this.isUnderWay && env.now() >= this.noticeAtMs) {
+      this.noticeAtMs = Infinity;
+      env.log('info', `waiting up to ${this.drainMs} ms for the clients' locks; the records are handed over after that`);
+    }
     // A stuck shard never answers.
     if (this.isUnderWay && (env.now() > this.endsAtMs + GRACE_MS || vitals.current.stalledMs > SUSPECT_MS))
       this.isOver = true;
@@ -44,6 +52,10 @@ export class Draining {
 
   onDrained(number: number): void {
     if (number !== this.number || this.isOver) return;
+    if (!this.isSealed) {
+      this.isSealed = true;
+      return this.order(this.reason, this.isFinal);
+    }
     this.isOver = true;
     if (this.drainMs > 0 && this.node.env.now() >= this.endsAtMs && this.node.ownSeat.serving)
       this.node.env.log(
@@ -62,14 +74,19 @@ export class Draining {
   }
 
   /** A second reason does not lengthen the wait that the first began. */
-  private order(gateway: string, reason: string | undefined, isFinal: boolean): void {
+  private order(reason: string | undefined, isFinal: boolean): void {
     const nowMs = this.node.env.now();
-    if (this.reason === undefined) this.endsAtMs = nowMs + this.drainMs;
-    if (reason === undefined) this.isOver = false;
+    if (this.reason === undefined || reason === undefined) {
+      this.endsAtMs = nowMs + this.drainMs;
+      this.noticeAtMs = nowMs + NOTICE_MS;
+      this.isSealed = false;
+      this.isOver = false;
+    }
     this.reason = reason;
     this.isFinal = isFinal;
     const durationMs = this.isOver ? 0 : Math.max(0, this.endsAtMs - nowMs);
-    const order = reason === undefined ? undefined : { reason, gateway, durationMs, isFinal };
+    const { gateway, isSealed: seals } = this;
+    const order = reason === undefined || gateway === null ? undefined : { reason, gateway, durationMs, isFinal, seals };
     this.shards.tellAll({ kind: 'drain', number: ++this.number, order });
   }
 }
