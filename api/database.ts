@@ -1,7 +1,7 @@
 import type { Grant, RecordBackend } from './backend.js';
 import { FunctionRefusal } from './error-traits.js';
 import { MainzError } from './errors.js';
-import { checkOptions, keyBytes, valueBytes } from './input.js';
+import { checkOptions, keyBytes, lentKeyBytes, lentValueBytes, valueBytes } from './input.js';
 import { RecordHandle } from './locked-record.js';
 import { Deadline, detached, RecordNotices } from './notices.js';
 import {
@@ -37,7 +37,7 @@ export class RecordDatabase implements Database {
 
   fetchLocked(key: Bytes, options?: LockOptions): Promise<LockedRecord> {
     try {
-      const grant = this.#backend.lock(keyBytes(key), checkOptions(options));
+      const grant = this.#backend.lock(lentKeyBytes(key), checkOptions(options));
       return grant instanceof Promise ? grant.then(toHandle) : Promise.resolve(toHandle(grant));
     } catch (error) {
       return Promise.reject(error);
@@ -90,11 +90,11 @@ export class RecordDatabase implements Database {
   }
 
   async fetch(key: Bytes, options?: WaitOptions): Promise<Uint8Array | undefined> {
-    return this.#backend.fetch(keyBytes(key), checkOptions(options));
+    return this.#backend.fetch(lentKeyBytes(key), checkOptions(options));
   }
 
   async store(key: Bytes, value: Bytes, options?: WaitOptions): Promise<void> {
-    return this.#backend.put(keyBytes(key), valueBytes(value), checkOptions(options));
+    return this.#backend.put(lentKeyBytes(key), lentValueBytes(value), checkOptions(options));
   }
 
   async delete(key: Bytes, options?: WaitOptions): Promise<void> {

@@ -28,6 +28,35 @@ export function valueBytes(value: Bytes): Uint8Array {
   return toBytes(value, 'value', VALUE_BYTES_MAX);
 }
 
+const LENT_CHARACTERS_MAX = 256;
+
+/** Encodes short strings into one buffer. A new buffer for each costs a client more than all else in a call. */
+class LentText {
+  private readonly buffer = Buffer.allocUnsafeSlow(3 * LENT_CHARACTERS_MAX);
+  private readonly byLength = new Array<Uint8Array | undefined>(this.buffer.length + 1).fill(undefined);
+
+  /** Undefined unless it is a short string. */
+  of(input: Bytes): Uint8Array | undefined {
+    if (typeof input !== 'string' || input.length > LENT_CHARACTERS_MAX) return undefined;
+    const length = this.buffer.write(input);
+    this.byLength[length] ??= this.buffer.subarray(0, length);
+    return this.byLength[length];
+  }
+}
+
+const lentKeys = new LentText();
+const lentValues = new LentText();
+
+/** As `keyBytes`, for a backend's call that follows at once. The bytes last until the next key. */
+export function lentKeyBytes(key: Bytes): Uint8Array {
+  const bytes = lentKeys.of(key);
+  return bytes !== undefined && bytes.length === key.length ? bytes : keyBytes(key);
+}
+
+export function lentValueBytes(value: Bytes): Uint8Array {
+  return lentValues.of(value) ?? valueBytes(value);
+}
+
 export function checkDatabaseName(name: string): void {
   const valid =
     typeof name === 'string' &&

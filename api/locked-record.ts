@@ -1,6 +1,6 @@
 import type { Eventually, Grant } from './backend.js';
 import { MainzError } from './errors.js';
-import { valueBytes } from './input.js';
+import { lentValueBytes } from './input.js';
 import type { Bytes, LockedRecord } from './types.js';
 import { WritePromise } from './write-promise.js';
 
@@ -58,7 +58,7 @@ export class RecordHandle implements LockedRecord {
     if (this.#unlocking !== undefined) return this.#refuseAfterUnlock();
     let bytes: Uint8Array;
     try {
-      bytes = valueBytes(value);
+      bytes = lentValueBytes(value);
     } catch (error) {
       return this.#unlockAndRefuse(error);
     }
@@ -96,7 +96,7 @@ export class RecordHandle implements LockedRecord {
     const number = ++this.#writeCount;
     let outcome: Promise<unknown>;
     try {
-      const copy = deletes ? undefined : new Uint8Array(valueBytes(value));
+      const copy = deletes ? undefined : new Uint8Array(lentValueBytes(value));
       const pending = this.#grant.write(copy, false);
       const before = this.value;
       this.value = copy;

@@ -2,6 +2,8 @@ import { AnswerPoller } from './answer-poller.js';
 
 /** A client's clock and timers. The simulator has its own. */
 export interface EventLoop {
+  /** Counts what all the clients on this loop have received. */
+  messageCount: number;
   now(): number;
   /** Returns a function that cancels it. */
   after(delayMs: number, action: () => void): () => void;
@@ -12,6 +14,7 @@ export interface EventLoop {
 }
 
 export const REAL_LOOP: EventLoop = {
+  messageCount: 0,
   now: () => performance.now(),
   after(delayMs, action) {
     const timer = setTimeout(action, delayMs);

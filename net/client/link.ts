@@ -57,6 +57,9 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
   private hasEnded = false;
   private hasHeardGoodbye = false;
   private idleSinceMs = Infinity;
+  private seenMessageCount = 0;
+  /** Of messages. The gateway answers each at once. */
+  private unansweredCount = 0;
 
   constructor(
     { socket, url }: Connected,
@@ -162,6 +165,13 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
     this.loop.soon(action);
   }
 
+  isBusy(): boolean {
+    const { messageCount } = this.loop;
+    const hasMore = messageCount !== this.seenMessageCount;
+    this.seenMessageCount = messageCount;
+    return hasMore && this.unansweredCount > 0;
+  }
+
   stamp(): number {
     return this.heartbeats.stamp(this.now());
   }
@@ -169,6 +179,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
   send(message: Uint8Array): void {
     if (this.hasEnded) return;
     this.heartbeats.sent(message.length);
+    this.unansweredCount++;
     sendInFragments(message, this.sendFragment);
     if (this.env.lanes.openCount === 1) this.env.onLoneRequest();
   }
@@ -206,6 +217,8 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
 
   private receive(message: Uint8Array): void {
     if (this.hasEnded) return;
+    this.loop.messageCount++;
+    if (this.unansweredCount > 0) this.unansweredCount--;
     try {
       readWholeFrames(align(message), message.length, frame, this.dispatch);
     } catch (error) {

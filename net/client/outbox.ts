@@ -7,7 +7,12 @@ const SLAB_WORDS = FRAGMENT_BYTES / 4 - 1;
 /** A longer burst goes out in parts, so that the gateway works on one while the application fills the next. */
 const BATCH_FRAMES_MAX = 128;
 
+/** A short batch waits for at most this many turns of a busy event loop. */
+const WAITED_TURNS_MAX = 16;
+
 export interface OutboxEnvironment {
+  /** Whether answers have come since the last call, so that more frames are likely to follow at once. */
+  isBusy(): boolean;
   /** The value of the heartbeat that ends a message. */
   stamp(): number;
   send(message: Uint8Array): void;
@@ -27,6 +32,7 @@ export class Outbox extends FrameWriter {
   private end = 0;
   private frameCount = 0;
   private flushIsPlanned = false;
+  private waitedTurns = 0;
 
   constructor(private readonly env: OutboxEnvironment) {
     super();
@@ -77,7 +83,11 @@ export class Outbox extends FrameWriter {
     this.end = 0;
   }
 
+  /** A write costs as much as a dozen requests, and a routed client spreads each turn's requests over many links. */
   private readonly plannedFlush = (): void => {
+    if (this.frameCount > 0 && this.env.isBusy() && this.waitedTurns++ < WAITED_TURNS_MAX)
+      return this.env.soon(this.plannedFlush);
+    this.waitedTurns = 0;
     this.flushIsPlanned = false;
     if (this.frameCount > 0) this.flush();
   };
