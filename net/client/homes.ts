@@ -54,7 +54,7 @@ export class Homes {
   private byName = new Map<string, Home>();
   private mapAskedAtMs: number | undefined = undefined;
   private readonly reported = new Set<string>();
-  /** For the addresses in the map that have worked: since when they have not. */
+  /** For the addresses that have worked: since when they have not. */
   private readonly failingSinceMs = new Map<string, number>();
 
   constructor(
@@ -113,7 +113,7 @@ export class Homes {
     );
     this.byPartition = Array.from(map.homes, (index, partition) => rows[index][partition % rows[index].length]);
     this.urls = [...new Set(urls.filter((url) => url !== undefined))];
-    for (const url of this.failingSinceMs.keys()) if (!this.urls.includes(url)) this.failingSinceMs.delete(url);
+    if (this.failingSinceMs.size > REPORTS_MAX) this.failingSinceMs.clear();
     if (this.urls.includes(main.url)) this.failingSinceMs.set(main.url, Infinity);
     return [...former.values()].flatMap(({ link }) => (link === undefined || link === main ? [] : [link]));
   }

@@ -12,6 +12,7 @@ import { parseCommand } from '../protocol/command.js';
 import { QuotaUse, type ShardLimits } from './limits.js';
 import { Fragments } from './fragments.js';
 import { align, Answer, Ask, DATABASES_MAX, type DrainNotice, NO_ID, Subject } from '../protocol/frames.js';
+import { type OldClient, OldClientDrain } from './old-client-drain.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
 import type { ClientSocket, SocketHandler } from './transport.js';
@@ -45,7 +46,7 @@ export interface ClientEnvironment {
 }
 
 /** One WebSocket client: it checks each frame and passes it to whatever serves it. */
-export class ClientConnection implements SocketHandler {
+export class ClientConnection implements SocketHandler, OldClient {
   private readonly replies: Replies;
   private readonly records: RecordCalls;
   private readonly subscriptions: ClientSubscriptions;
@@ -58,6 +59,7 @@ export class ClientConnection implements SocketHandler {
   private silenceMsMax = FIRST_SILENCE_MS_MAX;
   private isOpen = true;
   private wantsMap = false;
+  private oldDrain: OldClientDrain | undefined = undefined;
   private onClosed: (() => void) | undefined = undefined;
 
   constructor(
@@ -115,6 +117,7 @@ export class ClientConnection implements SocketHandler {
   }
 
   tellDrain(drain: Drain | undefined): void {
+    this.oldDrain = undefined;
     if (this.isOld) return;
     if (drain === undefined) return this.replies.notice(Answer.serving, NO_ID);
     const { reason, gateway } = drain.order;
@@ -125,19 +128,40 @@ export class ClientConnection implements SocketHandler {
     this.records.recall();
   }
 
-  /** An old client takes its waits elsewhere only if its connection ends, and that costs it its locks. */
-  sendAwayIfOld(): void {
-    if (!this.isOld || this.holdsLocks || this.isChanging || this.nodeCalls.used > 0) return;
+  get isAtRest(): boolean {
+    return !this.holdsLocks && !this.isChanging && this.nodeCalls.used === 0;
+  }
+
+  /** Called every so often during a drain. */
+  pollDrain(isFinal: boolean): void {
+    if (!this.isOld) return;
+    this.oldDrain ??= new OldClientDrain(this);
+    this.oldDrain.poll(isFinal);
+  }
+
+  startLock(frame: Frame): void {
+    try {
+      if (this.env.drain?.isSealed === true) this.replies.refused(frame.a, RECALLED);
+      else if (this.isOpen) this.records.start(this.databaseOf(frame), frame);
+    } catch (error) {
+      this.drop(PROTOCOL_ERROR, messageOf(error));
+    }
+  }
+
+  sendAway(): void {
     this.replies.flush();
-    this.drop(GOING_AWAY, 'the node is draining');
+    this.drop(GOING_AWAY, 'the node is leaving');
   }
 
   /** For a gateway that closes. If it returns a promise, that tells when the client has heard and hung up. */
   sayGoodbye(): Promise<void> | undefined {
     const isCertain = this.isOpen && !this.isOld && !this.isChanging && this.nodeCalls.used === 0;
-    if (isCertain) this.replies.notice(Answer.goodbye, NO_ID);
+    if (!isCertain) {
+      this.sendAway();
+      return undefined;
+    }
+    this.replies.notice(Answer.goodbye, NO_ID);
     this.shutDown();
-    if (!isCertain) return undefined;
     return new Promise((resolve) => {
       this.onClosed = resolve;
     });
@@ -187,6 +211,7 @@ export class ClientConnection implements SocketHandler {
       case Ask.fetch:
       case Ask.put:
         if (this.sendsElsewhere(frame)) return this.replies.refused(frame.a, RECALLED);
+        if (this.delays(frame)) return;
         return this.records.start(this.databaseOf(frame), frame);
       case Ask.perform:
         if (this.sendsElsewhere(frame)) return this.replies.refused(frame.a, RECALLED);
@@ -218,6 +243,12 @@ export class ClientConnection implements SocketHandler {
         throw new MalformedFrameError(`a frame of type ${frame.type}`);
     }
   };
+
+  private delays(frame: Frame): boolean {
+    const { oldDrain } = this;
+    if (oldDrain === undefined || frame.type !== Ask.lock || this.env.drain?.order.isFinal !== true) return false;
+    return oldDrain.delay(frame);
+  }
 
   private sendsElsewhere({ type }: Frame): boolean {
     const { drain } = this.env;

@@ -54,7 +54,7 @@ export class Drain {
 
   private readonly poll = (): void => {
     const { env, order, isSealed } = this;
-    if (order.isFinal) for (const client of [...env.clients]) client.sendAwayIfOld();
+    for (const client of [...env.clients]) client.pollDrain(order.isFinal);
     const clients = [...env.clients];
     if (isSealed) for (const client of clients) client.recall();
     const isBusy =

@@ -198,7 +198,9 @@ export class Coordinator implements MembershipEnvironment {
     const { draining, membership, stage } = this;
     if (stage === 'stopped') return;
     draining.review(stage === 'draining' || stage === 'leaving');
-    membership.setDraining(draining.isUnderWay);
+    // Until it asks to leave, so that routed clients are not sent back to a gateway that is closing.
+    const isClosing = this.maps !== undefined && (stage === 'draining' || stage === 'leaving');
+    membership.setDraining(draining.isUnderWay || (isClosing && !membership.handover.wantsToLeave));
     if (stage !== 'draining' || draining.isUnderWay) return;
     this.stage = 'leaving';
     void this.services.leave().then(() => {

@@ -44,7 +44,8 @@ export class GatewayMaps {
     for (const { id, name, seat } of committed.nodes) {
       if (seat === null) continue;
       const beat = contacts.reachable(name)?.beat;
-      members.push({ id, gateway: beat === undefined || beat.isDraining ? null : beat.gateway, shards: seat.shards });
+      const isOpen = beat !== undefined && !beat.isDraining && !beat.leaving && !seat.leaving;
+      members.push({ id, gateway: isOpen ? beat.gateway : null, shards: seat.shards });
     }
     const isSame = (member: MapMember, i: number): boolean => member.gateway === this.members[i].gateway;
     if (members.length === 0 || (generation === this.generation && members.every(isSame))) return;
