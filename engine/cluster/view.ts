@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { NODES_MAX, SHARDS_MAX } from '../../api/limits.js';
 import type { Roster } from '../records/routes.js';
 
-export const PROTOCOL = { major: 1, minor: 1 } as const;
+export const PROTOCOL = { major: 1, minor: 2 } as const;
 
 export const TEXT_CHARACTERS_MAX = 1024;
 export const textSchema = z.string().max(TEXT_CHARACTERS_MAX);

@@ -24,24 +24,24 @@ function strongestClaimant(nodes: readonly number[], partition: number): number 
   return best;
 }
 
-/** The map of protocol 1.0. It is scrambled, or with as many nodes as shards each shard would deal with one lmaster only. */
+/** The map before protocol 1.2. It is scrambled, or with as many nodes as shards each shard would deal with one lmaster only. */
 function byRemainder(nodes: readonly number[], partition: number): number {
   return nodes[(Math.imul(partition, 0x9e3779b1) >>> 16) % nodes.length];
 }
 
 /**
- * The id of each partition's lmaster. From protocol 1.1 the map is by rendezvous hashing, so a node that comes or goes
+ * The id of each partition's lmaster. From protocol 1.2 the map is by rendezvous hashing, so a node that comes or goes
  * moves its own share and no other.
  */
 export function homesOf(roster: Pick<Roster, 'members' | 'protocolMinor'>): Uint16Array {
   const nodes = candidatesOf(roster.members);
-  const choose = roster.protocolMinor === 0 ? byRemainder : strongestClaimant;
+  const choose = roster.protocolMinor < 2 ? byRemainder : strongestClaimant;
   const homes = new Uint16Array(PARTITION_COUNT);
   for (let partition = 0; partition < PARTITION_COUNT; partition++) homes[partition] = choose(nodes, partition);
   return homes;
 }
 
-/** The partition's home under protocol 1.1, and then the nodes that would be, each if those before it were gone. */
+/** The partition's home under protocol 1.2, and then the nodes that would be, each if those before it were gone. */
 export function successionOf(roster: Pick<Roster, 'members'>, partition: number): number[] {
   return candidatesOf(roster.members).sort((a, b) => claimOf(b, partition) - claimOf(a, partition));
 }

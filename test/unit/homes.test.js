@@ -6,7 +6,7 @@ import { PARTITION_COUNT } from '../../dist/api/limits.js';
 import { homesOf, successionOf } from '../../dist/engine/records/homes.js';
 import { testSeed } from '../support/environment.js';
 
-function rosterOf(ids, { leaving = [], protocolMinor = 1 } = {}) {
+function rosterOf(ids, { leaving = [], protocolMinor = 2 } = {}) {
   return { protocolMinor, members: ids.map((id) => ({ id, leaving: leaving.includes(id) })) };
 }
 
@@ -18,7 +18,7 @@ test('protocol 1.0 keeps the map of the first release', () => {
   assert.deepEqual(homes, expected);
 });
 
-test('the map of protocol 1.1 never changes', () => {
+test('the map of protocol 1.2 never changes', () => {
   const digest = createHash('sha256').update(homesOf(rosterOf([0, 1, 2, 300, 0xfffe])).join());
   assert.equal(digest.digest('hex').slice(0, 16), 'd6963baa996c4aee');
 });
