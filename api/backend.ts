@@ -80,7 +80,7 @@ export interface NodeBackend {
   leaseEndsAtMs(): number;
   /** Whether it serves, and has caught up with the persistent databases. */
   isReady(): boolean;
-  /** A client's message has come, so the thread may want to stay awake for the next. */
-  expectMore(): void;
+  /** A client's message has come, so the thread may want to stay awake for the next. `isLone`: it had one request. */
+  expectMore(isLone: boolean): void;
   onEvent: ((event: ClusterEvent) => void) | undefined;
 }

@@ -2,7 +2,7 @@ import type { ClusterEvent, NodeBackend, RecordBackend } from '../../api/backend
 import { MainzError, messageOf, RECALLED } from '../../api/errors.js';
 import { checkDatabaseName } from '../../api/input.js';
 import { TURNS_DATABASE } from '../../api/turns.js';
-import { Frame, MalformedFrameError } from '../../engine/wire/frame.js';
+import { Frame, Header, MalformedFrameError } from '../../engine/wire/frame.js';
 import { readWholeFrames } from '../../engine/wire/frame-reader.js';
 import { canonicalIp } from '../ip.js';
 import { NOT_AN_ADMINISTRATOR } from './access.js';
@@ -24,6 +24,7 @@ const CLOSE_REASON_CHARACTERS_MAX = 40;
 const NODE_CALLS_MAX = 1024;
 /** A client that sends this little at a time is waiting for each answer. */
 const LONE_REQUEST_BYTES_MAX = 256;
+const HEARTBEAT_BYTES = 4 * Header.words;
 
 /** A client that holds no lock is dropped after this much silence. */
 const SILENCE_MS_MAX = 120_000;
@@ -89,7 +90,7 @@ export class ClientConnection implements SocketHandler, OldClient {
       const message = this.fragments.add(fragment);
       if (message === undefined) return;
       this.silenceMsMax = SILENCE_MS_MAX;
-      if (message.length <= LONE_REQUEST_BYTES_MAX) this.node.expectMore();
+      if (message.length > HEARTBEAT_BYTES) this.node.expectMore(message.length <= LONE_REQUEST_BYTES_MAX);
       this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch));
     } catch (error) {
       this.drop(PROTOCOL_ERROR, messageOf(error));

@@ -26,7 +26,7 @@ const NAMES_MAX = 16_384;
 export interface OwnShard {
   index: number;
   bell: Pick<Doorbell, 'ring'>;
-  expectMore(): void;
+  expectMore(isLone: boolean): void;
   /** For a session that is never used in the middle of the shard's turn. */
   direct?: DirectShard;
   /** Has the shard call `pump` after a turn that answered the session, in the place of ringing its bell. */
@@ -52,7 +52,7 @@ export class ThreadSession implements NodeBackend {
   private readonly callers = new Map<string, number>();
   /** A shard's thread must not wait. */
   private readonly blockingWait: BlockingWait | undefined;
-  readonly expectMore: () => void;
+  readonly expectMore: (isLone: boolean) => void;
   private flushIsPlanned = false;
   private idleIsPlanned = false;
   private pumpAfterBlocking: NodeJS.Immediate | undefined = undefined;

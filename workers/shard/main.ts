@@ -39,7 +39,7 @@ async function openSession(port: MessagePort, shortcuts?: Pick<OwnShard, 'direct
   return ThreadSession.open(port, {
     index: identity.shardIndex,
     bell: { ring: () => shard.turnSoon() },
-    expectMore: () => shard.poller.extend(),
+    expectMore: (isLone) => shard.poller.extend(isLone),
     ...shortcuts,
   });
 }
