@@ -43,7 +43,10 @@ export class Draining {
     if (reason !== this.reason || isFinal !== this.isFinal) this.order(reason, isFinal);
     if (this.isUnderWay && env.now() >= this.noticeAtMs) {
       this.noticeAtMs = Infinity;
-      env.log('info', `waiting up to ${this.drainMs} ms for the clients' locks; the records are handed over after that`);
+      env.log(
+        'info',
+        `waiting up to ${this.drainMs} ms for the clients' locks; the records are handed over after that`,
+      );
     }
     // A stuck shard never answers.
     if (this.isUnderWay && (env.now() > this.endsAtMs + GRACE_MS || vitals.current.stalledMs > SUSPECT_MS))
@@ -86,7 +89,8 @@ export class Draining {
     this.isFinal = isFinal;
     const durationMs = this.isOver ? 0 : Math.max(0, this.endsAtMs - nowMs);
     const { gateway, isSealed: seals } = this;
-    const order = reason === undefined || gateway === null ? undefined : { reason, gateway, durationMs, isFinal, seals };
+    const order =
+      reason === undefined || gateway === null ? undefined : { reason, gateway, durationMs, isFinal, seals };
     this.shards.tellAll({ kind: 'drain', number: ++this.number, order });
   }
 }
