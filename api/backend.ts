@@ -36,6 +36,11 @@ export interface CallerOptions {
   deletes?: boolean;
 }
 
+export interface RepeatOptions {
+  /** A client calls it each time that it has to send the request again. It may return another value to send. */
+  onRepeat?(): Uint8Array | undefined;
+}
+
 /**
  * One database, as shared memory or a gateway provides it. The caller has checked sizes and options, and may reuse
  * `key` and `value` as soon as a call returns.
@@ -50,7 +55,7 @@ export interface RecordBackend {
     operation: number,
     key: Uint8Array,
     value: Uint8Array,
-    options: WaitOptions,
+    options: WaitOptions & CallerOptions & RepeatOptions,
     holder?: Grant,
   ): Eventually<Uint8Array | undefined>;
   /** To one of `Topic`. Resolves, once no notice can be missed, with a function that ends the subscription. */
@@ -78,6 +83,8 @@ export interface NodeBackend {
   administer(command: AdminCommand): Promise<void>;
   /** Until when no other node can be given this node's records, on the clock of `performance.now()` in this thread. */
   leaseEndsAtMs(): number;
+  /** A connection has ended whose client's tokens start with this word. */
+  orphanHolds(client: number): void;
   /** Whether it serves, and has caught up with the persistent databases. */
   isReady(): boolean;
   /** A client's message has come, so the thread may want to stay awake for the next. `isLone`: it had one request. */

@@ -107,8 +107,10 @@ export interface EmbeddedDatabase extends Database {
 
 /** A thread's connection to the node in its own process. */
 export interface EmbeddedConnection extends Connection {
-  attach(name: string, options: { persistent: true }): Promise<PersistentDatabase>;
-  attach(name: string, options?: { persistent?: false }): Promise<EmbeddedDatabase>;
+  attach(name: string, options: { persistent: true; replicated?: false }): Promise<PersistentDatabase>;
+  attach(name: string, options?: { persistent?: false; replicated?: false }): Promise<EmbeddedDatabase>;
+  /** A replicated database has no cursor, since each of its stores waits for another node. */
+  attach(name: string, options: { replicated: boolean; persistent?: false }): Promise<Database>;
   /** A port to transfer to one worker thread, which passes it to `connectThread`. */
   threadPort(): MessagePort;
 }

@@ -20,6 +20,8 @@ export interface OperationSpec {
   readonly ignoresBacklog?: true;
   /** The shard gets the fields [database's name, value], and the gateway lets it use the reserve of its quotas. */
   readonly isPersistent?: true;
+  /** Its argument starts with a hold's token. It may wait as long as a lock does, so the gateway does not pace it. */
+  readonly usesHold?: true;
   /** A session that closes lets it finish. */
   readonly outlastsClose?: true;
 }
@@ -57,6 +59,11 @@ const OPERATIONS = {
   groupChanges: { number: 10, changes: false, runsOn: 'firstShard' },
   /** The answer is JSON. */
   groupMembers: { number: 11, changes: false, runsOn: 'firstShard' },
+  // For replicated databases; see replication.ts. The hold makes a repeat harmless, so none counts as a change.
+  holdLock: { number: 12, changes: false, runsOn: 'keyShard', usesHold: true },
+  holdWrite: { number: 13, changes: false, runsOn: 'keyShard', usesHold: true, ignoresBacklog: true },
+  /** Answered once locks can be granted. */
+  replicationReady: { number: 14, changes: false, runsOn: 'firstShard', hasEmptyAnswer: true },
 } as const satisfies Record<string, OperationSpec>;
 
 type Table = typeof OPERATIONS;

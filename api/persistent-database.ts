@@ -61,7 +61,7 @@ function waitBriefly(unlocking: Promise<unknown>): Promise<void> {
   });
 }
 
-export class ReplicatedDatabase implements PersistentDatabase {
+export class TransactionalDatabase implements PersistentDatabase {
   readonly #backend: RecordBackend;
   readonly #turns: RecordDatabase;
 
@@ -74,8 +74,8 @@ export class ReplicatedDatabase implements PersistentDatabase {
   }
 
   /** Resolves once this node's copy is up to date. */
-  static async attach(name: string, backendOf: (name: string) => RecordBackend): Promise<ReplicatedDatabase> {
-    const database = new ReplicatedDatabase(name, backendOf);
+  static async attach(name: string, backendOf: (name: string) => RecordBackend): Promise<TransactionalDatabase> {
+    const database = new TransactionalDatabase(name, backendOf);
     await database.fetch('');
     return database;
   }

@@ -85,6 +85,8 @@ export interface PersistentDatabase extends Pick<Database, 'name' | 'fetch' | 's
 
 export interface AttachOptions {
   persistent?: boolean;
+  /** Each record has a backup on another node, so records and clients' locks outlive the loss of a node. */
+  replicated?: boolean;
 }
 
 export type MessageListener = (data: Uint8Array, details: { from: number }) => unknown;
@@ -101,6 +103,8 @@ export interface NodeStatus {
   reason: string | null;
   /** Whether it takes part in the current generation, and so may own records. */
   active: boolean;
+  /** The highest version of the peer protocol that it speaks, or null if it cannot be reached. */
+  protocol: string | null;
   voter: boolean;
   /** Also where `state` shows something graver. */
   disabled: boolean;
@@ -198,8 +202,8 @@ export interface ClusterEvents {
 
 /** What an embedded node and a client have in common. */
 export interface Connection extends AsyncDisposable {
-  attach(name: string, options: { persistent: true }): Promise<PersistentDatabase>;
-  attach(name: string, options?: { persistent?: false }): Promise<Database>;
+  attach(name: string, options: { persistent: true; replicated?: false }): Promise<PersistentDatabase>;
+  attach(name: string, options?: { persistent?: false; replicated?: boolean }): Promise<Database>;
   /** Resolves once the message is on its way. It reaches each listener once, and in order, unless a node is lost. */
   send(to: number | 'all', serviceId: bigint, data: Bytes): Promise<void>;
   /** Resolves with a function that removes the listener. */

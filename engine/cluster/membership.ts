@@ -123,6 +123,14 @@ export class Membership {
     });
   }
 
+  /** Every shard has the backups that are its share in this generation. */
+  backedUp(generation: number): void {
+    this.run(() => {
+      this.progress.backedUp = generation;
+      this.beatIsDue = true;
+    });
+  }
+
   onCopies(report: CopiesReport): void {
     this.progress.copies = report;
     this.greet();
@@ -333,10 +341,16 @@ export class Membership {
       assert(voter.accepted.generation >= view.generation, 'C2: a member knows the voters that could exclude it');
       this.handover.setLeaving(seat.leaving);
       ownSeat.refresh(voter.accepted);
-      const { alone, durable, force } = node.options;
+      const { alone, durable, force, gateway = null } = node.options;
       const isFresh = alone && !durable && seat.since === view.generation;
       const countFloor = isFresh ? countFloorAt(this.env.wallClockMs(), view.generation) : 0;
-      const local = { self: listing.id, byLock: lockArbiter !== undefined, isForced: force, countFloor };
+      const local = {
+        self: listing.id,
+        byLock: lockArbiter !== undefined,
+        isForced: force,
+        countFloor,
+        hasNoClients: alone && gateway === null,
+      };
       this.env.install(rosterOf(view, local), view);
       if (!this.handover.wantsToLeave) lockArbiter?.tryLock();
     } else if (view.generation >= ownSeat.since) {

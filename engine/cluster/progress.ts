@@ -6,12 +6,15 @@ import { findNode, type View } from './view.js';
 export class Progress {
   /** The last generation whose recovery this node's shards have finished. */
   recovered = 0;
+  /** The last generation in which the other members have made their backups on this node. */
+  backedUp = 0;
   /** The last generation whose members could not be sure to have the last persistent commit. */
   copiesInDoubt = 0;
   copies: CopiesReport = { behind: null, warnings: [] };
   /** Whether every member has finished the committed view's recovery. */
   finished = false;
   private committedAtMs = 0;
+  private overrunIn = 0;
 
   constructor(private readonly node: NodeState) {}
 
@@ -50,6 +53,17 @@ export class Progress {
       generation,
       leader: leader.name,
       reason,
+    });
+  }
+
+  /** Each shard says so. */
+  onBackupsOverrun(generation: number): void {
+    if (generation <= this.overrunIn) return;
+    this.overrunIn = generation;
+    const loss = 'possible loss: more nodes were lost at once than replicated records have backups';
+    this.node.env.log('warn', `${loss}, so stores may be undone and locks lost`, {
+      event: 'backupsOverrun',
+      generation,
     });
   }
 

@@ -86,13 +86,24 @@ export function warningsOf({ node, functions, handover }: Membership): string[] 
 
 /** A later recovery changes nothing here, so a node stays ready while others come and go (invariant B6). */
 export function isCaughtUp({ node, progress }: Membership): boolean {
-  return progress.recovered >= Math.max(1, node.ownSeat.since) && progress.copies.behind === null;
+  return (
+    Math.min(progress.recovered, progress.backedUp) >= Math.max(1, node.ownSeat.since) &&
+    progress.copies.behind === null
+  );
 }
 
 function whyNotReady(membership: Membership): string | null {
   if (membership.isDraining) return DRAINING;
   if (isCaughtUp(membership)) return null;
-  return membership.progress.copies.behind ?? 'it is in its first recovery';
+  const { progress, node } = membership;
+  const hasRecovered = progress.recovered >= Math.max(1, node.ownSeat.since);
+  return (
+    progress.copies.behind ?? (hasRecovered ? 'it is taking its share of the backups' : 'it is in its first recovery')
+  );
+}
+
+function protocolOf(contact: Contact | undefined): string | null {
+  return contact === undefined ? null : `${PROTOCOL.major}.${contact.beat.protocolMinor}`;
 }
 
 export function clusterStatus(
@@ -116,6 +127,7 @@ export function clusterStatus(
       address: listed.address,
       ...stateOf(membership, listed),
       active: listed.seat !== null && committed.generation > 0,
+      protocol: protocolOf(contacts.reachable(listed.name)),
       voter: listed.voter,
       disabled: listed.disabled,
       shards: listed.seat?.shards ?? contacts.reachable(listed.name)?.beat.shards ?? 0,

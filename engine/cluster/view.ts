@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { NODES_MAX, SHARDS_MAX } from '../../api/limits.js';
 import type { Roster } from '../records/routes.js';
 
-export const PROTOCOL = { major: 1, minor: 2 } as const;
+export const PROTOCOL = { major: 1, minor: 3 } as const;
 
 export const TEXT_CHARACTERS_MAX = 1024;
 export const textSchema = z.string().max(TEXT_CHARACTERS_MAX);
@@ -136,7 +136,10 @@ export function hasHeirs(view: View): boolean {
   return view.nodes.some(({ seat }) => seat?.leaving === false);
 }
 
-export function rosterOf(view: View, local: Pick<Roster, 'self' | 'byLock' | 'isForced' | 'countFloor'>): Roster {
+export function rosterOf(
+  view: View,
+  local: Pick<Roster, 'self' | 'byLock' | 'isForced' | 'countFloor' | 'hasNoClients'>,
+): Roster {
   const members = view.nodes.flatMap(({ id, seat }) => (seat === null ? [] : [{ id, ...seat }]));
   const idsOf = (names: string[]): number[] => names.map((name) => findNode(view, name)?.id ?? -1);
   const { generation, protocolMinor } = view;

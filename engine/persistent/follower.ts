@@ -199,7 +199,7 @@ export class Follower {
     state: GenerationState,
     body: (stamps: Map<string, Stamp>) => Promise<boolean>,
   ): Promise<boolean> {
-    const stamps = await this.askStamps(state, Peer.hold);
+    const stamps = await this.askStamps(state, Peer.pause);
     this.heldIn = state;
     let joins = false;
     try {

@@ -260,7 +260,7 @@ export class Replica {
         return sequencer.setTight(from, textOf(fields[0]) === '1');
       case Peer.wantStamps:
         return sequencer.tellStamps(from);
-      case Peer.hold:
+      case Peer.pause:
         return sequencer.hold(from);
       case Peer.release:
       case Peer.join:

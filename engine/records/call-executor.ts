@@ -1,7 +1,7 @@
 import { errorWithTraits, traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError, toPlainError } from '../../api/errors.js';
 import { type Field, packFields, textField, textOf, unpackFields } from '../../api/operations.js';
-import type { Key } from '../store/key.js';
+import { isReplicated, type Key } from '../store/key.js';
 import {
   DATABASE_ID_BYTES,
   EMPTY_SLICE,
@@ -14,7 +14,7 @@ import {
 import type { ShardContext } from './context.js';
 import type { Holder } from './function-types.js';
 import { type FunctionTable, runFunction } from './functions.js';
-import { Flag, Peer } from '../wire/peer-frames.js';
+import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import { type Outlet, Waiter } from './queue.js';
@@ -125,7 +125,7 @@ export class CallExecutor {
   ) {}
 
   /** Runs a call on a seized record. `call` is the fields [request, holder]. */
-  run(slot: number, call: Field, callerNode: number): CallReply {
+  run(slot: number, call: Field, callerNode: number, effects = this.effects): CallReply {
     const { table, routes } = this.context;
     const { index } = table;
     const run = index[slot + Note.callRun];
@@ -146,10 +146,10 @@ export class CallExecutor {
       const fields = packFields([result, entries]);
       if (fields.length > FRAME_VALUE_BYTES_MAX)
         throw new MainzError('TOO_LARGE', "the function's result is too large");
-      if (value !== undefined && !this.effects.store(slot, value === null ? NO_SLICE : Slice.of(value))) {
+      if (value !== undefined && !effects.store(slot, value === null ? NO_SLICE : Slice.of(value))) {
         throw new MainzError('FULL', "the memory limit of the record's owner is reached");
       }
-      if (trigger) this.effects.trigger(slot);
+      if (trigger) effects.trigger(slot);
       return { status: 0, traits: 0, fields, hadEffect: value !== undefined };
     } catch (error) {
       if (!(error instanceof MainzError || error instanceof SyntaxError)) throw error;
@@ -157,9 +157,26 @@ export class CallExecutor {
     }
   }
 
+  /** As `run`, but it changes nothing, and returns what the call would do. */
+  evaluate(slot: number, call: Field): { reply: CallReply; value: Slice | undefined; triggers: boolean } {
+    let value: Slice | undefined;
+    let triggers = false;
+    const reply = this.run(slot, call, this.context.routes.self, {
+      store(_, next) {
+        value = next;
+        return true;
+      },
+      trigger() {
+        triggers = true;
+      },
+    });
+    return { reply, value, triggers };
+  }
+
   onCall(frame: Frame, key: Key): void {
     const { seeking } = this;
     const { table } = this.context;
+    expect(!isReplicated(key), 'a call on a replicated record');
     if (seeking.isForLmaster(frame)) {
       if (!seeking.direct(frame, key))
         this.linkTo(frame, key).write(head(Peer.callReply, Flag.missing), frame.a, 0, 0, EMPTY_SLICE, NO_SLICE);

@@ -1,6 +1,6 @@
 import { type ErrorCode, MainzError, unknownOutcome } from '../../api/errors.js';
 import { unpackFields } from '../../api/operations.js';
-import type { Key } from '../store/key.js';
+import { isReplicated, type Key } from '../store/key.js';
 import type { Slice } from '../wire/frame.js';
 import { type Frame, head, MalformedFrameError, NO_SLICE } from '../wire/frame.js';
 import { callBytes, type CallExecutor, type CallReply, failedCall, WITHDRAWN } from './call-executor.js';
@@ -8,6 +8,8 @@ import type { ShardContext } from './context.js';
 import { Flag, idAfter, Peer } from '../wire/peer-frames.js';
 import type { Ownership } from './ownership.js';
 import { type Outlet, Waiter } from './queue.js';
+import { errorOf, Proposal } from './replication/proposal.js';
+import type { Replication } from './replication/replication.js';
 import { Confirmations } from './result-flow.js';
 import type { Link } from './routes.js';
 import type { Seeking } from './seeking.js';
@@ -29,7 +31,7 @@ export interface CallOptions {
 export class Call extends Waiter {
   id = 0;
   /** `doubtful`: it was sent in an earlier generation, and may have run. */
-  stage: 'unsent' | 'sent' | 'doubtful' | 'here' = 'unsent';
+  stage: 'unsent' | 'sent' | 'doubtful' | 'here' | 'proposed' = 'unsent';
   /** What it costs the node that has it. */
   readonly bytes: number;
 
@@ -69,7 +71,8 @@ export class Calls {
     private readonly context: ShardContext,
     private readonly ownership: Ownership,
     private readonly seeking: Seeking,
-    private readonly executor: Pick<CallExecutor, 'run'>,
+    private readonly executor: Pick<CallExecutor, 'run' | 'evaluate'>,
+    private readonly replication: Pick<Replication, 'propose'>,
     private readonly key: Key,
   ) {
     this.confirmations = new Confirmations(context);
@@ -89,7 +92,8 @@ export class Calls {
     const { table, routes } = this.context;
     const key = this.key.load(call.key);
     const slot = table.find(key);
-    if (call.impatient || (slot !== 0 && table.isOwned(slot))) return this.queueHere(call);
+    // A backup could outlive an owner that ran the call, and then nobody would know whether to send it again.
+    if (call.impatient || isReplicated(key) || (slot !== 0 && table.isOwned(slot))) return this.queueHere(call);
     const hasRoom = this.abandonedBytes <= ABANDONED_BYTES_MAX;
     if (!hasRoom && !this.canWithdraw) {
       const why = 'too many calls that have timed out still wait at other nodes; try again later';
@@ -107,7 +111,16 @@ export class Calls {
   }
 
   runHere(call: Call, slot: number): void {
-    this.finish(call, this.executor.run(slot, call.fields, this.context.routes.self));
+    if (!isReplicated(call.key))
+      return this.finish(call, this.executor.run(slot, call.fields, this.context.routes.self));
+    const { reply, value, triggers } = this.executor.evaluate(slot, call.fields);
+    if (value === undefined && !triggers) return this.finish(call, reply);
+    call.stage = 'proposed';
+    const proposal = new Proposal(value, undefined, (outcome) =>
+      this.finish(call, outcome === 'done' ? reply : failedCall(errorOf(outcome))),
+    );
+    proposal.triggers = triggers;
+    this.replication.propose(slot, proposal);
   }
 
   finish(call: Call, reply: CallReply): void {
@@ -124,7 +137,7 @@ export class Calls {
   withdraw(call: Call): boolean {
     if (call.stage === 'here') this.ownership.withdraw(call);
     if (call.stage === 'here' || call.stage === 'unsent') return this.open.delete(call.id);
-    if (this.abandoned.has(call)) return false;
+    if (call.stage === 'proposed' || this.abandoned.has(call)) return false;
     call.fields = NO_FIELDS;
     this.abandoned.add(call);
     this.abandonedBytes += call.bytes;
@@ -161,7 +174,7 @@ export class Calls {
   onReply(frame: Frame, from: Link): void {
     const call = this.open.get(frame.a);
     if ((frame.flags & Flag.confirm) !== 0) this.confirmations.send(from, frame.a, frame.value.length, call?.outlet);
-    if (call === undefined || call.stage === 'here') return;
+    if (call === undefined || call.stage === 'here' || call.stage === 'proposed') return;
     const wasFull = this.abandonedBytes > ABANDONED_BYTES_MAX;
     if ((frame.flags & Flag.missing) === 0) this.takeReply(call, frame);
     else if (this.abandoned.has(call)) this.finish(call, failedCall(WITHDRAWN));

@@ -14,6 +14,10 @@ export interface ShardEnvironment {
   wantGeneration(generation: number, reason: string): void;
   /** Every lmaster that this shard deals with takes requests. */
   recovered(generation: number): void;
+  /** After `recovered`: the shards that it deals with have made their backups, those on this one included. */
+  backedUp(generation: number): void;
+  /** More nodes have been lost than replicated records had backups. */
+  backupsOverrun(generation: number): void;
   /** The shard is leaving, and every record that it owned has arrived elsewhere. */
   handedOver(generation: number): void;
 }

@@ -1,3 +1,4 @@
+import { isReplicated } from '../store/key.js';
 import { Lock, Slot } from '../store/layout.js';
 import { NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
@@ -21,7 +22,11 @@ export class Eviction {
   /** The count of departures when the last pass began. Without another there is no new stale copy. */
   private passedAt = -1;
 
-  constructor(private readonly context: ShardContext) {}
+  constructor(
+    private readonly context: ShardContext,
+    /** A replicated record's copy goes only on its owner's word. */
+    private readonly askIfSpare: (slot: number) => void,
+  ) {}
 
   forgetGeneration(): void {
     this.cursor = 0;
@@ -38,8 +43,9 @@ export class Eviction {
     const stale: [slot: number, generation: number, count: number][] = [];
     for (let slot = this.cursor; slot < end; slot += Slot.words) {
       if (!table.isLive(slot) || table.isOwned(slot) || table.isEmpty(slot) || table.has(slot, Lock.borrowed)) continue;
-      if (this.isShort() || table.has(slot, Lock.spilled))
-        stale.push([slot, index[slot + Slot.rsnGeneration], index[slot + Slot.rsnCount]]);
+      if (!this.isShort() && !table.has(slot, Lock.spilled)) continue;
+      if (isReplicated(table.keyOf(slot))) this.askIfSpare(slot);
+      else stale.push([slot, index[slot + Slot.rsnGeneration], index[slot + Slot.rsnCount]]);
     }
     this.cursor = end < table.slotsEnd ? end : 0;
     this.notBeforeMs = lease.now() + PAUSE_MS_MIN + table.entryCount / SLOTS_PER_PAUSED_MS;

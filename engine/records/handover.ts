@@ -1,6 +1,7 @@
 import { Slot } from '../store/layout.js';
 import { head, NO_SLICE } from '../wire/frame.js';
 import type { ShardContext } from './context.js';
+import type { Replication } from './replication/replication.js';
 import { Peer } from '../wire/peer-frames.js';
 
 /** Records that are offered and not yet gone. It bounds what the heirs queue and what the links buffer. */
@@ -16,7 +17,10 @@ export class Handover {
   private cursor = 0;
   private offered: number[] = [];
 
-  constructor(private readonly context: ShardContext) {}
+  constructor(
+    private readonly context: ShardContext,
+    private readonly replication: Pick<Replication, 'whenDispensable'>,
+  ) {}
 
   start(): void {
     this.isOffering = true;
@@ -49,7 +53,8 @@ export class Handover {
     }
     if (this.offered.length > 0) return false;
     this.isOffering = false;
-    this.context.flushLinks(() => this.context.env.handedOver(routes.generation));
+    const { context, replication } = this;
+    context.flushLinks(() => replication.whenDispensable(() => context.env.handedOver(routes.generation)));
     return false;
   }
 }

@@ -36,4 +36,6 @@ export const enum Mark {
   delegated = 1 << 25,
   /** Its lmaster made it for itself in this generation, and has neither passed it on nor lent it. So it has no other copy. */
   unshared = 1 << 26,
+  /** Owner of a replicated record: a backup had no room for it. It is served all the same, and tried again. */
+  lacksBackup = 1 << 27,
 }

@@ -1,5 +1,5 @@
 import { assert } from '../assert.js';
-import type { Key } from '../store/key.js';
+import { isReplicated, type Key } from '../store/key.js';
 import { IndexAt, Lock, RSN_COUNT_HIGH, RSN_COUNT_MAX, Slot } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE } from '../wire/frame.js';
@@ -8,6 +8,8 @@ import type { Delegation } from './delegation.js';
 import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Queue, Waiter } from './queue.js';
+import type { Hold } from './replication/hold.js';
+import type { Replication } from './replication/replication.js';
 import { isTurn, slotFor } from './room.js';
 import type { Link } from './routes.js';
 
@@ -40,6 +42,8 @@ export class Ownership {
   constructor(
     private readonly context: ShardContext,
     private readonly delegation: Delegation,
+    /** It is made later, since it has a use for this. */
+    private readonly replication: () => Replication,
   ) {
     this.table = context.table;
     delegation.onRevoked = (slot) => this.released(slot);
@@ -111,11 +115,12 @@ export class Ownership {
   private serve(queue: Queue): boolean {
     const { context } = this;
     const { slot, owner } = queue;
+    const replication = this.table.has(slot, Lock.replicated) ? this.replication() : undefined;
     for (;;) {
       const waiter = queue.first;
       const turnRuns = owner.isTimed && this.turnRuns(queue);
       if (waiter === undefined && (!owner.hasSuccessor || owner.lingers)) return false;
-      if (!context.seize(slot)) {
+      if (!context.seize(slot) || (owner.hold !== undefined && waiter?.impatient === true)) {
         if (waiter?.impatient !== true) return true;
         queue.remove(waiter);
         waiter.refuse('BUSY');
@@ -124,8 +129,11 @@ export class Ownership {
       // Read-only copies are called in before any write (invariant R5). And while a probe waits for a pinned record,
       // more calls would keep it pinned for ever.
       if (this.delegation.revoke(slot) || (owner.probe !== undefined && owner.pins > 0)) return true;
+      if (replication?.isBarred(queue) === true) return true;
       const isBlocked = waiter?.outlet?.isBusy === true;
-      const mayServe = waiter !== undefined && !isBlocked && (!owner.hasSuccessor || turnRuns || owner.owesTurn);
+      const isTurnOver =
+        owner.hasSuccessor && ((!turnRuns && !owner.owesTurn) || replication?.mayGrant(queue) === false);
+      const mayServe = waiter !== undefined && !isBlocked && !isTurnOver;
       const lockEpoch = mayServe ? context.lease.lockEpoch : 0;
       // Nothing is granted without a lease (invariant C1), but the record may still be passed on.
       if (!mayServe || !context.leaseRunsOrRetry()) {
@@ -134,10 +142,11 @@ export class Ownership {
           return true;
         }
         if (queue.visitorCount > 0 && !owner.hasServedVisitors) this.serveVisitors(queue);
-        if (owner.pins > 0 || this.waitsForLink(queue)) return true;
+        if (owner.pins > 0 || this.waitsForLink(queue) || replication?.backups.isBackedUp(slot) === false) return true;
         this.passOn(queue, owner.next, 0);
         return false;
       }
+      if (!waiter.proposes && replication?.backups.isBackedUp(slot) === false) return true;
       queue.remove(waiter);
       owner.owesTurn = false;
       this.grant(slot, waiter, lockEpoch);
@@ -175,7 +184,9 @@ export class Ownership {
 
   /** Whether the record cannot leave yet. If it is lent, this calls the copies in. */
   isTiedDown(queue: Queue): boolean {
-    return this.delegation.revoke(queue.slot) || queue.owner.pins > 0;
+    const { slot, owner } = queue;
+    if (this.delegation.revoke(slot) || owner.pins > 0 || owner.proposal !== undefined) return true;
+    return this.table.has(slot, Lock.unbacked) && !this.replication().backups.isBackedUp(slot);
   }
 
   private turnRuns(queue: Queue): boolean {
@@ -216,10 +227,12 @@ export class Ownership {
     const { slot, owner } = queue;
     assert(this.isOwnedAndFree(slot), 'R1: only the owner passes a record on, and never from under a holder');
     assert(owner.pins === 0, 'B5: a record leaves only when the replies to its calls are confirmed');
+    assert(owner.proposal === undefined, 'H1: a record leaves only when its backups have it');
     const index = table.index;
     const link = context.routes.to(node, table.partitionOf(slot));
     this.raiseRsn(slot);
     table.setFlag(slot, Lock.away);
+    if (table.has(slot, Lock.replicated)) this.replication().onDeparture(queue, link);
     const generation = index[slot + Slot.rsnGeneration];
     // The next owner's RSN is above that of the copy that stays here (invariant R1).
     const count = index[slot + Slot.rsnCount] + 1;
@@ -299,12 +312,21 @@ export class Ownership {
     owner.arrive(frame.c, queue.first !== undefined);
     table.index[slot + Note.callRun] = 0;
     if (owner.isTimed) owner.turnEndsAtMs = context.lease.now() + TURN_MS;
-    this.becomeOwner(slot);
+    this.becomeOwner(slot, from.takeHold());
     this.advance(queue);
   }
 
+  /** For the newest copy of a record that has no owner. */
+  promote(slot: number): void {
+    const hold = isReplicated(this.table.keyOf(slot)) ? this.replication().restoredHold(slot) : undefined;
+    // The new generation puts the RSN, and so the next fence, above all that the lost owner can have used (invariant R3).
+    this.table.raiseRsn(slot);
+    this.becomeOwner(slot, hold);
+    this.released(slot);
+  }
+
   /** The caller advances the record's queue, if it has one. */
-  becomeOwner(slot: number): void {
+  becomeOwner(slot: number, hold?: Hold): void {
     const { index } = this.table;
     assert(!this.table.isOwned(slot), 'R1: a record comes only to a node that does not own it');
     assert(
@@ -315,6 +337,7 @@ export class Ownership {
     if (this.context.queues.peek(slot) !== undefined) this.table.setFlag(slot, Lock.queued);
     this.context.setMarks(slot, Mark.trail | Mark.hollow, 0);
     this.onArrival(slot);
+    if (isReplicated(this.table.keyOf(slot))) this.replication().onArrival(slot, hold);
     this.table.clearFlag(slot, Lock.away);
     if (this.table.isEmpty(slot)) this.onEmpty(slot);
   }

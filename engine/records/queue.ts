@@ -22,6 +22,8 @@ export abstract class Waiter {
   sinceMs = 0;
   /** For one whose answer may be large. It is not served while that is busy. */
   outlet: Outlet | undefined = undefined;
+  /** It shows nothing before a proposal of its own has taken effect, so it need not wait for a record's first backup. */
+  proposes = false;
 
   constructor(
     /** It is refused with `BUSY` if the record is held or waited for. */
@@ -117,6 +119,10 @@ export class Queues {
     return id === 0 ? undefined : this.all[id];
   }
 
+  byId(id: number): Queue | undefined {
+    return this.all[id];
+  }
+
   open(slot: number): Queue {
     let queue = this.peek(slot);
     if (queue !== undefined) return queue;
@@ -134,7 +140,7 @@ export class Queues {
     this.table.index[queue.slot + Slot.queue] = 0;
     queue.slot = 0;
     queue.visitorCount = 0;
-    queue.owner.unpinAll();
+    queue.owner.forgetRecord();
     queue.forgetGeneration();
     this.unused.push(queue);
   }

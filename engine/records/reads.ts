@@ -1,5 +1,5 @@
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
-import type { Key } from '../store/key.js';
+import { isReplicated, type Key } from '../store/key.js';
 import { Lock } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import { type Frame, head, NO_SLICE, EMPTY_SLICE, type Slice } from '../wire/frame.js';
@@ -7,6 +7,7 @@ import type { ShardContext } from './context.js';
 import type { Delegation } from './delegation.js';
 import { expect, Flag, idAfter, Peer } from '../wire/peer-frames.js';
 import { Mark } from './notes.js';
+import type { Backups } from './replication/backups.js';
 import { NO_NODE } from './routes.js';
 import type { Seeking } from './seeking.js';
 
@@ -63,6 +64,7 @@ export class Reads {
   private readonly large = new Window();
   /** Some read waits for a window, a link or a reader to get rid of earlier answers. Many reads of a large value would not fit. */
   private waitsForRoom = false;
+  private waitsForBackup = false;
   /** Other nodes' reads that wait for this node's lease, or for room. */
   private stalled: Frame[] = [];
 
@@ -70,6 +72,7 @@ export class Reads {
     private readonly context: ShardContext,
     private readonly seeking: Seeking,
     private readonly delegation: Delegation,
+    private readonly backups: Pick<Backups, 'isBackedUp'>,
     private readonly key: Key,
   ) {
     this.table = context.table;
@@ -79,7 +82,7 @@ export class Reads {
   read(key: Key, reader: Reader): number {
     const slot = this.table.find(key);
     const isHere = slot !== 0 && (this.table.isOwned(slot) || this.table.has(slot, Lock.borrowed));
-    if (isHere && reader.hasRoom && this.context.lease.runs()) {
+    if (isHere && reader.hasRoom && this.context.lease.runs() && this.backups.isBackedUp(slot)) {
       reader.answer(this.table.snapshot(slot));
       return 0;
     }
@@ -133,8 +136,13 @@ export class Reads {
     const self = this.context.routes.self;
     const slot = table.find(key);
     // A trail leads back to a node only if that node has owned the record in between, so during this read.
+    // A replicated record's copy may since have become a backup of a change that has not taken effect.
     const cameRound =
-      frame.c === self && slot !== 0 && table.hasCopy(slot) && !this.context.isMarked(slot, Mark.hollow);
+      frame.c === self &&
+      slot !== 0 &&
+      table.hasCopy(slot) &&
+      !this.context.isMarked(slot, Mark.hollow) &&
+      !isReplicated(key);
     if (slot !== 0 && (cameRound || table.isOwned(slot))) return this.reply(frame, key, slot);
     // Moving the mark at each power of two catches a loop of any length (Brent).
     if (!seeking.hasTrail(slot)) frame.c = NO_NODE;
@@ -146,7 +154,9 @@ export class Reads {
   private reply(frame: Frame, key: Key, slot: number): void {
     const link = this.context.routes.to(frame.node, key.partition);
     this.waitsForRoom ||= link.isBusy;
-    if (!link.isBusy && this.context.leaseRunsOrRetry()) {
+    const isBackedUp = slot === 0 || this.backups.isBackedUp(slot);
+    this.waitsForBackup ||= !isBackedUp;
+    if (!link.isBusy && isBackedUp && this.context.leaseRunsOrRetry()) {
       const value = slot === 0 ? NO_SLICE : this.table.snapshot(slot);
       if (value.length > bytesOfClass(frame.flags >> Flag.sizeClassShift || LARGEST_CLASS))
         return link.write(head(Peer.readReply, Flag.oversize), frame.a, value.length, 0, EMPTY_SLICE, NO_SLICE);
@@ -195,6 +205,13 @@ export class Reads {
     this.waitsForRoom = false;
     this.resume();
     return this.waitsForRoom;
+  }
+
+  /** Some record's backups have confirmed it. */
+  onBackedUp(): void {
+    if (!this.waitsForBackup) return;
+    this.waitsForBackup = false;
+    this.resume();
   }
 
   /** Tries again what waited for an lmaster, for the lease or for room. */

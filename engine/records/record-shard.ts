@@ -1,6 +1,6 @@
 import { RecordNotice } from '../../api/operations.js';
 import type { LeaseBoard } from '../lease-board.js';
-import { Key } from '../store/key.js';
+import { isReplicated, Key } from '../store/key.js';
 import { IndexAt } from '../store/layout.js';
 import type { Table } from '../store/table.js';
 import {
@@ -30,6 +30,7 @@ import { expect, Peer } from '../wire/peer-frames.js';
 import { Ownership } from './ownership.js';
 import { Reads } from './reads.js';
 import { Recovery } from './recovery.js';
+import { Replication } from './replication/replication.js';
 import { type Link, type Roster, Routes } from './routes.js';
 import { Seeking } from './seeking.js';
 import { Vacuum } from './vacuum.js';
@@ -67,6 +68,7 @@ export class RecordShard {
   readonly holderEntries: HolderEntries;
   readonly watches: Watches;
   readonly listing: Listing;
+  readonly replication: Replication;
   /** Takes the frames that are for the node and not for a partition. */
   onNodeFrame: (frame: Frame, from: Link) => void = () => {};
   private readonly delegation: Delegation;
@@ -93,10 +95,26 @@ export class RecordShard {
     this.context = context;
     this.key = this.newKey();
     this.delegation = new Delegation(context, settings.delegations);
-    this.ownership = new Ownership(context, this.delegation);
+    this.ownership = new Ownership(context, this.delegation, () => this.replication);
     this.directory = new Directory(context, this.ownership);
     this.seeking = new Seeking(context, this.directory, this.ownership);
-    this.reads = new Reads(context, this.seeking, this.delegation, this.newKey());
+    const effects: CallEffects = {
+      store: (slot, value) => this.store(slot, value),
+      trigger: (slot) => this.watches.notify(slot, RecordNotice.triggered),
+    };
+    this.replication = new Replication(
+      context,
+      {
+        ...effects,
+        seeking: this.seeking,
+        raiseRsn: (slot) => this.ownership.raiseRsn(slot),
+        advance: (queue) => this.ownership.advance(queue),
+        advanceAll: () => this.ownership.advanceAll(),
+        resumeReads: () => this.reads.onBackedUp(),
+      },
+      this.newKey(),
+    );
+    this.reads = new Reads(context, this.seeking, this.delegation, this.replication.backups, this.newKey());
     this.recovery = new Recovery(context, this.directory, this.ownership, {
       onAllReported: () => {
         this.delegation.onAllReported();
@@ -107,10 +125,6 @@ export class RecordShard {
       },
     });
     this.watches = new Watches(context, this.ownership, this.newKey());
-    const effects: CallEffects = {
-      store: (slot, value) => this.store(slot, value),
-      trigger: (slot) => this.watches.notify(slot, RecordNotice.triggered),
-    };
     this.executor = new CallExecutor(
       context,
       this.ownership,
@@ -120,13 +134,15 @@ export class RecordShard {
       settings.migrateAfterCalls,
       this.newKey(),
     );
-    this.calls = new Calls(context, this.ownership, this.seeking, this.executor, this.newKey());
+    this.calls = new Calls(context, this.ownership, this.seeking, this.executor, this.replication, this.newKey());
     const later = (action: () => void): void => this.later(action);
     this.holderEntries = new HolderEntries(context, this.calls, this.recovery, settings, later, this.newKey());
     this.listing = new Listing(context);
-    this.vacuum = new Vacuum(context, this.directory, this.ownership);
-    this.handover = new Handover(context);
-    this.eviction = new Eviction(context);
+    this.vacuum = new Vacuum(context, this.directory, this.ownership, this.replication);
+    this.handover = new Handover(context, this.replication);
+    this.eviction = new Eviction(context, (slot) =>
+      this.replication.askIfSpare(slot, this.key.load(table.keyOf(slot))),
+    );
   }
 
   newKey(): Key {
@@ -139,10 +155,11 @@ export class RecordShard {
    */
   install(roster: Roster): void {
     const { context, identity } = this;
-    const before = context.routes.roster.members;
+    const before = context.routes;
     context.table.index[IndexAt.generation] = roster.generation;
     this.enter(new Routes(roster, identity.shardIndex, identity.shardCount));
-    this.hasLostNode ||= before.some(({ id, since }) => !context.routes.hasStayedSince(id, since));
+    this.replication.startGeneration(before);
+    this.hasLostNode ||= before.roster.members.some(({ id, since }) => !context.routes.hasStayedSince(id, since));
     this.recovery.start();
     this.executor.startGeneration();
     this.holderEntries.supply();
@@ -160,11 +177,13 @@ export class RecordShard {
     this.executor.discard();
     this.calls.discard();
     this.holderEntries.discard();
+    const tellCallers = this.replication.discard();
     const waiting = queues
       .active()
       .map((queue) => ({ key: table.keyOf(queue.slot).clone(), waiters: queue.takeAll() }));
     for (const queue of queues.active()) queues.close(queue);
     table.wipe();
+    tellCallers();
     for (const { key, waiters } of waiting) {
       for (const waiter of waiters) this.ownership.enqueue(this.key.load(key), waiter, true);
     }
@@ -181,6 +200,7 @@ export class RecordShard {
     this.executor.forgetGeneration();
     this.watches.forgetGeneration();
     this.listing.forgetGeneration();
+    this.replication.forgetGeneration();
     this.recovery.abandon();
     this.handover.abandon();
     this.eviction.forgetGeneration();
@@ -189,6 +209,7 @@ export class RecordShard {
 
   /** Makes an empty record for a new key whose home is here, with no frame. Returns whether it did. */
   createAtHome(key: Key): boolean {
+    if (isReplicated(key)) return false;
     this.vacuum.trimNewRecords();
     return this.directory.createAtHome(key);
   }
@@ -214,6 +235,7 @@ export class RecordShard {
     this.calls.tick();
     this.holderEntries.tick();
     this.vacuum.tick();
+    this.replication.tick();
   }
 
   /** Does a slice of background work and handles the shard's frames to itself. Returns whether to call it again soon. */
@@ -231,13 +253,14 @@ export class RecordShard {
       this.context.endTurn();
       const recovering = this.recovery.work(slotsMax);
       const leaving = this.handover.work(slotsMax);
+      const replicating = this.replication.work(slotsMax);
       const evicting = this.eviction.work(slotsMax);
       this.calls.confirmations.work();
       const isBlocked = this.ownership.retryBlocked();
       const readsWait = this.reads.work();
       this.listing.work();
       const sending = (isBlocked || readsWait) && this.context.routes.flushMakesRoom;
-      if (this.vacuum.work(slotsMax) || recovering || leaving || evicting || sending) return true;
+      if (this.vacuum.work(slotsMax) || recovering || leaving || replicating || evicting || sending) return true;
       if (loopback.wordCount === 0 && this.deferred.length === 0) return false;
     }
   }
@@ -315,7 +338,7 @@ export class RecordShard {
       case Peer.promote:
         return this.recovery.onPromote(frame, key, from);
       default:
-        throw new MalformedFrameError(`a frame of unknown type ${frame.type}`);
+        return this.replication.receive(frame, key, from);
     }
   }
 
@@ -341,7 +364,7 @@ export class RecordShard {
       case Peer.keepAlive:
         return;
       default:
-        throw new MalformedFrameError(`a frame of type ${frame.type} without a key`);
+        return this.replication.receiveKeyless(frame, from);
     }
   }
 
@@ -353,10 +376,12 @@ export class RecordShard {
     this.reads.resume();
     this.calls.resume();
     this.listing.resume();
+    this.replication.holdWrites.resume();
     if (!routes.links.every((link) => link.open)) return;
     this.hasLostNode = false;
     for (const key of this.toSweep.splice(0)) this.holderEntries.sweep(key);
     env.recovered(routes.generation);
+    this.replication.onRecovered();
     if (routes.leaving) this.handover.start();
   }
 }

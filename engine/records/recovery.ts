@@ -186,9 +186,6 @@ export class Recovery {
     const slot = table.find(key);
     expect(slot !== 0 && !table.isOwned(slot) && !from.open, 'a promotion out of turn');
     if ((frame.flags & Flag.rebuilt) !== 0) table.storeOrSpill(slot, frame.value, true);
-    // The new generation puts the RSN, and so the next fence, above all that the lost owner can have used (invariant R3).
-    table.raiseRsn(slot);
-    this.ownership.becomeOwner(slot);
-    this.ownership.released(slot);
+    this.ownership.promote(slot);
   }
 }

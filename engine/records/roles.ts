@@ -1,6 +1,8 @@
 // The three roles that a node can have for a record. Each queue has one object for each, which is reused with it.
 import { assert } from '../assert.js';
 import type { Frame } from '../wire/frame.js';
+import type { Hold } from './replication/hold.js';
+import type { Proposal } from './replication/proposal.js';
 import { NO_NODE } from './routes.js';
 
 /** The node wants a record that is elsewhere. */
@@ -68,6 +70,9 @@ export class OwnerState {
   pins = 0;
   /** A probe that waits for the record to be free to leave. */
   probe: Frame | undefined = undefined;
+  /** Of a replicated record. These two outlast a generation. */
+  hold: Hold | undefined = undefined;
+  proposal: Proposal | undefined = undefined;
 
   get hasSuccessor(): boolean {
     return this.next !== NO_NODE;
@@ -79,7 +84,13 @@ export class OwnerState {
   }
 
   get isIdle(): boolean {
-    return !this.isTimed && this.pins === 0 && this.probe === undefined;
+    return (
+      !this.isTimed &&
+      this.pins === 0 &&
+      this.probe === undefined &&
+      this.hold === undefined &&
+      this.proposal === undefined
+    );
   }
 
   /** A record that lingers keeps the turn that it has. */
@@ -127,8 +138,11 @@ export class OwnerState {
     this.pins--;
   }
 
-  unpinAll(): void {
+  /** For a queue that closes. */
+  forgetRecord(): void {
     this.pins = 0;
+    this.hold = undefined;
+    this.proposal = undefined;
   }
 
   /** The pins stay, since their replies are repeated in the next generation. */

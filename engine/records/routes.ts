@@ -1,6 +1,7 @@
 import { FrameBuffer } from '../wire/frame-writer.js';
 import { expect } from '../wire/peer-frames.js';
 import { homesOf } from './homes.js';
+import type { Hold } from './replication/hold.js';
 
 export const NO_NODE = -1;
 const BUSY_WORDS = 256 * 1024;
@@ -32,6 +33,8 @@ export interface Roster {
   protocolMinor: number;
   /** The counts of new records' fences start above this. */
   countFloor: number;
+  /** The node is a cluster of its own and has no gateway. */
+  hasNoClients?: boolean;
 }
 
 /** The frames for one shard of one node, this shard included, and how far that shard's recovery has come. */
@@ -42,6 +45,8 @@ export class Link extends FrameBuffer {
   open = false;
   /** Since the transport last counted them. */
   frameCount = 0;
+  /** It has come ahead of the frame that it belongs to. */
+  hold: Hold | undefined = undefined;
 
   constructor(
     readonly node: number,
@@ -53,6 +58,12 @@ export class Link extends FrameBuffer {
   override claim(wordCount: number): number {
     this.frameCount++;
     return super.claim(wordCount);
+  }
+
+  takeHold(): Hold | undefined {
+    const { hold } = this;
+    this.hold = undefined;
+    return hold;
   }
 
   /** Whether work that can wait should. */

@@ -74,7 +74,7 @@ export class Seeking {
     if (slot === 0 || !table.isOwned(slot)) return this.follow(frame, key, slot);
     const queue = context.queues.open(slot);
     const { owner } = queue;
-    if (frame.node === self || waiter !== undefined || !table.seize(slot)) {
+    if (frame.node === self || waiter !== undefined || owner.hold !== undefined || !table.seize(slot)) {
       this.endProbe(key, 0);
     } else if (this.ownership.isTiedDown(queue)) {
       owner.probe = frame.clone();

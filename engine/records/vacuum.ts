@@ -9,6 +9,7 @@ import { expect, Flag, Peer } from '../wire/peer-frames.js';
 import { Mark, Note } from './notes.js';
 import type { Ownership } from './ownership.js';
 import type { Queue } from './queue.js';
+import type { Replication } from './replication/replication.js';
 import type { Link } from './routes.js';
 
 /** An empty record goes once it has not been locked for a whole round. */
@@ -40,6 +41,7 @@ export class Vacuum {
     private readonly context: ShardContext,
     private readonly directory: Directory,
     private readonly ownership: Ownership,
+    private readonly replication: Pick<Replication, 'backups' | 'copies'>,
   ) {
     this.table = context.table;
     ownership.onEmpty = (slot) => (context.isMarked(slot, Mark.unshared) ? this.noteNew(slot) : this.note(slot));
@@ -203,6 +205,7 @@ export class Vacuum {
     const { table } = this;
     const { index } = table;
     this.directory.floors.raise(index[slot + Slot.hash], index[slot + Slot.rsnCount]);
+    if (table.has(slot, Lock.replicated)) this.replication.backups.disown(slot);
     table.setRsn(slot, 0, 0);
     index[slot + Note.listedIn] = 0;
     this.context.setMarks(slot, Mark.unshared, 0);
@@ -216,6 +219,7 @@ export class Vacuum {
     const keeps = isStale && table.hasCopy(slot) && (frame.flags & Flag.final) === 0;
     from.write(head(Peer.purged, keeps ? Flag.emptied : 0), 0, 0, 0, key, NO_SLICE);
     if (!isStale) return;
+    this.replication.copies.forget(slot);
     context.setMarks(slot, Mark.trail | Mark.sentTo, from.node);
     if (keeps) {
       table.store(slot, NO_SLICE, true);

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { REPLICATED_PREFIX } from '../../api/replication.js';
 import { copyWords, DATABASE_ID_BYTES, FRAME_KEY_BYTES_MAX, Memory, Slice, wordsFor } from '../wire/frame.js';
 
 const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
@@ -9,14 +10,22 @@ export type DatabaseId = readonly [number, number];
 /** A bit of an id's first word. A lost record of such a database is rebuilt from pieces or vanishes; it never falls back. */
 export const NEVER_FALLS_BACK = 1;
 
-/** The id of a database whose records may fall back. */
+/** The lowest byte of a replicated database's id. It is odd, so no volatile database has it. */
+const REPLICATED = 0xff;
+
+/** The id of a volatile database whose records may fall back, or of a replicated one. */
 export function digestOfName(name: string): DatabaseId {
   const digest = createHash('sha256').update(name).digest();
-  return [digest.readInt32LE(0) & ~NEVER_FALLS_BACK, digest.readInt32LE(4)];
+  const first = digest.readInt32LE(0);
+  return [name.startsWith(REPLICATED_PREFIX) ? first | REPLICATED : first & ~NEVER_FALLS_BACK, digest.readInt32LE(4)];
+}
+
+export function isReplicated(key: Slice): boolean {
+  return (key.memory.words[key.at] & REPLICATED) === REPLICATED;
 }
 
 export function neverFallsBack(key: Slice): boolean {
-  return (key.memory.words[key.at] & NEVER_FALLS_BACK) !== 0;
+  return (key.memory.words[key.at] & NEVER_FALLS_BACK) !== 0 && !isReplicated(key);
 }
 
 /** A database's id followed by a caller's key, with its hashes. Each thread reuses a few of these. */

@@ -60,6 +60,10 @@ export const enum Lock {
   borrowed = 1 << 14,
   /** Somebody watches the key, so stores go through the shard. It is the one flag under which a thread may still lock. */
   watched = 1 << 15,
+  /** The record is of a replicated database and has been owned here. Only the shard locks and writes it. */
+  replicated = 1 << 16,
+  /** It is owned, and must not be used until its backups have it (invariant H2). */
+  unbacked = 1 << 17,
 }
 
 export const SESSIONS_MAX = 254;

@@ -161,7 +161,10 @@ export class TableView {
       if (slot === 0) return null;
       const sequence = Atomics.load(index, slot + Slot.sequence);
       const flags = Atomics.load(index, slot + Slot.lock);
-      if (((flags & (Lock.away | Lock.spilled)) !== 0 && (flags & Lock.borrowed) === 0) || !this.hasKey(slot, key))
+      if (
+        ((flags & (Lock.away | Lock.spilled | Lock.unbacked)) !== 0 && (flags & Lock.borrowed) === 0) ||
+        !this.hasKey(slot, key)
+      )
         return null;
       const block = Atomics.load(index, slot + Slot.valueBlock);
       const length = block === 0 ? NO_VALUE : this.heap.words[block + Block.length];
@@ -211,7 +214,8 @@ export class TableView {
   private spareClassFor(slot: number, length: number): number {
     const index = this.index;
     const old = index[slot + Slot.valueBlock];
-    if (old === 0 || (index[slot + Slot.lock] & (Lock.writesViaShard | Lock.watched)) !== 0) return -1;
+    if (old === 0 || (index[slot + Slot.lock] & (Lock.writesViaShard | Lock.watched | Lock.replicated)) !== 0)
+      return -1;
     const size = blockWords(this.heap.words, old);
     if (size !== this.lastBlockWords || length !== this.lastLength) this.classify(size, length);
     return this.lastClass;

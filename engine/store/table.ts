@@ -276,15 +276,19 @@ export class Table extends TableView {
 
   /** Takes the value of a record that has arrived, which must not be lost even if there is no room. */
   storeOrSpill(slot: number, value: Slice, force: boolean): void {
-    if (this.overwriteStaleCopy(slot, value) || this.store(slot, value, false)) return;
-    const leftWords = this.heap.words.length - this.blocks.usedWords - wordsFor(value.length);
-    if (force && leftWords >= this.keysOnlyWords && this.store(slot, value, true)) {
-      this.forcedWords = this.usedWords;
-      return;
-    }
+    if (this.overwriteStaleCopy(slot, value) || this.storeCopy(slot, value, force)) return;
     this.store(slot, NO_SLICE, true);
     this.spills.set(slot, value.clone());
     this.setFlag(slot, Lock.spilled);
+  }
+
+  /** As `store`. With `force` it goes past the limit, but leaves the room that a recovery needs for its keys. */
+  storeCopy(slot: number, value: Slice, force: boolean): boolean {
+    if (this.store(slot, value, false)) return true;
+    const leftWords = this.heap.words.length - this.blocks.usedWords - wordsFor(value.length);
+    if (!force || leftWords < this.keysOnlyWords || !this.store(slot, value, true)) return false;
+    this.forcedWords = this.usedWords;
+    return true;
   }
 
   /** Threads do not read a record that is away, so a value of the same size can take the old one's block. */

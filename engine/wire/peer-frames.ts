@@ -64,6 +64,33 @@ export const enum Peer {
   listed = 31,
   /** From protocol 1.1. Seeks the owner for `node`. a: the id of a call, which is refused if it still waits there. */
   withdrawCall = 32,
+  // For replicated databases, from protocol 1.3 on.
+  /** No key. It belongs to the `backup` or `grant` that follows. a: lease, b: the last write's number. The value is the token. */
+  hold = 33,
+  /** Owner → backup: rsn and value. a: an id. */
+  backup = 34,
+  /** No key. a: the id. With `Flag.full`, there was no room. */
+  backupConfirmed = 35,
+  /** Seeks the owner for `node`. a: an id, b: 1 if it was sent in an earlier generation too. The value is `holdWrite`'s argument. */
+  holdWrite = 36,
+  /** No key. a: the id, b: one of `HoldOutcome`. */
+  holdWritten = 37,
+  /** No key. A connection has ended. a: the first word of its client's tokens. */
+  orphan = 38,
+  /** No key; the first frame on a link. a: for how long grants must wait, b: how many more nodes may be lost. */
+  standing = 39,
+  /** No key. This shard has owned a replicated record. */
+  replicates = 40,
+  /** No key. a: an id. Answered with `backedUp` once all that this shard owns by then has its backups. */
+  wantBackedUp = 41,
+  /** No key. a: the id. With `Flag.full`, some backup had no room. */
+  backedUp = 42,
+  /** No key. This shard is leaving, and has no copy that is needed. */
+  dispensable = 43,
+  /** Seeks the owner for `node`, which is short of memory and has a copy. */
+  wantSpare = 44,
+  /** The backups have the record, so a copy up to rsn may go. */
+  spare = 45,
 
   // Between first shards. Their keys are not those of records.
   /** a: its number. The flags name its addressee. */
@@ -104,9 +131,9 @@ export const enum Peer {
   wantCopy = 97,
   /** [JSON, keys or entries, next cursor] */
   copy = 98,
-  /** To the sequencer. Both are answered with `stamps`; `hold` once commits have paused, until `release` or `join`. */
+  /** To the sequencer. Both are answered with `stamps`; `pause` once commits have paused, until `release` or `join`. */
   wantStamps = 99,
-  hold = 100,
+  pause = 100,
   /** [JSON] */
   stamps = 101,
   release = 102,
@@ -132,7 +159,7 @@ export const enum Flag {
   tried = 1,
   /** grant: the record did not exist. */
   created = 2,
-  /** refuse */
+  /** refuse, backupConfirmed, backedUp */
   full = 2,
   /** request, try, and their refusal: the lmaster may go past its memory limit. */
   forced = 4,
@@ -164,6 +191,18 @@ export const enum Flag {
   emptied = 1,
   /** promote */
   rebuilt = 1,
+  /** backup: the value is the one that the backup has. `forced` applies too. */
+  sameValue = 1,
+  /** backup: the last one may have had a value that is being taken back, and must not stay. */
+  undoes = 8,
+  /** hold: the last write was refused. */
+  writeRefused = 1,
+  /** standing: the sender has been through the generations before, so its b counts. */
+  witness = 1,
+  /** standing: as `replicates`. */
+  replicates = 2,
+  /** standing: a hold in a backup may have been replaced by one that is lost. */
+  holdsInDoubt = 4,
 }
 
 /** For what a peer must keep to. A breach closes the link. */

@@ -105,9 +105,9 @@ export class Backlog {
     if (this.size === 0) this.stopChecks();
   }
 
-  failAll(error: unknown): void {
-    for (const request of this.requests.open.values()) this.requests.reject(request, error);
-    this.stopChecks();
+  fail(error: unknown, matches: (request: Request) => boolean): void {
+    for (const request of this.requests.open.values()) if (matches(request)) this.requests.reject(request, error);
+    if (this.size === 0) this.stopChecks();
   }
 
   private planCheck(): void {

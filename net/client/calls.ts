@@ -1,7 +1,7 @@
 import { errorWithTraits, Trait } from '../../api/error-traits.js';
 import { ERROR_CODES, inDoubtAfter, MainzError } from '../../api/errors.js';
 import { textOf } from '../../api/operations.js';
-import { EMPTY_SLICE, Frame, head, MalformedFrameError } from '../../engine/wire/frame.js';
+import { EMPTY_SLICE, Frame, head, MalformedFrameError, Slice } from '../../engine/wire/frame.js';
 import { IdTable } from '../protocol/id-table.js';
 import { Answer, Ask, AskFlag, NO_ID, TRY_ELSEWHERE } from '../protocol/frames.js';
 import type { Outbox } from './outbox.js';
@@ -172,6 +172,8 @@ export class Calls implements LockWriter {
   private sendAgain(request: Request): void {
     const frame = saved.decode(request.memory, request.at);
     frame.a = request.id;
+    const value = request.link === undefined ? undefined : request.onRepeat?.();
+    if (value !== undefined) frame.value.set(Slice.of(value).memory, 0, value.length);
     if (request.endsAtMs !== Infinity) frame.b = Math.max(1, Math.ceil(request.endsAtMs - this.env.now()));
     this.outbox.writeFrame(frame);
     request.batch = this.outbox.batch;

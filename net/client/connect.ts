@@ -1,20 +1,13 @@
 import { X509Certificate } from 'node:crypto';
-import type { ClusterEvent } from '../../api/backend.js';
-import { BaseConnection } from '../../api/connection.js';
-import { RecordDatabase } from '../../api/database.js';
 import { MainzError } from '../../api/errors.js';
 import { checkOptions } from '../../api/input.js';
-import type { HotKey, LockStatus } from '../../api/observation-types.js';
-import type { AdminCommand, ClusterStatus, Connection, Database } from '../../api/types.js';
-import { COMMAND_BYTES_MAX } from '../protocol/command.js';
-import { Subject } from '../protocol/frames.js';
+import type { Connection } from '../../api/types.js';
 import { decodeText } from '../user-files/text-file.js';
+import { Client } from './client.js';
 import { dial as dialWith, gatewayUrl } from './dial.js';
 import { type Dial, Dialer } from './dialer.js';
 import { REAL_LOOP } from './event-loop.js';
 import type { Connected } from './link.js';
-import type { ClientSettings } from './links.js';
-import { Router } from './router.js';
 
 export interface ConnectOptions {
   /** The secret that the gateways were started with, or their client token. */
@@ -87,42 +80,4 @@ async function firstSocket(dialer: Dialer, timeoutMs = 0, signal?: AbortSignal):
   if (socket !== undefined) return socket;
   signal?.throwIfAborted();
   throw dialer.failure;
-}
-
-class Client extends BaseConnection<Database> implements Connection {
-  readonly #router: Router;
-  #closing: Promise<void> | undefined;
-
-  constructor(first: Connected, settings: Omit<ClientSettings, 'onEvent'>) {
-    super(
-      (name) => this.#router.database(name),
-      (name) => new RecordDatabase(name, this.#router.database(name)),
-    );
-    // Later, so that a listener that throws does not pass for a bad message.
-    const onEvent = ({ name, detail }: ClusterEvent): void => process.nextTick(() => this.emit(name, detail));
-    this.#router = new Router(first, { ...settings, onEvent });
-  }
-
-  status(): Promise<ClusterStatus> {
-    return this.#router.inspect(Subject.status);
-  }
-
-  hotKeys(): Promise<HotKey[]> {
-    return this.#router.inspect(Subject.hotKeys);
-  }
-
-  locks(): Promise<LockStatus[]> {
-    return this.#router.inspect(Subject.locks);
-  }
-
-  async administer(command: AdminCommand): Promise<void> {
-    const json = Buffer.from(JSON.stringify(command ?? null));
-    if (json.length > COMMAND_BYTES_MAX) throw new MainzError('TOO_LARGE', 'the command is too long');
-    await this.#router.administer(json);
-  }
-
-  protected disconnect(): Promise<void> {
-    this.#closing ??= this.#router.close();
-    return this.#closing;
-  }
 }

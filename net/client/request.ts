@@ -33,6 +33,8 @@ export class Request {
   /** Orders the requests that wait for a link. */
   sequence = 0;
   isStray = false;
+  asksForHold = false;
+  onRepeat: (() => Uint8Array | undefined) | undefined = undefined;
   /** It names a lock, and so ends with that lock's link. */
   isBound = false;
   /** The link that it was last sent on. */

@@ -1,11 +1,11 @@
-import type { RecordBackend } from '../../api/backend.js';
+import type { RecordBackend, RepeatOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { PARTITION_COUNT } from '../../api/limits.js';
-import { specOf, textOf } from '../../api/operations.js';
+import { Operation, specOf, textOf } from '../../api/operations.js';
 import type { LockOptions } from '../../api/types.js';
 import { type DatabaseId, digestOfName, Key } from '../../engine/store/key.js';
 import { head } from '../../engine/wire/frame.js';
-import { Ask, AskFlag, DATABASES_MAX, NO_ID, NO_TIMEOUT } from '../protocol/frames.js';
+import { Ask, AskFlag, DATABASES_MAX, DEFAULT_LEASE_MS, NO_ID, NO_TIMEOUT } from '../protocol/frames.js';
 import { operationFlags, operationValue } from '../protocol/operation-encoding.js';
 import { Backlog, type BacklogEnvironment } from './backlog.js';
 import type { Calls } from './calls.js';
@@ -17,7 +17,6 @@ import type { RemoteLock } from './remote-lock.js';
 import { Request } from './request.js';
 import { Subscriptions, type SubscriptionsEnvironment } from './subscriptions.js';
 
-const DEFAULT_LEASE_MS = 10_000;
 /** A routed client has a lane for each partition. Few will do for another, whose lanes seldom move. */
 const PLAIN_LANE_COUNT = 64;
 /** How long a call waits for earlier ones in its lane that a link has yet to answer or hand back. */
@@ -110,7 +109,7 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     operation: number,
     key: Uint8Array,
     argument: Uint8Array,
-    options: LockOptions,
+    options: LockOptions & RepeatOptions,
     holder: RemoteLock<Calls> | undefined,
   ): Promise<Uint8Array | undefined> {
     if (holder?.lost !== undefined) throw holder.lost;
@@ -118,7 +117,10 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     const hasHome = runsOn === 'keyShard' || runsOn === 'fetchPath';
     const lane = holder !== undefined ? NO_LANE : hasHome ? this.laneOf(id, key) : this.keyLaneCount;
     const request = this.newRequest(Ask.perform, changes, lane, options);
-    const first = headOf(Ask.perform, operationFlags(operation), number, options);
+    request.onRepeat = options.onRepeat;
+    request.asksForHold = operation === Operation.holdLock;
+    const flags = operationFlags(operation) | (request.asksForHold ? AskFlag.cancellable : 0);
+    const first = headOf(Ask.perform, flags, number, options);
     const value = operationValue(operation, argument);
     if (holder === undefined) return this.start(request, first, timeoutOf(options), NO_ID, key, value);
     request.isBound = true;
@@ -251,10 +253,16 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     this.backlog.retrySoon();
   }
 
+  endHoldWaits(error: MainzError): void {
+    this.backlog.fail(error, (request) => request.asksForHold);
+    for (const { calls } of this.links.all)
+      for (const request of calls.requests.open.values()) if (request.asksForHold) calls.abandon(request, error);
+  }
+
   close(): Promise<void> {
     this.closed = new MainzError('CLOSED', 'the client is closed');
     this.subscriptions.endAll(this.closed);
-    this.backlog.failAll(this.closed);
+    this.backlog.fail(this.closed, () => true);
     return this.links.close(this.closed);
   }
 }

@@ -193,6 +193,7 @@ export class ClientConnection implements SocketHandler, OldClient {
     this.isOpen = false;
     this.replies.close();
     this.records.close(clientKnows);
+    if (this.records.holdClient !== undefined) this.node.orphanHolds(this.records.holdClient);
     this.subscriptions.close();
     this.fragments.clear();
     this.claims.add(-this.databases.length);

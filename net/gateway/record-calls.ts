@@ -1,7 +1,8 @@
 import type { Eventually, Grant, RecordBackend } from '../../api/backend.js';
 import { droppedResult, MainzError, RECALLED } from '../../api/errors.js';
 import { KEPT_RESULT_BYTES_MAX, KEY_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { type Field, specOf } from '../../api/operations.js';
+import { type Field, Operation, specOf } from '../../api/operations.js';
+import { HoldAt } from '../../api/replication.js';
 import { type Frame, MalformedFrameError, NO_VALUE } from '../../engine/wire/frame.js';
 import { LeasedLocks, release } from './leased-locks.js';
 import { LentBytes } from './lent-bytes.js';
@@ -36,6 +37,8 @@ interface ParkedPut {
 export class RecordCalls {
   /** The database of the transactions' turns, once the client has attached it. */
   turns: RecordBackend | undefined = undefined;
+  /** The first word of the client's tokens, once it has used a hold. */
+  holdClient: number | undefined = undefined;
   private readonly reads: ResultWindow;
   private readonly calls: ResultWindow;
   private readonly locks: LeasedLocks;
@@ -135,8 +138,11 @@ export class RecordCalls {
     const { replies } = this;
     const { a: id, c: holderId } = frame;
     const operation = operationOf(frame);
-    const { changes, hasEmptyAnswer = false, isPersistent: isVital = false, runsOn } = specOf(operation);
+    const { changes, hasEmptyAnswer = false, isPersistent = false, usesHold = false, runsOn } = specOf(operation);
+    // A hold's renewal must get through, and so must its end.
+    const isVital = isPersistent || (operation === Operation.holdWrite && frame.value.length <= 4 * HoldAt.words);
     this.check(frame);
+    if (usesHold && frame.value.length > 0) this.holdClient = frame.value.memory.words[frame.value.at + HoldAt.token];
     const claimCount = claimsFor(frame.key.length);
     if (this.isFull(id, claimCount, isVital)) return;
     const holder = holderId === NO_ID ? undefined : this.locks.get(holderId);
@@ -146,7 +152,7 @@ export class RecordCalls {
     if (this.callBytes.used > CALL_BYTES_MAX) return replies.failed(id, TOO_MANY_CALLS);
     if (!this.callBytes.allows(bytes, isVital)) return replies.failed(id, this.callBytes.quota.refusal);
     // What a holder asks for has a short answer, or one that may be long in coming.
-    const isPaced = holder === undefined && !hasEmptyAnswer;
+    const isPaced = holder === undefined && !hasEmptyAnswer && !usesHold;
     const window = changes ? this.calls : this.reads;
     if (isPaced && !hasWaited && window.isClosed) return this.hold(window, database, frame, claimCount, bytes);
     if (replies.isCongested) return replies.notice(Answer.again, id);

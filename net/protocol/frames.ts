@@ -103,6 +103,7 @@ export const TRY_ELSEWHERE = 1;
 /** The id of a request whose answer is of no interest. */
 export const NO_ID = 0;
 export const NO_TIMEOUT = -1;
+export const DEFAULT_LEASE_MS = 10_000;
 
 export const DATABASES_MAX = 4096;
 /** One frame of the largest size, and the small ones that may share its message. */

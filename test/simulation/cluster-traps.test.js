@@ -88,15 +88,15 @@ scenario(
     };
     for (const name of ALL) {
       assert.equal(statusOf(sim, 'n2').protocol, '1.0');
-      await restart(name, 2);
+      await restart(name, 3);
       await sim.settle();
     }
-    assert.equal(statusOf(sim, 'n0').protocol, '1.2');
+    assert.equal(statusOf(sim, 'n0').protocol, '1.3');
     assert.equal(await sim.finish(sim.client('n1').fetch('x')), 'kept');
     sim.expectsFailures = true;
     const old = await restart('n0', 0);
     await sim.runUntil('the refusal', () => old.failure);
-    assert.match(old.failure.message, /cluster speaks protocol 1\.2, and this node only 1\.0/);
+    assert.match(old.failure.message, /cluster speaks protocol 1\.3, and this node only 1\.0/);
   },
   { machine: () => ({ protocolMinor: 0 }) },
 );

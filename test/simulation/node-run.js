@@ -152,6 +152,9 @@ class SimulatedShard {
   }
 
   recovered = (generation) => this.run.reach('recovered', generation);
+  backedUp = (generation) => this.run.reach('backedUp', generation);
+  backupsOverrun = (generation) =>
+    this.run.coordinator.post(() => this.run.membership.progress.onBackupsOverrun(generation));
   handedOver = (generation) => this.run.reach('handedOver', generation);
 }
 

@@ -92,6 +92,7 @@ export class Coordinator implements MembershipEnvironment {
       onCopiesInDoubt: (generation) => {
         this.membership.progress.copiesInDoubt = generation;
       },
+      onBackupsOverrun: (generation) => this.membership.progress.onBackupsOverrun(generation),
       onCopies: (report) => this.membership.onCopies(report),
       onLog: (level, message) => this.log(level, message),
       onFunctions: (digest) => {

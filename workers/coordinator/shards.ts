@@ -19,7 +19,7 @@ import { spawnThread } from '../threads/spawn.js';
 /** How long a shard gets to end by itself. */
 const STOP_TIMEOUT_MS = 3000;
 const RESERVED_BYTES_MIN = 512 * 1024 ** 2;
-const OF_GENERATIONS: readonly Milestone['kind'][] = ['installed', 'recovered', 'handedOver'];
+const OF_GENERATIONS: readonly Milestone['kind'][] = ['installed', 'recovered', 'backedUp', 'handedOver'];
 
 export interface ShardsHandlers {
   /** Every shard has reached it. */
@@ -27,6 +27,7 @@ export interface ShardsHandlers {
   onComplaint(generation: number, reason: string, about: number | undefined): void;
   onNote(to: number, data: Uint8Array): void;
   onCopiesInDoubt(generation: number): void;
+  onBackupsOverrun(generation: number): void;
   onCopies(report: CopiesReport): void;
   onLog(level: 'info' | 'warn', message: string): void;
   onFunctions(digest: string): void;
@@ -85,6 +86,7 @@ export class Shards {
     if (message.kind === 'diskFailed') return this.handlers.onDiskFailure(fromPlainError(message.error));
     if (message.kind === 'note') return this.handlers.onNote(message.to, message.data);
     if (message.kind === 'copiesInDoubt') return this.handlers.onCopiesInDoubt(message.generation);
+    if (message.kind === 'backupsOverrun') return this.handlers.onBackupsOverrun(message.generation);
     if (message.kind === 'copies') return this.handlers.onCopies(message.report);
     if (message.kind === 'log') return this.handlers.onLog(message.level, message.message);
     if (message.kind === 'storage') {

@@ -64,6 +64,7 @@ export class ThreadConnection extends BaseConnection<EmbeddedDatabase> implement
         thread.checkOpen();
         return new ThreadDatabase(name, thread);
       },
+      (name) => yielding(thread.database(name)),
     );
     this.#thread = thread;
     thread.onEvent = ({ name, detail }) => this.emit(name, detail);

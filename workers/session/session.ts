@@ -210,6 +210,7 @@ export class Session {
     value: Uint8Array,
     options: WaitOptions,
     holder?: HeldLock,
+    caller = 0,
   ): Eventually<Uint8Array | undefined> {
     const spec = specOf(operation);
     if (spec.runsOn === 'fetchPath') return this.fetch(database, key, options, true);
@@ -219,7 +220,7 @@ export class Session {
     if (value.length > VALUE_BYTES_MAX + 2 * KEY_BYTES_MAX)
       throw new MainzError('TOO_LARGE', 'the request is too large');
     const argument = spec.isPersistent ? packFields([textField(name), value]) : value;
-    const first = head(SessionAsk.perform, this.flagsFor(options));
+    const first = head(SessionAsk.perform, this.flagsFor(options), caller);
     const tag = holder?.tagFor(channel) ?? 0;
     const hash = spec.runsOn === 'keyShard' && spec.changes ? this.joinLine() : undefined;
     return new Promise<Uint8Array | undefined>((resolve, reject) => {
@@ -239,6 +240,13 @@ export class Session {
     const channel = this.select(database, key);
     if (topic === Topic.record && this.isUnavailable) return this.refuse();
     return this.subscriptions.add(topic === Topic.record ? channel : this.channels[0], topic, subscriber);
+  }
+
+  /** A client's connection has ended, so its holds need not be kept for longer than it may trust them. */
+  orphanHolds(client: number): void {
+    if (this.ended !== undefined) return;
+    for (const { writer } of this.channels) writer.writeBytes(head(SessionAsk.orphan), 0, 0, client);
+    this.env.flushSoon();
   }
 
   /** A number that no other lock of this node has, or has had for a long time. */

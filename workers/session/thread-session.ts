@@ -180,7 +180,16 @@ export class ThreadSession implements NodeBackend {
       fetch: (key, options) => session.fetch(id, key, options),
       put: (key, value, options) => session.put(id, key, value, options),
       perform: (operation, key, value, options, holder) =>
-        session.perform(id, name, operation, key, value, options, holder as HeldLock | undefined),
+        session.perform(
+          id,
+          name,
+          operation,
+          key,
+          value,
+          options,
+          holder as HeldLock | undefined,
+          this.numberOf(options.caller),
+        ),
       subscribe: (topic, key, subscriber) => session.subscribe(id, topic, key, subscriber),
     };
   }
@@ -208,6 +217,10 @@ export class ThreadSession implements NodeBackend {
 
   observe<Subject extends keyof Observations>(subject: Subject): Promise<Observations[Subject]> {
     return this.call('observe', subject) as Promise<Observations[Subject]>;
+  }
+
+  orphanHolds(client: number): void {
+    this.session.orphanHolds(client);
   }
 
   isReady(): boolean {

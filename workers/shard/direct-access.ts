@@ -22,9 +22,9 @@ export class DirectAccess implements DirectShard {
   }
 
   store(slot: number, source: Uint8Array | undefined, length: number, spares: Int32Array): boolean {
-    if (length > VALUE_BYTES_MAX) return false;
     const { shard, memory } = this;
     const { table } = shard.context;
+    if (length > VALUE_BYTES_MAX || table.has(slot, Lock.replicated)) return false;
     if (source !== undefined) packBytes(source, length, memory, 0);
     if (!shard.store(slot, source === undefined ? NO_SLICE : this.value.set(memory, 0, length))) return false;
     table.refillSpare(slot, spares);

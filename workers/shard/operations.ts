@@ -7,6 +7,7 @@ import type { Account } from '../../engine/files/holder-entries.js';
 import { DATABASE_ID_BYTES, type Frame, Slice } from '../../engine/wire/frame.js';
 import type { NodeServices } from './node-services.js';
 import { GroupOperations } from './group-operations.js';
+import { HoldOperations } from './hold-operations.js';
 import { PersistentOperations } from './persistent-operations.js';
 import { SessionAskFlag } from '../threads/session-frames.js';
 import type { OpenRequest, ServedSession } from './served-session.js';
@@ -33,6 +34,9 @@ const HANDLERS: Record<ShardOperationName, Handler> = {
   groupLeave: ({ groups }, frame) => groups.perform(frame),
   groupChanges: ({ groups }, frame) => groups.perform(frame),
   groupMembers: ({ groups }, frame) => groups.perform(frame),
+  holdLock: ({ holds }, frame) => holds.lock(frame),
+  holdWrite: ({ holds }, frame) => holds.write(frame),
+  replicationReady: ({ holds }, frame) => holds.ready(frame),
 };
 
 const HANDLERS_BY_NUMBER = new Map<number, Handler>(
@@ -42,6 +46,7 @@ const HANDLERS_BY_NUMBER = new Map<number, Handler>(
 /** A shard's handling of one session's operations and subscriptions. Their content may come straight from a client. */
 export class Operations {
   readonly groups: GroupOperations;
+  readonly holds: HoldOperations;
   readonly persistent: PersistentOperations;
   private readonly accounts = new Map<number, Account>();
   private readonly subscriptions = new Map<number, () => void>();
@@ -51,6 +56,7 @@ export class Operations {
     private readonly services: NodeServices,
   ) {
     this.groups = new GroupOperations(server, services.groups);
+    this.holds = new HoldOperations(server);
     this.persistent = new PersistentOperations(server, services.replica);
   }
 

@@ -62,7 +62,15 @@ export type ToShard =
 
 /** The coordinator acts on one of these once every shard has sent it. */
 export interface Milestone {
-  kind: 'installed' | 'recovered' | 'handedOver' | 'sessionClosed' | 'gatewayOpened' | 'drained' | 'gatewayClosed';
+  kind:
+    | 'installed'
+    | 'recovered'
+    | 'backedUp'
+    | 'handedOver'
+    | 'sessionClosed'
+    | 'gatewayOpened'
+    | 'drained'
+    | 'gatewayClosed';
   /** A generation, a session's id or a drain's number. */
   number: number;
 }
@@ -71,6 +79,7 @@ export type FromShard =
   | Milestone
   | { kind: 'complaint'; generation: number; reason: string; about: number | undefined }
   | { kind: 'note'; to: number; data: Uint8Array }
+  | { kind: 'backupsOverrun'; generation: number }
   | { kind: 'copiesInDoubt'; generation: number }
   | { kind: 'copies'; report: CopiesReport }
   | { kind: 'storage'; status: StorageStatus }

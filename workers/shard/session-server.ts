@@ -5,18 +5,21 @@ import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
 import type { RecordShard } from '../../engine/records/record-shard.js';
+import { errorOf, type Outcome, Proposal } from '../../engine/records/replication/proposal.js';
 import { Spares } from '../../engine/spares.js';
-import type { Key } from '../../engine/store/key.js';
-import { Slot } from '../../engine/store/layout.js';
+import { isReplicated, type Key } from '../../engine/store/key.js';
+import { Lock, Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
 import type { Doorbell } from '../threads/doorbell.js';
 import { RingReader, RingWriter } from '../threads/ring.js';
+import { NO_REPLICATION } from './hold-operations.js';
 import type { NodeServices } from './node-services.js';
 import { Operations } from './operations.js';
 import type { OpenRequest, ServedSession } from './served-session.js';
 import { SessionAnswer, SessionAsk, SessionAskFlag, type ChannelMemory } from '../threads/session-frames.js';
 
 const BACKLOG_BYTES_MAX = 32 * 1024 * 1024;
+const PROPOSAL_POLL_MS = 2;
 
 const STARTING: OpenRequest = { withdraw: () => false };
 
@@ -65,7 +68,11 @@ class PutWaiter extends SessionWaiter {
   value: Slice = NO_SLICE;
 
   serve(slot: number): void {
-    if (!this.server.isClosed) this.server.answerWrite(this.id, this.server.store(slot, this.value));
+    const { server, id } = this;
+    if (server.isClosed) return;
+    if (!this.proposes) return server.answerWrite(id, server.store(slot, this.value));
+    const proposal = new Proposal(this.value.clone(), undefined, (outcome) => server.answerProposal(id, outcome));
+    server.shard.replication.propose(slot, proposal);
   }
 }
 
@@ -133,10 +140,17 @@ export class SessionServer implements ServedSession {
     return !this.hasRoom;
   }
 
+  private get lacksReplication(): boolean {
+    const { replication, context } = this.shard;
+    return !replication.isEnabled && context.routes.generation !== 0;
+  }
+
   private receive(frame: Frame): void {
     const { shard } = this;
     const id = frame.a;
     this.lastWasLone = (frame.flags & SessionAskFlag.lone) !== 0;
+    if (frame.key.length > 0 && isReplicated(frame.key) && this.lacksReplication)
+      return this.failWith(id, NO_REPLICATION);
     switch (frame.type) {
       case SessionAsk.lock: {
         const spare =
@@ -148,6 +162,7 @@ export class SessionServer implements ServedSession {
       case SessionAsk.put: {
         const waiter = new PutWaiter(this, frame);
         waiter.value = frame.value;
+        waiter.proposes = isReplicated(frame.key);
         this.enqueue(frame, waiter);
         if (waiter.queue !== undefined) waiter.value = frame.value.clone();
         return;
@@ -170,6 +185,8 @@ export class SessionServer implements ServedSession {
         return this.start(frame);
       case SessionAsk.disown:
         return this.operations.disown(frame.c);
+      case SessionAsk.orphan:
+        return shard.replication.isEnabled ? shard.replication.holds.tellOrphan(frame.c) : undefined;
       case SessionAsk.unsubscribe:
         return this.operations.unsubscribe(frame.c);
       case SessionAsk.supplies:
@@ -227,16 +244,46 @@ export class SessionServer implements ServedSession {
   }
 
   private write(frame: Frame): void {
-    const { context, ownership } = this.shard;
+    const { context } = this.shard;
     const { a: id, b: slot, c: lockEpoch, flags } = frame;
     assert(context.table.holderOf(slot) === this.sessionId, 'a session writes only what it holds');
     if (context.lease.lockEpoch === lockEpoch && !context.leaseRunsOrRetry()) {
       this.stalled.push(frame.clone());
       return;
     }
+    const stores = (flags & SessionAskFlag.store) !== 0;
     if (context.lease.lockEpoch !== lockEpoch) this.fail(id, 'LOCK_LOST');
-    else this.answerWrite(id, (flags & SessionAskFlag.store) === 0 || this.store(slot, frame.value));
+    else if (stores && context.table.has(slot, Lock.replicated)) return this.propose(frame);
+    else this.answerWrite(id, !stores || this.store(slot, frame.value));
+    this.unlockIfAsked(slot, flags);
+  }
+
+  private unlockIfAsked(slot: number, flags: number): void {
+    const { context, ownership } = this.shard;
     if ((flags & SessionAskFlag.unlock) !== 0 && context.table.unlock(slot)) ownership.released(slot);
+  }
+
+  /** A holder's store in a replicated record. */
+  private propose(frame: Frame): void {
+    const { context, replication } = this.shard;
+    const { a: id, b: slot, flags } = frame;
+    // New backups are being made of it.
+    if (context.queues.peek(slot)?.owner.proposal !== undefined) {
+      this.stalled.push(frame.clone());
+      return context.env.wakeAt(context.lease.now() + PROPOSAL_POLL_MS);
+    }
+    const proposal = new Proposal(frame.value.clone(), undefined, (outcome) => {
+      // A session that has closed holds nothing, and its id may be another's by now.
+      if (this.isClosed) return;
+      this.answerProposal(id, outcome);
+      this.unlockIfAsked(slot, flags);
+    });
+    replication.propose(slot, proposal);
+  }
+
+  answerProposal(id: number, outcome: Outcome): void {
+    if (outcome === 'done') this.succeed(id, undefined);
+    else this.failWith(id, errorOf(outcome));
   }
 
   store(slot: number, value: Slice): boolean {

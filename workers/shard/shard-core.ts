@@ -62,6 +62,8 @@ export class ShardCore {
         this.finishHandover();
       },
       recovered: (generation) => this.finishPart(generation),
+      backedUp: (generation) => env.backedUp(generation),
+      backupsOverrun: (generation) => env.backupsOverrun(generation),
     });
     this.services = new NodeServices(this.records.context, store, {
       wake: () => env.turnSoon(),

@@ -205,6 +205,14 @@ export class ShardThread implements ShardCoreEnvironment {
     this.tell({ kind: 'recovered', number: generation });
   }
 
+  backedUp(generation: number): void {
+    this.tell({ kind: 'backedUp', number: generation });
+  }
+
+  backupsOverrun(generation: number): void {
+    this.tell({ kind: 'backupsOverrun', generation });
+  }
+
   handedOver(generation: number): void {
     this.tell({ kind: 'handedOver', number: generation });
   }

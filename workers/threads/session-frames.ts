@@ -20,7 +20,7 @@ export const enum SessionAsk {
   /** No answer. c: the generation that asked. */
   piece = 8,
   supplied = 9,
-  /** b: one of `Operation`, c: the tag of the lock on whose behalf it is done, or 0. */
+  /** b: one of `Operation`, c: the tag of the lock on whose behalf it is done, or 0. `node`: the caller's number. */
   perform = 10,
   /** No answer. c: the tag of a lock that has ended. */
   disown = 11,
@@ -28,6 +28,8 @@ export const enum SessionAsk {
   subscribe = 12,
   /** No answer. */
   unsubscribe = 13,
+  /** No answer. A client's connection has ended. c: the first word of its holds' tokens. */
+  orphan = 14,
 }
 
 /** `lone`: the thread has no other request open. */
