@@ -5,6 +5,8 @@ const TRUSTED_FRACTION = 0.9;
 /** How long the gateway has to confirm the locks, after this process was too busy to ask. */
 const CONFIRM_MS = 300;
 const SILENCE_MS_MIN = 1500;
+const URGENT_SILENCE_MS = 1000;
+const URGENT_CUT_OFF_MS = 300;
 const SILENCE_MS_MAX = 10_000;
 /** The slowest network on which a large message is not taken for silence. */
 const BYTES_PER_MS_MIN = 2000;
@@ -84,14 +86,20 @@ export class Heartbeats {
     return Math.max(this.safeUntilMs(leaseMs), asksFirst ? resumedAtMs + CONFIRM_MS : -Infinity);
   }
 
-  /** A cluster that is set up to bear a longer stall of a node gets as long from its clients. */
-  isSilent(nowMs: number): boolean {
-    const limitMs = Math.max(SILENCE_MS_MIN, Math.min(this.nodeLeaseMs, SILENCE_MS_MAX)) + this.transferMs;
+  /**
+   * A cluster that is set up to bear a longer stall of a node gets as long from its clients. `isUrgent`: holds wait for this
+   * link, and its end would cost nothing.
+   */
+  isSilent(nowMs: number, isUrgent = false): boolean {
+    const patientMs = Math.max(SILENCE_MS_MIN, Math.min(this.nodeLeaseMs, SILENCE_MS_MAX));
+    const limitMs = (isUrgent ? URGENT_SILENCE_MS : patientMs) + this.transferMs;
     return this.askedAtMs !== undefined && nowMs - this.askedAtMs > limitMs;
   }
 
   /** The gateway answers, but its node has been without a lease for a while. */
-  isCutOff(): boolean {
-    return this.nodeLeaseMs === 0 && this.answeredMs - this.nodeSafeUntilMs > SILENCE_MS_MIN;
+  isCutOff(isUrgent: boolean): boolean {
+    return (
+      this.nodeLeaseMs === 0 && this.answeredMs - this.nodeSafeUntilMs > (isUrgent ? URGENT_CUT_OFF_MS : SILENCE_MS_MIN)
+    );
   }
 }

@@ -33,6 +33,8 @@ export interface LinksEnvironment {
   readonly lanes: Lanes<Link>;
   readonly subscriptions: Subscriptions;
   readonly databaseNames: readonly Uint8Array[];
+  /** A request for a hold has been made in the last few seconds. */
+  readonly usesHolds: boolean;
   /** Whether some request waits for another gateway than this one. */
   needsOtherThan(link: Link): boolean;
   handBack(link: Link, request: Request, refusal: MainzError | undefined): void;
@@ -142,7 +144,10 @@ export class Links implements LinkEnvironment {
       this.env.onChange();
       return isReplaced() || !this.wantsOther;
     };
-    const connected = await dialer.persist(signal, givesUp, () => this.main !== undefined);
+    const connected = await dialer.persist(signal, givesUp, () => ({
+      needsServing: this.main !== undefined,
+      isUrgent: this.env.usesHolds,
+    }));
     this.searching.delete(dialer);
     if (signal.aborted || isReplaced()) connected?.socket.terminate();
     else if (connected !== undefined) this.setMain(connected);

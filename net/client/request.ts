@@ -33,6 +33,7 @@ export class Request {
   /** Orders the requests that wait for a link. */
   sequence = 0;
   isStray = false;
+  usesHold = false;
   asksForHold = false;
   onRepeat: (() => Uint8Array | undefined) | undefined = undefined;
   /** It names a lock, and so ends with that lock's link. */

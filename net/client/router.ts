@@ -2,6 +2,7 @@ import type { RecordBackend, RepeatOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { PARTITION_COUNT } from '../../api/limits.js';
 import { Operation, specOf, textOf } from '../../api/operations.js';
+import { TRUST_WAIT_MS } from '../../api/replication.js';
 import type { LockOptions } from '../../api/types.js';
 import { type DatabaseId, digestOfName, Key } from '../../engine/store/key.js';
 import { head } from '../../engine/wire/frame.js';
@@ -44,6 +45,7 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
   /** The lanes below this are for keys. It is itself the lane of the calls that have no home. */
   private readonly keyLaneCount: number;
   private lastSequence = 0;
+  private holdUsedAtMs = -Infinity;
   /** Set once calls are refused. */
   private closed: MainzError | undefined = undefined;
 
@@ -61,6 +63,10 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
 
   get main(): Link | undefined {
     return this.links.main;
+  }
+
+  get usesHolds(): boolean {
+    return this.loop.now() - this.holdUsedAtMs < TRUST_WAIT_MS;
   }
 
   database(name: string): RecordBackend {
@@ -113,11 +119,13 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     holder: RemoteLock<Calls> | undefined,
   ): Promise<Uint8Array | undefined> {
     if (holder?.lost !== undefined) throw holder.lost;
-    const { changes, runsOn } = specOf(operation);
+    const { changes, runsOn, usesHold = false } = specOf(operation);
     const hasHome = runsOn === 'keyShard' || runsOn === 'fetchPath';
     const lane = holder !== undefined ? NO_LANE : hasHome ? this.laneOf(id, key) : this.keyLaneCount;
     const request = this.newRequest(Ask.perform, changes, lane, options);
     request.onRepeat = options.onRepeat;
+    request.usesHold = usesHold;
+    if (usesHold) this.holdUsedAtMs = this.loop.now();
     request.asksForHold = operation === Operation.holdLock;
     const flags = operationFlags(operation) | (request.asksForHold ? AskFlag.cancellable : 0);
     const first = headOf(Ask.perform, flags, number, options);

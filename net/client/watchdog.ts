@@ -69,11 +69,14 @@ export class Watchdog {
   private readonly check = (): void => {
     if (this.isStopped) return;
     const { env, calls, heartbeats, wokeAtMs: nowMs } = this;
-    if (heartbeats.isSilent(nowMs)) return env.disconnect('the gateway stopped answering');
+    const open = calls.requests.open.values();
+    const usesHolds = open.some((request) => request.usesHold);
+    const isUrgent = usesHolds && calls.held.size === 0 && !open.some((request) => request.changes);
+    if (heartbeats.isSilent(nowMs, isUrgent)) return env.disconnect('the gateway stopped answering');
     let leaseMs = Infinity;
     let dueAtMs = Infinity;
     let wantsRecords = false;
-    for (const request of calls.requests.open.values()) {
+    for (const request of open) {
       leaseMs = Math.min(leaseMs, request.leaseMs);
       wantsRecords ||= request.type !== Ask.status && request.type !== Ask.administer;
       if (nowMs > request.endsAtMs + TIMEOUT_GRACE_MS) this.timeOut(request);
@@ -89,7 +92,7 @@ export class Watchdog {
     this.dueAtMs = Infinity;
     this.plan(Math.min(dueAtMs, nowMs + (isIdle ? IDLE_MS : heartbeats.pace(leaseMs))));
     if (isIdle) env.onIdle(nowMs);
-    else if (wantsRecords && heartbeats.isCutOff()) env.onCutOff();
+    else if (wantsRecords && heartbeats.isCutOff(usesHolds)) env.onCutOff();
   };
 
   private timeOut(request: Request): void {
