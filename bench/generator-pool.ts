@@ -14,6 +14,8 @@ export interface Server {
   /** One for each client. */
   urls: string[];
   route?: boolean;
+  /** A write is answered only once a second server has it. */
+  replicated?: boolean;
   /** The certificate to trust, in PEM. */
   ca?: string;
 }

@@ -7,13 +7,14 @@ import { startMainzService, startMainzServiceWithTls } from './mainz/mainz-servi
 import { startMainzCluster, startNodesWithFunctions, startNodesWithoutDelegations } from './mainz/mainz-systems.js';
 import { startCtdbCluster } from './peers/ctdb-cluster.js';
 import { startSmbService } from './peers/smbd.js';
-import { FIRST_SERVICE_ROWS, SERVICE_ROWS } from './service-rows.js';
+import { FIRST_SERVICE_ROWS, REPLICATED_ROWS, SERVICE_ROWS } from './service-rows.js';
 import type { Settings } from './settings.js';
 import { on, type Stage, type Start } from './stage.js';
 import type { Cluster, Service, SmbService } from './systems.js';
 import { append, hotRead } from './workloads/contention.js';
 import { failover, recovery } from './workloads/failures.js';
 import { hot, local, migrate } from './workloads/records.js';
+import { replicatedFailover } from './workloads/replicated-failover.js';
 import { sambaOpen } from './workloads/samba.js';
 import { service } from './workloads/service.js';
 import type { Run, Workload } from './workloads/workload.js';
@@ -31,6 +32,7 @@ export interface Row {
     | 'one-node'
     | 'balanced'
     | 'routed'
+    | 'replicated'
     | 'contention'
     | 'socket'
     | 'smbd'
@@ -98,8 +100,10 @@ function costOfMetrics<System>(
   return { group: 'metrics', unit: 'perSecond', starts: 20, ...sides };
 }
 
+const SIGNALS = { killed: 'SIGKILL', frozen: 'SIGSTOP' } as const;
+
 function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): Row {
-  const workload = failover(role, fault === 'killed' ? 'SIGKILL' : 'SIGSTOP');
+  const workload = failover(role, SIGNALS[fault]);
   return {
     name: `${role}-${fault}`,
     group: 'failover',
@@ -112,6 +116,11 @@ function failoverRow(role: 'follower' | 'leader', fault: 'killed' | 'frozen'): R
   };
 }
 
+function replicatedFailoverRow(fault: 'killed' | 'frozen'): Row {
+  const ours: SetUp = async (_, database, { keys }) => replicatedFailover({ database, keys }, SIGNALS[fault]);
+  return { ...failoverRow('leader', fault), name: `replicated-${fault}`, ours };
+}
+
 // prettier-ignore
 const WORKLOADS: readonly Row[] = [
   { name: 'local', warmUps: 2, group: 'records', unit: 'perSecond', ...againstCtdb(local), peerName: 'libtdb' },
@@ -120,6 +129,7 @@ const WORKLOADS: readonly Row[] = [
   { name: 'hot', warmUps: 2, group: 'records', unit: 'microseconds', atPeerRate: true, ...againstCtdb(hot) },
   ...FIRST_SERVICE_ROWS,
   ...SERVICE_ROWS,
+  ...REPLICATED_ROWS,
   { name: 'delegation', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readOneWrites') },
   { name: 'delegation-all-write', warmUps: 2, group: 'contention', unit: 'perSecond', ...againstNoDelegations('readAllWrite') },
   { name: 'append', warmUps: 4, group: 'contention', unit: 'perSecond', peerName: 'fetchLocked', ours: on(startNodesWithFunctions, append('appendByFunction')), peer: on(startNodesWithFunctions, append('appendByLock')) },
@@ -138,6 +148,8 @@ const WORKLOADS: readonly Row[] = [
   failoverRow('leader', 'killed'),
   failoverRow('follower', 'frozen'),
   failoverRow('leader', 'frozen'),
+  replicatedFailoverRow('killed'),
+  replicatedFailoverRow('frozen'),
   ...FLOOR_ROWS,
 ];
 
@@ -155,6 +167,7 @@ const DEFAULT_NAMES = [...namesIn('records'), 'service', 'service-one', 'routed'
 /** Names that stand for several rows. */
 const SETS = new Map([
   ['gateway', SERVICE_ROWS.map((row) => row.name)],
+  ['replication', ROWS.map((row) => row.name).filter((name) => name.startsWith('replicated'))],
   ['tls', namesIn('tls')],
   ['metrics', namesIn('metrics')],
   ['failover', namesIn('failover')],

@@ -1,5 +1,6 @@
-// The rows that hold the gateway against Valkey or Redis.
+// The rows that hold the gateway against Valkey or Redis, and against etcd.
 import { startMainzService } from './mainz/mainz-service.js';
+import { describeEtcd, startEtcdService } from './peers/etcd-cluster.js';
 import { describeRedis, redisName, startRedisService } from './peers/redis-service.js';
 import type { Row, SetUp } from './rows.js';
 import { on, type Stage, type Start } from './stage.js';
@@ -13,6 +14,8 @@ interface Pairing {
   group: Row['group'];
   ours: Start<Service>;
   peer: Start<Service>;
+  /** Of a peer other than Valkey or Redis. */
+  naming?: Pick<Row, 'peerName' | 'describePeer'>;
 }
 
 const startRedisForThree: Start<Service> = (scope) => startRedisService(scope, NODE_COUNT);
@@ -28,11 +31,21 @@ const ROUTED: Pairing = {
   ours: (scope) => startMainzService(scope, { nodes: NODE_COUNT, route: true }),
   peer: startRedisForThree,
 };
+const REPLICATED: Pairing = {
+  group: 'replicated',
+  ours: (scope) => startMainzService(scope, { nodes: NODE_COUNT, route: true, replicated: true }),
+  peer: (scope) => startRedisService(scope, NODE_COUNT, true),
+};
+const BESIDE_ETCD: Pairing = {
+  ...REPLICATED,
+  peer: startEtcdService,
+  naming: { peerName: 'etcd', describePeer: describeEtcd },
+};
 
 const PEER = { peerName: redisName(), describePeer: describeRedis };
 
-function rateRow(name: string, { group, ours, peer }: Pairing, workload: Workload<Service>): Row {
-  return { name, group, unit: 'perSecond', warmUps: 3, ...PEER, ours: on(ours, workload), peer: on(peer, workload) };
+function rateRow(name: string, { group, ours, peer, naming = PEER }: Pairing, workload: Workload<Service>): Row {
+  return { name, group, unit: 'perSecond', warmUps: 3, ...naming, ours: on(ours, workload), peer: on(peer, workload) };
 }
 
 function loadedAndAlone(name: string, pairing: Pairing, workload: (inFlight: number) => Workload<Service>): Row[] {
@@ -69,4 +82,9 @@ export const SERVICE_ROWS = [
   ...loadedAndAlone('new-keys', ROUTED, newKeys),
   openLoopRow('routed-p50', ROUTED, 'p50Us'),
   openLoopRow('routed-p99', ROUTED, 'p99Us'),
+];
+
+export const REPLICATED_ROWS = [
+  ...loadedAndAlone('replicated', REPLICATED, service),
+  ...loadedAndAlone('replicated-etcd', BESIDE_ETCD, service),
 ];

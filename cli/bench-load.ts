@@ -23,6 +23,7 @@ interface LoadFlags extends Partial<GatewayFlags> {
   zipf: number;
   locality: number;
   route?: boolean;
+  replicated?: boolean;
   reads: number;
   concurrency: number;
   seed: number;
@@ -95,6 +96,7 @@ export function addLoadCommand(bench: Command): void {
     )
     .option('--locality <percent>', "requests that go to their key's home node", parsePercent, 90)
     .option('--route', "send each request to its key's home, as connect() does with route: true")
+    .option('--replicated', 'use a replicated database')
     .option('--reads <percent>', 'requests that only read', parsePercent, 0)
     .option('--concurrency <count>', 'requests in flight, at most', bounded(parseInteger, 1, 10_000), 256)
     .option('--seed <number>', 'of the choices', bounded(parseInteger, 0, 2 ** 32 - 1), 1)
@@ -118,12 +120,12 @@ async function namedGateways({ gateway, ...flags }: LoadFlags): Promise<LoadSett
 
 async function benchLoad(flags: LoadFlags): Promise<void> {
   const { gateway, shards, keys, concurrency, seed, rate: rates = [], failover = false, route = false } = flags;
-  const { nodes: localNodes, peers = gateway ? [] : [...PEERS] } = flags;
+  const { nodes: localNodes, replicated = false, peers = gateway ? [] : [...PEERS] } = flags;
   const nodes = gateway?.length ?? localNodes;
   if (failover && (nodes < 3 || flags.duration < 1000)) {
     throw new MainzError('INVALID', '--failover needs 3 nodes or more, and a --duration of at least 1 s');
   }
-  if (failover && route) {
+  if (failover && route && !replicated) {
     throw new MainzError('INVALID', 'give --failover or --route: the check must know which node took each update');
   }
   if (keys * flags.valueSize > RECORDS_BYTES_MAX) {
@@ -134,7 +136,18 @@ async function benchLoad(flags: LoadFlags): Promise<void> {
 
   const times = { durationMs: flags.duration, warmUpMs: flags.warmUp };
   const mix = { zipfExponent: flags.zipf, locality: flags.locality / 100, readShare: flags.reads / 100 };
-  const plain = { nodes, keys, valueBytes: flags.valueSize, ...mix, concurrency, seed, ...times, failover, route };
+  const plain = {
+    nodes,
+    keys,
+    valueBytes: flags.valueSize,
+    ...mix,
+    concurrency,
+    seed,
+    ...times,
+    failover,
+    route,
+    replicated,
+  };
   const { runLoad } = await import('../bench/load/runner.js');
   const { formatFindings, intervalLog, loadResult } = await import('../bench/load/output.js');
   const findings = await runLoad({ ...plain, shards, rates, peers, named }, showProgress);

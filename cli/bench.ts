@@ -25,12 +25,16 @@ Rows:
   routed-p50, routed-p99                                    at a tenth of the peer's peak
   gateway                                                   these ten together
   service, service-one                                      the same as one-node and one-node-alone
+  replicated, replicated-alone                              a replicated database, beside a server with a replica
+  replicated-etcd, replicated-etcd-alone                    the same beside etcd
+  replicated-killed, replicated-frozen                      its calls after the loss of a node
+  replication                                               these six together
   delegation, delegation-all-write, append                  on one contended key
   samba-migrate, samba-migrate-many, samba-open             in the place of ctdbd
   tls, metrics                                              what these cost, in several rows each
   recovery                                                  of a million records
   follower-killed, leader-killed,
-  follower-frozen, leader-frozen                            together: failover
+  follower-frozen, leader-frozen                            with the two above for a lost node: failover
   all                                                       every row above
   floor                                                     bare programs in the place of mainz, in several rows
 

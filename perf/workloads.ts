@@ -55,15 +55,15 @@ function migrate(inFlight: number): Workload {
 }
 
 type Task = 'cycle' | 'lockNewKeys';
-type Layout = { nodes: number; route?: boolean };
+type Layout = { nodes: number; route?: boolean; replicated?: boolean };
 
-function served(task: Task, { nodes: count, route, inFlight }: Layout & { inFlight: number }): Workload {
+function served(task: Task, { nodes: count, route, replicated, inFlight }: Layout & { inFlight: number }): Workload {
   return async (scope, { keys, durationMs }, forkOptions) => {
     const nodes = startProcesses(scope, count, forkOptions);
     const client = new ProfiledChild<typeof clientCalls>(scope, CLIENT, 'client', forkOptions);
     const options = { serve: `${LOOPBACK}:0`, leaseMs: LEASE_MS };
     const gateways = count === 1 ? [await nodes[0].call('start', options)] : await formCluster(nodes, options);
-    const records = { urls: gateways.map((gateway) => `ws://${gateway}`), route, database: 'perf', keys };
+    const records = { urls: gateways.map((gateway) => `ws://${gateway}`), route, replicated, database: 'perf', keys };
     if (task === 'cycle') await client.call('fill', records);
     return {
       children: [...nodes, client],
@@ -93,6 +93,7 @@ export const WORKLOADS: Record<string, Workload> = {
   ...loadedAndAlone('balanced', 'cycle', { nodes: NODE_COUNT }),
   ...loadedAndAlone('routed', 'cycle', { nodes: NODE_COUNT, route: true }),
   ...loadedAndAlone('new-keys', 'lockNewKeys', { nodes: NODE_COUNT, route: true }),
+  ...loadedAndAlone('replicated', 'cycle', { nodes: NODE_COUNT, route: true, replicated: true }),
 };
 
 /** Starts a workload and warms it up. Each `run` of the result lasts long enough for a profile. */

@@ -3,7 +3,7 @@ import { visitEach } from '../lanes.js';
 import { Board, raise } from './board.js';
 import { Choice } from './choice.js';
 import type { Driver, Job, OpenDriver } from './driver.js';
-import { Ledger } from './ledger.js';
+import { Ledger, lossyNode } from './ledger.js';
 import { Loop, type Plan } from './loop.js';
 import type { LoadRun } from './result.js';
 import type { Summary } from './samples.js';
@@ -46,7 +46,7 @@ async function closeWhenAsked(): Promise<void> {
 /** Creates the records, and returns the ids of the driver's processes. */
 export function open(task: { job: Job; board: Int32Array }): Promise<number[]> {
   ({ job, board } = task);
-  ledger = new Ledger(job.keys, job.doomed);
+  ledger = new Ledger(job.keys, lossyNode(job));
   // The main thread reports a failure when the flag stays down.
   closeWhenAsked().then(
     () => raise(board, Board.hasClosed),

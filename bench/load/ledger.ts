@@ -1,3 +1,4 @@
+import type { Job } from './driver.js';
 import type { Check } from './result.js';
 
 /**
@@ -5,6 +6,11 @@ import type { Check } from './result.js';
  * that the node's death may undo, and those that it may not, because a survivor keeps a copy of them.
  */
 export const DOOMED_STEP = 2 ** 27;
+
+/** The node that may take updates and records with it: the one that will be killed, unless they have backups. */
+export function lossyNode({ doomed, replicated }: Job): number | undefined {
+  return replicated ? undefined : doomed;
+}
 
 /** What each counter must be, by the replies. A cycle that failed may or may not have stored. */
 export class Ledger {

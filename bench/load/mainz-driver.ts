@@ -2,7 +2,7 @@ import { connect } from '../../net/client/connect.js';
 import { keysUpTo } from '../mainz/counters.js';
 import { total } from '../statistics.js';
 import type { OpenDriver } from './driver.js';
-import { DOOMED_STEP } from './ledger.js';
+import { DOOMED_STEP, lossyNode } from './ledger.js';
 
 const word = new Float64Array(1);
 const wordBytes = new Uint8Array(word.buffer);
@@ -13,17 +13,17 @@ function counterIn(value: Uint8Array): number {
 }
 
 export const open: OpenDriver = async (job) => {
-  const { addresses, credentials, route, doomed, database, keys: keyCount, valueBytes } = job;
+  const { addresses, credentials, route, replicated, doomed, database, keys: keyCount, valueBytes } = job;
   const options = { ...credentials, route };
   const clients = await Promise.all(
     addresses.map((address, node) =>
       connect(node === doomed ? [address, addresses[(node + 1) % addresses.length]] : address, options),
     ),
   );
-  const databases = await Promise.all(clients.map((client) => client.attach(database)));
+  const databases = await Promise.all(clients.map((client) => client.attach(database, { replicated })));
   const keys = keysUpTo(keyCount);
-  // Only a killed node may take a record with it.
-  const ifGone = doomed === undefined ? NaN : 0;
+  const lossy = lossyNode(job);
+  const ifGone = lossy === undefined ? NaN : 0;
   const counterOf = (value: Uint8Array | undefined): number => (value === undefined ? ifGone : counterIn(value));
   const valueOf = (counter: number): Uint8Array => {
     const value = new Uint8Array(valueBytes);
@@ -36,7 +36,7 @@ export const open: OpenDriver = async (job) => {
     create: (node, key) => databases[node].store(keys[key], valueOf(0)),
     async cycle(node, key) {
       const record = await databases[node].fetchLocked(keys[key]);
-      await record.storeUnlock(valueOf(counterOf(record.value) + (node === doomed ? DOOMED_STEP : 1)));
+      await record.storeUnlock(valueOf(counterOf(record.value) + (node === lossy ? DOOMED_STEP : 1)));
     },
     read: (node, key) => databases[node].fetch(keys[key]).then(counterOf),
     remove: (node, key) => databases[node].delete(keys[key]),

@@ -62,9 +62,9 @@ export async function runLoad(settings: LoadSettings, progress: Progress): Promi
       findings.hasFailed ||= !isMissing;
     }
   }
-  // A killed node is meant to take the requests under way with it.
+  // A killed node is meant to take the requests under way with it, except in a replicated database.
   findings.hasFailed ||= findings.measured.some(
-    ({ run }) => run.check.wrongCounters > 0 || (run.errors > 0 && !run.failover),
+    ({ run }) => run.check.wrongCounters > 0 || (run.errors > 0 && (!run.failover || settings.replicated)),
   );
   return findings;
 }

@@ -18,6 +18,8 @@ export interface Workload {
   locality: number;
   /** Whether mainz's clients send each call to its key's home. */
   route: boolean;
+  /** Whether mainz's database is a replicated one. */
+  replicated: boolean;
   readShare: number;
   concurrency: number;
   seed: number;

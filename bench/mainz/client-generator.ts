@@ -19,7 +19,8 @@ function clientsOf({ urls, ca, route }: Server): Promise<Connection[]> {
 }
 
 async function attachEach(task: Server & { database: string }): Promise<Database[]> {
-  return Promise.all((await clientsOf(task)).map((client) => client.attach(task.database)));
+  const { database, replicated } = task;
+  return Promise.all((await clientsOf(task)).map((client) => client.attach(database, { replicated })));
 }
 
 export async function fill(records: Records & Server): Promise<void> {

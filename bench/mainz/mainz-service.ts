@@ -12,15 +12,16 @@ interface ServiceOptions {
   /** Each has a client that is given its gateway alone. */
   nodes?: number;
   route?: boolean;
+  replicated?: boolean;
   /** Of `mainz serve`. */
   flags?: readonly string[];
   ca?: string;
 }
 
 export async function startMainzService(scope: Scope, options: ServiceOptions = {}): Promise<Service> {
-  const { nodes = 1, route, flags, ca } = options;
+  const { nodes = 1, route, replicated, flags, ca } = options;
   const { daemons, urls } = await startDaemons(scope, nodes, flags, ca);
-  return driveService(scope, CLIENT_GENERATOR, { urls, route, ca }, daemons);
+  return driveService(scope, CLIENT_GENERATOR, { urls, route, replicated, ca }, daemons);
 }
 
 export async function startMainzServiceWithTls(scope: Scope): Promise<Service> {

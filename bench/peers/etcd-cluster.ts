@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import { freePorts } from '../../net/free-ports.js';
+import { driveService } from '../generator-pool.js';
 import type { Scope } from '../scope.js';
-import { LOOPBACK } from '../systems.js';
+import { LOOPBACK, NODE_COUNT, type Service } from '../systems.js';
 import { Daemon } from './daemon.js';
 import { MissingPeer, outputOf, requirePrograms } from './programs.js';
 
@@ -46,4 +47,16 @@ export async function startEtcd(scope: Scope, count: number): Promise<{ urls: st
     await outputOf('ionice', ['-c2', '-n0', '-P', String(daemon.pid)]).catch(() => {});
   }
   return { urls, daemons };
+}
+
+export async function startEtcdService(scope: Scope): Promise<Service> {
+  const { urls, daemons } = await startEtcd(scope, NODE_COUNT);
+  return driveService(scope, new URL('./etcd-generator.js', import.meta.url), { urls }, daemons);
+}
+
+/** Such as "etcd 3.4.23". */
+export async function describeEtcd(): Promise<string> {
+  const [, version = 'of an unknown version'] =
+    /^etcd Version: (\S+)/m.exec(await outputOf('etcd', ['--version'])) ?? [];
+  return `etcd ${version}`;
 }

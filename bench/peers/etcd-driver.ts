@@ -2,12 +2,13 @@
 // watches the key before its own. The read rides on the lock's transaction, and the store on the unlock's.
 import { once } from 'node:events';
 import { Etcd3, type IRangeRequest, type IRangeResponse } from 'etcd3';
-import type { OpenDriver } from '../load/driver.js';
+import type { Driver, Job } from '../load/driver.js';
 
 const LEASE_SECONDS = 60;
 const COUNTER_DIGITS_MAX = 16;
 
-const recordOf = (key: number): Buffer => Buffer.from(`r${String(key).padStart(15, '0')}`);
+export const RECORD_PREFIX = 'r';
+export const recordOf = (key: number): Buffer => Buffer.from(`${RECORD_PREFIX}${String(key).padStart(15, '0')}`);
 const counterIn = ({ kvs }: IRangeResponse): number =>
   parseInt(kvs[0]?.value.toString('latin1', 0, COUNTER_DIGITS_MAX) ?? '');
 
@@ -31,7 +32,7 @@ async function waitForTurn(client: Etcd3, key: number, revision: string): Promis
   }
 }
 
-export const open: OpenDriver = async ({ addresses, valueBytes }) => {
+export async function open({ addresses, valueBytes }: Pick<Job, 'addresses' | 'valueBytes'>): Promise<Driver> {
   const clients = addresses.map((hosts) => new Etcd3({ hosts }));
   const leases = clients.map((client) => client.lease(LEASE_SECONDS));
   const leaseIds = await Promise.all(leases.map((lease) => lease.grant()));
@@ -78,4 +79,4 @@ export const open: OpenDriver = async ({ addresses, valueBytes }) => {
       for (const client of clients) client.close();
     },
   };
-};
+}

@@ -2,6 +2,7 @@
 import { createRequire } from 'node:module';
 
 const LOCK_LEASE_MS = '10000';
+const REPLICA_TIMEOUT_MS = '10000';
 
 // It gives no fence, as mainz does, since counting one would slow the peer down.
 const LOCK_AND_READ = `
@@ -79,9 +80,32 @@ async function linkByIoredis(url: string, pipelines: boolean): Promise<Link> {
   };
 }
 
+/** Holds each reply back until the replica has the write. The commands of one turn of the event loop share a `WAIT`. */
+function waitingForReplica({ send, close }: Link): Link {
+  let waiting: Promise<number> | undefined;
+  const waitAtEndOfTurn = (): Promise<number> =>
+    new Promise((resolve) => {
+      setImmediate(() => {
+        waiting = undefined;
+        resolve(send(['WAIT', '1', REPLICA_TIMEOUT_MS]));
+      });
+    });
+  return {
+    close,
+    async send<Reply>(command: string[]) {
+      // It comes first, so that the WAIT is queued before the library writes, and leaves in the same packet.
+      waiting ??= waitAtEndOfTurn();
+      const [replicas, reply] = await Promise.all([waiting, send<Reply>(command)]);
+      if (replicas < 1) throw new Error('the replica did not confirm a write');
+      return reply;
+    },
+  };
+}
+
 /** `isShared` says that several callers use it at once. ioredis would only delay a lone one by pipelining. */
-export async function connectRedis(url: string, isShared: boolean): Promise<RedisClient> {
-  const { send, close } = await (nodeRedisVersion() ? linkByNodeRedis(url) : linkByIoredis(url, isShared));
+export async function connectRedis(url: string, isShared: boolean, replicated = false): Promise<RedisClient> {
+  const link = await (nodeRedisVersion() ? linkByNodeRedis(url) : linkByIoredis(url, isShared));
+  const { send, close } = replicated ? waitingForReplica(link) : link;
   const [lockAndRead, storeAndUnlock, unlock] = await Promise.all(
     [LOCK_AND_READ, STORE_AND_UNLOCK, UNLOCK].map((script) => send<string>(['SCRIPT', 'LOAD', script])),
   );

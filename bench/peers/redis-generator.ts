@@ -11,8 +11,8 @@ const LOST = 'Redis lost a lock';
 
 const connecting = new Map<boolean, Promise<RedisClient[]>>();
 
-function clientsOf({ urls }: Server, isShared = false): Promise<RedisClient[]> {
-  const clients = connecting.get(isShared) ?? Promise.all(urls.map((url) => connectRedis(url, isShared)));
+function clientsOf({ urls, replicated }: Server, isShared = false): Promise<RedisClient[]> {
+  const clients = connecting.get(isShared) ?? Promise.all(urls.map((url) => connectRedis(url, isShared, replicated)));
   connecting.set(isShared, clients);
   return clients;
 }

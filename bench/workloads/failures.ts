@@ -3,7 +3,7 @@ import { type Cluster, NODE_COUNT, runJob } from '../systems.js';
 import { nowUs, within } from '../time.js';
 import { checkCount, type Workload } from './workload.js';
 
-const FAILOVER_TIMEOUT_MS = 70_000;
+export const FAILOVER_TIMEOUT_MS = 70_000;
 
 /** The records are on the leader, because that is where each of ctdbd's recoveries puts them. */
 export const recovery: Workload<Cluster> = async (cluster, database, { recoveryRecords }) => {

@@ -4,7 +4,8 @@ import { driveService } from '../../dist/bench/generator-pool.js';
 import { runCycles } from '../../dist/bench/lanes.js';
 import { startMainzService } from '../../dist/bench/mainz/mainz-service.js';
 import { startMainzCluster } from '../../dist/bench/mainz/mainz-systems.js';
-import { startRedisService } from '../../dist/bench/peers/redis-service.js';
+import { connectRedis } from '../../dist/bench/peers/redis-client.js';
+import { startRedis, startRedisService } from '../../dist/bench/peers/redis-service.js';
 import { judge, measured } from '../../dist/bench/results.js';
 import { selectRows } from '../../dist/bench/rows.js';
 import { hasFailed, runRows } from '../../dist/bench/runner.js';
@@ -15,6 +16,7 @@ import { hot, local, migrate } from '../../dist/bench/workloads/records.js';
 import { newKeys, service } from '../../dist/bench/workloads/service.js';
 import { startNode } from '../../dist/index.js';
 import { needs } from '../support/environment.js';
+import { waitFor } from '../support/wait.js';
 
 const { keys } = QUICK_SETTINGS;
 
@@ -74,6 +76,25 @@ test(
       );
     }
   },
+);
+
+test(
+  "the replicated peer holds a turn's replies back for one WAIT",
+  { skip: needs({ programs: ['redis-server'] }) },
+  () =>
+    withScope(async (scope) => {
+      const { url } = await startRedis(scope);
+      const observer = await connectRedis(url, false);
+      scope.defer(observer.close);
+      // It sends its three scripts in one turn, to a server that has no replica.
+      const refused = assert.rejects(connectRedis(url, true, true), /the replica did not confirm/);
+      const [, id] = await waitFor('a WAIT', async () =>
+        /^id=(\d+) .* cmd=wait /m.exec(await observer.send(['CLIENT', 'LIST'])),
+      );
+      await observer.send(['CLIENT', 'UNBLOCK', id]);
+      await refused;
+      assert.match(await observer.send(['INFO', 'commandstats']), /^cmdstat_wait:calls=1,/m);
+    }),
 );
 
 test('the sides alternate, the warm-up does not count, and a failed side has no figure', async () => {

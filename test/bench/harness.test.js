@@ -81,6 +81,19 @@ test('the open loop offers both sides one rate, and the floors and new keys run'
   assert.equal(ours.value, ours.details.p99Us);
 });
 
+test(
+  'the replicated rows measure each side',
+  { ...withPeers, skip: needs({ programs: ['redis-server', 'etcd'] }) },
+  async (t) => {
+    const { result } = await runBench(t, ['replicated', 'replicated-etcd-alone']);
+    assert.deepEqual(
+      result.rows.map((row) => row.peerName === 'etcd'),
+      [false, true],
+    );
+    for (const row of result.rows) assert.ok(row.ours.value > 0 && row.peer.value > 0, JSON.stringify(row));
+  },
+);
+
 test('without node-redis the benchmark goes on with ioredis, and says so', withPeers, async (t) => {
   const hook = fileURLToPath(new URL('without-node-redis.cjs', import.meta.url));
   const { stdout, result } = await runBench(t, ['one-node'], { NODE_OPTIONS: `--require ${JSON.stringify(hook)}` });
