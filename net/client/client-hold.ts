@@ -6,8 +6,6 @@ import { type EventLoop, pause } from './event-loop.js';
 
 /** Leaves room for clocks that differ in rate, and for a timer that fires late. */
 const TRUSTED_FRACTION = 0.9;
-/** How long the cluster has to confirm a hold, after this process was too busy to ask. */
-const CONFIRM_MS = 300;
 const RETRY_MS = 25;
 const RELEASE_RETRY_MS = 500;
 export const TOKEN_BYTES = 4 * HoldAt.number;
@@ -52,7 +50,6 @@ export class ClientHold implements Grant {
   private renewedAtMs = -Infinity;
   private isRenewing = false;
   private isUnlocking = false;
-  private graceUntilMs = -Infinity;
   private writeCount = 0;
   /** The last write. Later ones line up behind it. */
   private writing: Promise<unknown> | undefined = undefined;
@@ -80,18 +77,14 @@ export class ClientHold implements Grant {
   }
 
   /** Renews it if that is due, and gives it up if it can no longer be trusted. Returns when to call again. */
-  check(nowMs: number, renewEveryMs: number, wasStalled: boolean): number {
-    const isOverdue = nowMs >= this.trustedUntilMs;
-    const mayAsk = wasStalled && this.graceUntilMs < this.confirmedAtMs && nowMs < this.confirmedAtMs + this.leaseMs;
-    // If only this process's own pause is to blame, the cluster is asked first.
-    if (mayAsk && nowMs + CONFIRM_MS >= this.trustedUntilMs) this.graceUntilMs = nowMs + CONFIRM_MS;
-    if (isOverdue && nowMs >= this.graceUntilMs) {
+  check(nowMs: number, renewEveryMs: number): number {
+    if (nowMs >= this.trustedUntilMs) {
       this.surrender('the cluster did not confirm it in time');
       return Infinity;
     }
     const intervalMs = Math.min(renewEveryMs, this.leaseMs / 4);
     if (!this.isRenewing && nowMs >= Math.max(this.renewedAtMs, this.confirmedAtMs) + intervalMs / 2) void this.renew();
-    return Math.min(nowMs + intervalMs, Math.max(this.trustedUntilMs, this.graceUntilMs));
+    return Math.min(nowMs + intervalMs, this.trustedUntilMs);
   }
 
   /** It never rejects. */

@@ -13,8 +13,6 @@ const RENEW_MS_MIN = 250;
 /** Each hold has a request of its own, so many holds are renewed less often. */
 const RENEW_MS_MAX = 1000;
 const HOLDS_PER_RENEW_MS = 50;
-/** A timer that is this late shows that the process was blocked. */
-const STALL_MS = 100;
 const ORPHAN_RELEASE_MS = 500;
 const FRESHEN_TRIES = 3;
 const TOKENS_PER_FILL = 256;
@@ -221,11 +219,10 @@ export class ClientHolds implements HoldEnvironment {
 
   private readonly check = (): void => {
     const nowMs = this.loop.now();
-    const wasStalled = nowMs > this.dueAtMs + STALL_MS;
     const renewEveryMs = Math.min(RENEW_MS_MAX, RENEW_MS_MIN + this.held.size / HOLDS_PER_RENEW_MS);
     let nextMs = Infinity;
     this.dueAtMs = Infinity;
-    for (const hold of this.held) nextMs = Math.min(nextMs, hold.check(nowMs, renewEveryMs, wasStalled));
+    for (const hold of this.held) nextMs = Math.min(nextMs, hold.check(nowMs, renewEveryMs));
     this.plan(nextMs);
   };
 
