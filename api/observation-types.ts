@@ -3,6 +3,8 @@
 /** A key that has been in use in the last few seconds. */
 export interface HotKey {
   database: string;
+  /** Only for a replicated database. */
+  replicated?: true;
   key: string;
   /** Calls on all nodes together. From about 64 a second on a thread, it is an estimate from samples. */
   perSecond: number;
@@ -19,6 +21,8 @@ export interface LockUser {
 /** A key that is held or waited for. */
 export interface LockStatus {
   database: string;
+  /** Only for a replicated database. */
+  replicated?: true;
   key: string;
   holder: LockUser | null;
   /** Up to 16, longest first. */

@@ -4,6 +4,8 @@ import { DATABASE_NAME_BYTES_MAX } from './limits.js';
 
 /** A replicated database is the one whose name is this followed by the application's name for it. */
 export const REPLICATED_PREFIX = 'mainz:replicated:';
+/** No caller's name has a slash, so this marks a volatile database whose own name starts like a replicated one's. */
+export const ESCAPED_PREFIX = `/${REPLICATED_PREFIX}`;
 /** The minor version of the peer protocol that has backups. */
 export const REPLICATION_MINOR = 3;
 

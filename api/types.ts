@@ -109,6 +109,14 @@ export interface NodeStatus {
   /** Also where `state` shows something graver. */
   disabled: boolean;
   shards: number;
+  /** How many records of replicated databases it owns. This and the next two are 0 if it cannot be reached. */
+  replicatedRecords: number;
+  /** Those of them that have fewer backups than they should. */
+  recordsWithoutBackup: number;
+  /** Those of them that could have more with the nodes that are active. */
+  recordsAwaitingBackup: number;
+  /** Whether backups are, or may be, still to be made since the last recovery. Until then the counts may be too low. */
+  backingUp: boolean;
 }
 
 export interface AddressStatus {
@@ -147,7 +155,7 @@ export interface ClusterStatus {
   generation: number;
   /** Whether this node holds a lease, and so grants locks. */
   serving: boolean;
-  /** Whether it serves, and has caught up with the persistent databases. */
+  /** Whether it serves, and has caught up with the persistent databases and its share of the backups. */
   ready: boolean;
   /** Why it is not serving, or not ready. */
   reason: string | null;

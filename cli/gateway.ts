@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { type Command, type CommandOptions, Option } from 'commander';
 import { MainzError, messageOf } from '../api/errors.js';
-import type { Connection } from '../api/types.js';
+import { TRUST_WAIT_MS } from '../api/replication.js';
+import type { Connection, Database } from '../api/types.js';
 import { formatAddress, GATEWAY_PORT, parseAddress } from '../net/address.js';
-import { parseDurationMs, parseList } from './parse.js';
+import { parseDurationMs, parseList, parseText } from './parse.js';
 import { readSecretFile } from './secret-file.js';
 
 export const DEFAULT_GATEWAY = `127.0.0.1:${GATEWAY_PORT}`;
@@ -44,8 +45,32 @@ export function clientCommand(program: Command, name: string, description: strin
     });
 }
 
-export function databaseOption(): Option {
-  return new Option('--db <name>', 'the database').default('default');
+export interface DatabaseFlags {
+  db: string;
+  replicated?: true;
+}
+
+/** Adds a command that works on one record. */
+export function recordCommand(program: Command, name: string, description: string): Command {
+  return clientCommand(program, name, description)
+    .argument('<key>', "the record's key", parseText)
+    .option('--db <name>', 'the database', 'default')
+    .option('--replicated', 'use the replicated database of that name');
+}
+
+/** Also gives what is left of the time. A cluster that has just started keeps a replicated database waiting. */
+export async function attachWithin(
+  connection: Connection,
+  { db, replicated }: DatabaseFlags,
+  timeoutMs: number | undefined,
+): Promise<[Database, number | undefined]> {
+  const startMs = performance.now();
+  const attaching = connection.attach(db, { replicated });
+  // A time of zero is about the lock, and not about the cluster.
+  if (!replicated || !timeoutMs) return [await attaching, timeoutMs];
+  const why = `replicated databases wait ${TRUST_WAIT_MS / 1000} s after the cluster starts or loses too many nodes`;
+  const database = await within(timeoutMs, attaching, why);
+  return [database, Math.max(1, timeoutMs - (performance.now() - startMs))];
 }
 
 export function timeoutOption(defaultSeconds?: number): Option {
@@ -84,18 +109,19 @@ export function withConnection<T>(flags: GatewayFlags, body: Body<T>): Promise<T
 }
 
 /** For work on records, which must leave that room alone. */
-export function withClient<T>(flags: GatewayFlags, body: Body<T>): Promise<T> {
-  return withConnectionFor('records', flags, body);
+export function withClient<T>(flags: GatewayFlags, body: Body<T>, route = false): Promise<T> {
+  return withConnectionFor('records', flags, body, route);
 }
 
 async function withConnectionFor<T>(
   purpose: 'records' | 'administration',
   flags: GatewayFlags,
   body: Body<T>,
+  route = false,
 ): Promise<T> {
   const { gateways, secret, ca } = accessOf(flags);
   const { connectFor } = await import('../net/client/connect.js');
-  const connection = await connectFor(purpose, gateways, { secret, ca });
+  const connection = await connectFor(purpose, gateways, { secret, ca, route });
   try {
     return await body(connection);
   } finally {
@@ -104,11 +130,15 @@ async function withConnectionFor<T>(
 }
 
 /** Bounds a call that takes no timeout of its own. A time of zero would allow no answer, so it gets a short one. */
-export async function within<T>(timeoutMs: number, call: Promise<T>): Promise<T> {
+export async function within<T>(
+  timeoutMs: number,
+  call: Promise<T>,
+  remark = 'the request may still take effect',
+): Promise<T> {
   const limitMs = timeoutMs || ANSWER_TIMEOUT_MS;
   let timer: NodeJS.Timeout | undefined;
   const late = new Promise<never>((_, reject) => {
-    const message = `no answer within ${limitMs / 1000} s; the request may still take effect`;
+    const message = `no answer within ${limitMs / 1000} s; ${remark}`;
     timer = setTimeout(() => reject(new MainzError('TIMEOUT', message)), limitMs);
   });
   try {

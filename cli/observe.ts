@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { LockStatus, LockUser } from '../api/observation-types.js';
+import type { HotKey, LockStatus, LockUser } from '../api/observation-types.js';
 import { EXIT } from './exit-codes.js';
 import { clientCommand, type TimedFlags, timeoutOption, withConnection, within } from './gateway.js';
 import { parseDurationMs, parseInteger } from './parse.js';
@@ -24,7 +24,12 @@ function print<T>(flags: ListFlags, items: T[], none: string, heads: string[], r
   else console.log(items.length === 0 ? none : formatTable([heads, ...shown.flatMap(rowsOf)]));
 }
 
-function rowsOfLock({ database, key, holder, waiters, waiterCount }: LockStatus): string[][] {
+function databaseOf({ database, replicated }: HotKey | LockStatus): string {
+  return replicated ? `${database} (replicated)` : database;
+}
+
+function rowsOfLock(lock: LockStatus): string[][] {
+  const { key, holder, waiters, waiterCount } = lock;
   const row = (state: string, { node, who, forMs }: LockUser): string[] => [
     state,
     `${(forMs / 1000).toFixed(1)} s`,
@@ -33,7 +38,7 @@ function rowsOfLock({ database, key, holder, waiters, waiterCount }: LockStatus)
   ];
   const rows = [...(holder === null ? [] : [row('holds', holder)]), ...waiters.map((waiter) => row('waits', waiter))];
   if (waiterCount > waiters.length) rows.push(['wait', '', '', `${waiterCount - waiters.length} more`]);
-  return rows.map((cells, i) => [...cells, ...(i === 0 ? [database, key] : ['', ''])]);
+  return rows.map((cells, i) => [...cells, ...(i === 0 ? [databaseOf(lock), key] : ['', ''])]);
 }
 
 export function addObserveCommands(program: Command): void {
@@ -42,7 +47,7 @@ export function addObserveCommands(program: Command): void {
       const keys = await withConnection(flags, (connection) => within(flags.timeout, connection.hotKeys()));
       if (keys.length === 0) process.exitCode = EXIT.no;
       print(flags, keys, 'No key stands out in the last 5 seconds', ['CALLS/S', 'NODES', 'DATABASE', 'KEY'], (hot) => [
-        [hot.perSecond.toFixed(hot.perSecond < 100 ? 1 : 0), hot.nodes.join(','), hot.database, hot.key],
+        [hot.perSecond.toFixed(hot.perSecond < 100 ? 1 : 0), hot.nodes.join(','), databaseOf(hot), hot.key],
       ]);
     },
   );

@@ -5,13 +5,17 @@ import { clientCommand, type TimedFlags, timeoutOption, withConnection, within }
 import { formatSize, formatTable, printable } from './terminal.js';
 
 export function addStatusCommand(program: Command): void {
-  clientCommand(program, 'status', 'show the cluster; exit 1 if a node is not ok, 2 if this one is not ready')
+  clientCommand(
+    program,
+    'status',
+    'show the cluster; exit 1 if a node is not ok or backups are due, 2 if this node is not ready',
+  )
     .addOption(timeoutOption(10))
     .option('--json', 'print JSON')
     .action(async (flags: TimedFlags & { json?: true }) => {
       const status = await withConnection(flags, (connection) => within(flags.timeout, connection.status()));
       if (!isReady(status)) process.exitCode = EXIT.notServing;
-      else if (status.nodes.some((node) => node.state !== 'ok')) process.exitCode = EXIT.no;
+      else if (status.nodes.some((node) => node.state !== 'ok' || node.backingUp)) process.exitCode = EXIT.no;
       console.log(flags.json ? printable(JSON.stringify(status)) : formatStatus(status));
     });
 }
@@ -32,6 +36,23 @@ function describeStorage({ storage }: ClusterStatus): string[] {
   return [`Disk ${formatSize(storage.freeBytes)} free, persistent databases: ${sizes.join(', ') || 'none'}`];
 }
 
+function describeBackups({ nodes }: ClusterStatus): string[] {
+  // A node of the first release has no such counts.
+  const total = (count: 'replicatedRecords' | 'recordsWithoutBackup'): number =>
+    nodes.reduce((sum, node) => sum + (node[count] ?? 0), 0);
+  const busy = nodes.filter(({ backingUp }) => backingUp).map(({ id }) => id);
+  const records = `Replicated records ${total('replicatedRecords')}`;
+  const lacking = `${total('recordsWithoutBackup')} without a backup`;
+  if (busy.length > 0)
+    return [
+      `${records}, at least ${lacking}: waiting for the backups of ${busy.length === 1 ? 'node' : 'nodes'} ${busy.join(', ')}`,
+    ];
+  if (total('replicatedRecords') === 0) return [];
+  return [
+    `${records}, ${total('recordsWithoutBackup') === 0 ? 'all backed up' : `${lacking}: too few nodes are active`}`,
+  ];
+}
+
 export function formatStatus(status: ClusterStatus): string {
   const { self, leader, local } = status;
   const rows = status.nodes.map((node) => {
@@ -45,6 +66,7 @@ export function formatStatus(status: ClusterStatus): string {
       `${leader === null ? 'no leader' : `leader ${leader}`}, protocol ${status.protocol}`,
     `Entries ${local.entries}, memory ${formatSize(local.memoryUsedBytes)} of ${formatSize(local.memoryLimitBytes)}, ` +
       `migrations ${local.migrationsIn} in and ${local.migrationsOut} out`,
+    ...describeBackups(status),
     ...describeStorage(status),
     ...status.warnings.map((warning) => `Warning: ${warning}`),
   ];

@@ -24,12 +24,24 @@ const detail = (...children) => html('span', { class: 'detail' }, ...children);
 
 const describeNode = ({ id, state, reason }) => `Node ${id} is ${state}${reason ? `: ${reason}` : '.'}`;
 
+const total = (nodes, count) => nodes.reduce((sum, node) => sum + node[count], 0);
+
+function describeBackups(nodes) {
+  const lackingCount = total(nodes, 'recordsWithoutBackup');
+  const lacking = `${formatCount(lackingCount)} replicated ${lackingCount === 1 ? 'record lacks' : 'records lack'} a backup`;
+  if (nodes.some(({ backingUp }) => backingUp))
+    return [lackingCount > 0 ? `${lacking}. New ones are due.` : 'Replicated records may lack a backup.'];
+  // A cluster of one is not meant to have any.
+  return lackingCount > 0 && nodes.length > 1 ? [`${lacking}, since too few nodes are active.`] : [];
+}
+
 /** What an operator must know first: `{ tone, headline, lines }`. */
 export function verdict(status) {
   const who = status.self < 0 ? 'This node' : `Node ${status.self}`;
   const lines = [
     ...(status.recovering ? ['The cluster is recovering.'] : []),
     ...status.nodes.filter(({ state }) => state !== 'ok').map(describeNode),
+    ...describeBackups(status.nodes),
     ...status.addresses.filter(({ state }) => state === 'unassigned').map(({ address }) => `No node holds ${address}.`),
     ...status.scripts
       .filter(({ outcome }) => outcome !== 'ok')
@@ -57,6 +69,13 @@ export function figures({ nodes, leader, generation, protocol, recovering, local
     figure('Entries here', formatCount(local.entries), ''),
     figure('Memory here', formatSize(local.memoryUsedBytes), `of ${formatSize(local.memoryLimitBytes)}`, isMemoryShort),
   ];
+  const replicatedCount = total(nodes, 'replicatedRecords');
+  if (replicatedCount > 0) {
+    const lacking = formatCount(total(nodes, 'recordsWithoutBackup'));
+    all.push(
+      figure('Without a backup', lacking, `of ${formatCount(replicatedCount)}`, describeBackups(nodes).length > 0),
+    );
+  }
   return [html('dl', {}, all)];
 }
 
@@ -112,7 +131,7 @@ function firstRows(columns, rows, command) {
 
 const KEY_COLUMNS = [
   ['Key', 'key untitled', ({ key }) => (key === '' ? detail('the empty key') : userText(key, 'code'))],
-  ['Database', 'name', ({ database }) => userText(database)],
+  ['Database', 'name', ({ database, replicated }) => [userText(database), replicated && detail(' (replicated)')]],
 ];
 
 export function keys(hotKeys) {

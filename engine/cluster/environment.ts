@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { ClusterEvent } from '../../api/backend.js';
 import type { MainzError } from '../../api/errors.js';
 import type { Roster } from '../records/routes.js';
-import type { Message, MessageOf, Sender } from './messages.js';
+import type { BackupsReport, Message, MessageOf, Sender } from './messages.js';
 import { generationSchema, textSchema, type View, viewSchema } from './view.js';
 
 /** What a node must still know after a crash. */
@@ -85,6 +85,9 @@ export interface MembershipEnvironment {
   loseLocks(): void;
   /** How many it owns that have a value. It takes time. */
   countRecords(): number;
+  /** How many of those are replicated, and have all the backups that they can have. */
+  countBackedUpRecords?(): number;
+  backups?(): BackupsReport;
   /** The shards drop all their records before they install another generation. */
   discardRecords(): void;
   /** Once every shard has, the environment calls `Membership.installed`. */

@@ -7,7 +7,7 @@ import { findNode, hasHeirs, isQuorum, mayTakeSeat } from './view.js';
 const AILING_LEAVE_MS = 3000;
 /** How long a leaving node waits for some node to take the cluster lock. */
 const UNLOCKED_LEAVE_MS = 8000;
-/** A handover may take this many times as long while another node copies a database, perhaps from this one. */
+/** A handover may take this many times as long while another node copies a database or makes backups. It may wait for either. */
 const CATCH_UP_FACTOR = 3;
 
 /** Follows this node's giving up of its seat, in good order or not, and says so when records are dropped (invariants R7, B5). */
@@ -23,6 +23,8 @@ export class Handover {
   private ailingSinceMs: number | undefined = undefined;
   /** What has been dropped since the node was told to leave. */
   private loss: string | undefined = undefined;
+  /** The first generation of the oldest other seat that stays, as of the last view with this node's seat. */
+  private backupsSince = Infinity;
   /** Listed nodes whose last word was that they leave. */
   private readonly leavers = new Set<string>();
 
@@ -43,7 +45,14 @@ export class Handover {
   dropSeat(why: string): void {
     const { ownSeat, env } = this.node;
     if (ownSeat.since === 0) return;
-    const count = ownSeat.installed === 0 ? 0 : env.countRecords();
+    const backedUpCount = ownSeat.installed < this.backupsSince ? 0 : (env.countBackedUpRecords?.() ?? 0);
+    // The shards may still be at work between the two counts.
+    const count = ownSeat.installed === 0 ? 0 : Math.max(0, env.countRecords() - backedUpCount);
+    if (backedUpCount > 0) {
+      const records = backedUpCount === 1 ? 'record is left to its' : 'records are left to their';
+      const fields = { event: 'recordsLeftToBackups', records: backedUpCount };
+      env.log('info', `${backedUpCount} replicated ${records} backups, since ${why}`, fields);
+    }
     const loss = `${count} ${count === 1 ? 'record is' : 'records are'} dropped, since ${why}`;
     if (count > 0) env.log('warn', loss, { event: 'recordsDropped', records: count });
     if (count > 0 && this.wantsToLeave && this.othersGoOn) this.loss = loss;
@@ -61,7 +70,9 @@ export class Handover {
 
   /** For each view that keeps the seat. */
   setLeaving(isLeaving: boolean): void {
-    const { ownSeat } = this.node;
+    const { ownSeat, committed, self } = this.node;
+    const others = committed.nodes.filter(({ name }) => name !== self.name);
+    this.backupsSince = Math.min(...others.map(({ seat }) => (seat?.leaving === false ? seat.since : Infinity)));
     ownSeat.awaitsClients = isLeaving && !ownSeat.leaving && this.mayAwaitClients;
     ownSeat.leaving = isLeaving && !ownSeat.awaitsClients;
     this.isOffered = false;
@@ -143,7 +154,9 @@ export class Handover {
 
   private get isHeirCatchingUp(): boolean {
     const { contacts, self } = this.node;
-    return contacts.allReachable().some(({ name, beat }) => name !== self.name && beat.behind !== null);
+    return contacts
+      .allReachable()
+      .some(({ name, beat }) => name !== self.name && (beat.behind !== null || beat.backups.isSending));
   }
 
   private whyNoHeir(): string | undefined {

@@ -7,7 +7,7 @@ import { Commands } from './commands.js';
 import { Gate } from './gate.js';
 import { Handover } from './handover.js';
 import type { MembershipEnvironment, MembershipOptions } from './environment.js';
-import type { Beat, Complaint, Message, MessageOf, Sender } from './messages.js';
+import { type Beat, type Complaint, type Message, type MessageOf, NO_BACKUPS, type Sender } from './messages.js';
 import { NodeState } from './node-state.js';
 import { Progress } from './progress.js';
 import { Proposer } from './proposer.js';
@@ -255,6 +255,8 @@ export class Membership {
       gateway: options.gateway ?? null,
       isDraining: this.isDraining,
       vitals: node.vitals.current,
+      backedUp: progress.backedUp,
+      backups: this.env.backups?.() ?? NO_BACKUPS,
     };
     const names = new Set([node.self.name, ...node.newest.nodes.map(({ name }) => name), ...contacts.names()]);
     for (const name of this.gate.foreignNames()) names.add(name);

@@ -29,6 +29,26 @@ const vitalsSchema = z.object({
   sickness: z.object({ part: z.enum(['shard', 'disk']), reason: textSchema }).nullable(),
 });
 
+/** How a node's replicated records stand. */
+const backupsSchema = z.object({
+  /** It knows that some node has had a replicated record. */
+  isInUse: z.boolean(),
+  ownedCount: z.int().min(0),
+  /** Records that have fewer backups than they should. */
+  lackingCount: z.int().min(0),
+  /** Those of them that could have more. */
+  mendableCount: z.int().min(0),
+  /** It has backups yet to send, as for records that have just arrived. */
+  isSending: z.boolean(),
+});
+export const NO_BACKUPS: BackupsReport = {
+  isInUse: false,
+  ownedCount: 0,
+  lackingCount: 0,
+  mendableCount: 0,
+  isSending: false,
+};
+
 /** The sender's disk has this. If not, it counts as present but not towards a quorum. */
 const isSavedSchema = z.boolean().default(true);
 
@@ -77,6 +97,10 @@ const beatSchema = z.object({
   /** It waits for its clients' locks, and then leaves. */
   isDraining: z.boolean().default(false),
   vitals: vitalsSchema.default({ stalledMs: 0, diskBusyMs: null, diskWorks: true, sickness: null }),
+  // These came with protocol 1.3.
+  /** The last generation in which it and the nodes that it deals with have made their backups. */
+  backedUp: generationSchema.default(0),
+  backups: backupsSchema.default(NO_BACKUPS),
 });
 
 /** The coordinators' messages. Any of them may be lost, late or repeated. */
@@ -116,6 +140,7 @@ export type Message = z.infer<typeof messageSchema>;
 export type MessageOf<Kind extends Message['kind']> = Extract<Message, { kind: Kind }>;
 export type Beat = MessageOf<'beat'>;
 export type Vitals = z.infer<typeof vitalsSchema>;
+export type BackupsReport = z.infer<typeof backupsSchema>;
 export type Command = z.infer<typeof commandSchema>;
 export type Complaint = z.infer<typeof complaintSchema>;
 

@@ -1,6 +1,7 @@
 import type { ClusterStatus, NodeStatus } from '../../api/types.js';
 import type { Contact } from './contacts.js';
 import type { Membership } from './membership.js';
+import { NO_BACKUPS } from './messages.js';
 import { electorates, hasHeirs, type ListedNode, mayTakeSeat, PROTOCOL } from './view.js';
 
 const DRAINING = "it is waiting for its clients' locks, and then leaves";
@@ -106,6 +107,23 @@ function protocolOf(contact: Contact | undefined): string | null {
   return contact === undefined ? null : `${PROTOCOL.major}.${contact.beat.protocolMinor}`;
 }
 
+function backupsOf(
+  { node: { contacts, committed } }: Membership,
+  { name, seat }: ListedNode,
+): Pick<NodeStatus, 'replicatedRecords' | 'recordsWithoutBackup' | 'recordsAwaitingBackup' | 'backingUp'> {
+  const contact = contacts.reachable(name);
+  const beat = seat !== null && contact?.incarnation === seat.incarnation ? contact.beat : undefined;
+  const { ownedCount, lackingCount, mendableCount } = beat?.backups ?? NO_BACKUPS;
+  // Early in a generation a node has yet to find out what it lacks, and may not even own the records.
+  const isUnsure = seat !== null && (beat?.backedUp ?? 0) < committed.generation;
+  return {
+    replicatedRecords: ownedCount,
+    recordsWithoutBackup: lackingCount,
+    recordsAwaitingBackup: mendableCount,
+    backingUp: mendableCount > 0 || (isUnsure && contacts.allReachable().some((each) => each.beat.backups.isInUse)),
+  };
+}
+
 export function clusterStatus(
   membership: Membership,
 ): Omit<ClusterStatus, 'local' | 'addresses' | 'scripts' | 'storage' | 'certificateExpiresAtMs'> {
@@ -131,6 +149,7 @@ export function clusterStatus(
       voter: listed.voter,
       disabled: listed.disabled,
       shards: listed.seat?.shards ?? contacts.reachable(listed.name)?.beat.shards ?? 0,
+      ...backupsOf(membership, listed),
     })),
   };
 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { REPLICATED_PREFIX } from '../../api/replication.js';
+import { ESCAPED_PREFIX, REPLICATED_PREFIX } from '../../api/replication.js';
 import { copyWords, DATABASE_ID_BYTES, FRAME_KEY_BYTES_MAX, Memory, Slice, wordsFor } from '../wire/frame.js';
 
 const KEY_WORDS_MAX = wordsFor(FRAME_KEY_BYTES_MAX);
@@ -15,7 +15,8 @@ const REPLICATED = 0xff;
 
 /** The id of a volatile database whose records may fall back, or of a replicated one. */
 export function digestOfName(name: string): DatabaseId {
-  const digest = createHash('sha256').update(name).digest();
+  const text = name.startsWith(ESCAPED_PREFIX) ? name.slice(1) : name;
+  const digest = createHash('sha256').update(text).digest();
   const first = digest.readInt32LE(0);
   return [name.startsWith(REPLICATED_PREFIX) ? first | REPLICATED : first & ~NEVER_FALLS_BACK, digest.readInt32LE(4)];
 }

@@ -1,8 +1,10 @@
 import { isUtf8 } from 'node:buffer';
-import type { NodeBackend } from '../../api/backend.js';
+import type { Eventually, NodeBackend, RecordBackend } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { checkDatabaseName, checkOptions, keyBytes } from '../../api/input.js';
 import { VALUE_BYTES_MAX } from '../../api/limits.js';
+import { untilReplicating } from '../../api/replicated-database.js';
+import { ESCAPED_PREFIX, REPLICATED_PREFIX, replicatedName } from '../../api/replication.js';
 import type { WaitOptions } from '../../api/types.js';
 import { COMMAND_BYTES_MAX, parseCommand } from '../protocol/command.js';
 import { contentReply, errorReply, jsonReply, NO_CONTENT } from './http-replies.js';
@@ -25,6 +27,7 @@ POST   /v1/admin             run a command, such as {"action":"recover"}
 WebSocket at /               locks, for the client library
 
 DATABASE and KEY are percent-encoded. ?timeoutMs=N limits the wait for a record.
+?replicated=true means the replicated database of that name.
 `;
 
 /** For all the HTTP requests of one shard together. */
@@ -38,10 +41,17 @@ interface Call {
   body(bytesMax: number): Promise<Buffer>;
 }
 
+interface Query {
+  isReplicated: boolean;
+  wait: WaitOptions;
+}
+
 type Methods = Partial<Record<string, (call: Call) => Promise<HttpReply>>>;
 
 export class HttpRoutes {
   private bodyBytesHeld = 0;
+  /** A cluster's protocol never goes back, so one answer is enough. */
+  private isReplicating = false;
 
   constructor(
     private readonly node: NodeBackend,
@@ -89,24 +99,43 @@ export class HttpRoutes {
   }
 
   private recordMethods(name: string, key: Uint8Array): Methods {
-    const database = this.node.database(name);
     return {
-      async GET(call) {
-        const value = await database.fetch(key, waitOptions(call));
+      GET: async (call) => {
+        const value = await this.withDatabase(name, queryOf(call), (database, wait) => database.fetch(key, wait));
         if (value !== undefined) return contentReply(200, 'application/octet-stream', value);
         return jsonReply(404, { code: 'NOT_FOUND', message: 'no such record' });
       },
-      async PUT(call) {
-        const options = waitOptions(call);
+      PUT: async (call) => {
+        const query = queryOf(call);
         const value = await call.body(VALUE_BYTES_MAX);
-        await database.put(key, value, checkOptions(options));
+        await this.withDatabase(name, query, (database, wait) => database.put(key, value, wait));
         return NO_CONTENT;
       },
-      async DELETE(call) {
-        await database.put(key, undefined, waitOptions(call));
+      DELETE: async (call) => {
+        await this.withDatabase(name, queryOf(call), (database, wait) => database.put(key, undefined, wait));
         return NO_CONTENT;
       },
     };
+  }
+
+  /** The options are checked last, since the client may have gone in the meantime. */
+  private withDatabase<T>(
+    name: string,
+    { isReplicated, wait }: Query,
+    use: (database: RecordBackend, wait: WaitOptions) => Eventually<T>,
+  ): Eventually<T> {
+    const database = this.node.database(isReplicated ? replicatedName(name) : volatileName(name));
+    if (!isReplicated || this.isReplicating) return use(database, checkOptions(wait));
+    return this.untilReplicating(database, wait).then((left) => use(database, checkOptions(left)));
+  }
+
+  /** Gives the options with what is left of the time. A time of zero is about the lock, and not about the cluster. */
+  private async untilReplicating(database: RecordBackend, wait: WaitOptions): Promise<WaitOptions> {
+    const { timeoutMs, signal } = checkOptions(wait);
+    const startMs = performance.now();
+    await untilReplicating(database, () => this.node.status(), { timeoutMs: timeoutMs || undefined, signal });
+    this.isReplicating = true;
+    return { timeoutMs: timeoutMs && Math.max(1, timeoutMs - (performance.now() - startMs)), signal };
   }
 
   private readBody(
@@ -157,13 +186,23 @@ function databaseName(encoded: string): string {
   return name;
 }
 
-function waitOptions({ head, signal }: Call): WaitOptions {
+/** Every name means a volatile database unless the query says otherwise, even one that starts like a replicated one's. */
+function volatileName(name: string): string {
+  return name.startsWith(REPLICATED_PREFIX) ? ESCAPED_PREFIX + name.slice(REPLICATED_PREFIX.length) : name;
+}
+
+function queryOf({ head, signal }: Call): Query {
   let timeoutMs: number | undefined;
+  let isReplicated = false;
   for (const [name, value] of new URLSearchParams(head.query)) {
-    if (name !== 'timeoutMs') {
-      throw new MainzError('INVALID', `unknown parameter ${JSON.stringify(name)}; the only one is timeoutMs`);
+    if (name === 'timeoutMs') {
+      timeoutMs = /^\d+$/.test(value) ? Number(value) : NaN;
+    } else if (name === 'replicated') {
+      if (value !== 'true' && value !== 'false') throw new MainzError('INVALID', 'replicated must be true or false');
+      isReplicated = value === 'true';
+    } else {
+      throw new MainzError('INVALID', `unknown parameter ${JSON.stringify(name)}; there are timeoutMs and replicated`);
     }
-    timeoutMs = /^\d+$/.test(value) ? Number(value) : NaN;
   }
-  return checkOptions({ timeoutMs, signal });
+  return { isReplicated, wait: checkOptions({ timeoutMs, signal }) };
 }

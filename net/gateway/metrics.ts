@@ -45,6 +45,15 @@ export async function formatMetrics(status: ClusterStatus, totals: Totals): Prom
   gauge('memory_used_bytes', 'What the tables hold.', local.memoryUsedBytes);
   gauge('memory_limit_bytes', 'What the tables may hold.', local.memoryLimitBytes);
   gauge('resident_bytes', "The process's resident memory.", process.memoryUsage.rss());
+  const own = status.nodes.find(({ id }) => id === self);
+  gauge('replicated_records', 'Records of replicated databases that this node owns.', own?.replicatedRecords ?? 0);
+  gauge('records_without_backup', 'Those that have fewer backups than they should.', own?.recordsWithoutBackup ?? 0);
+  gauge(
+    'records_awaiting_backup',
+    'Those that could have more with the active nodes.',
+    own?.recordsAwaitingBackup ?? 0,
+  );
+  gauge('backing_up', 'Whether backups may still have to be made.', own?.backingUp ?? false);
   gauge(
     'addresses_held',
     'Public addresses on this node.',

@@ -7,7 +7,7 @@ import type { ClusterStatus } from '../../api/types.js';
 import { isCalm } from '../../engine/cluster/calm.js';
 import type { ClusterMemory, MembershipEnvironment } from '../../engine/cluster/environment.js';
 import { Membership } from '../../engine/cluster/membership.js';
-import type { Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
+import type { BackupsReport, Message, MessageOf, Sender } from '../../engine/cluster/messages.js';
 import { clusterStatus, isCaughtUp, warningsOf, whyUnavailable } from '../../engine/cluster/status.js';
 import type { View } from '../../engine/cluster/view.js';
 import { SUSPECT_MS } from '../../engine/cluster/vitals.js';
@@ -290,6 +290,14 @@ export class Coordinator implements MembershipEnvironment {
 
   countRecords(): number {
     return this.shards.countRecords();
+  }
+
+  countBackedUpRecords(): number {
+    return this.shards.countBackedUpRecords();
+  }
+
+  backups(): BackupsReport {
+    return this.shards.backups();
   }
 
   setLease(endsAtMs: number): void {

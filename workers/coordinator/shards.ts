@@ -4,9 +4,10 @@ import { MessageChannel, type TransferListItem, type Worker } from 'node:worker_
 import { fromPlainError, MainzError, messageOf } from '../../api/errors.js';
 import type { StorageStatus } from '../../api/storage-types.js';
 import type { ClusterStatus } from '../../api/types.js';
+import type { BackupsReport } from '../../engine/cluster/messages.js';
 import type { CopiesReport } from '../../engine/persistent/report.js';
 import { createTableMemory } from '../../engine/store/layout.js';
-import { countOwnedRecords } from '../../engine/store/owned-records.js';
+import { countBackedUpRecords, countOwnedRecords } from '../../engine/store/owned-records.js';
 import { mayTerminateShards } from '../../net/gateway/exit-guard.js';
 import type { LinkSettings } from '../../net/peers/shard-links.js';
 import { monotonicMs } from '../threads/clock.js';
@@ -152,6 +153,23 @@ export class Shards {
 
   countRecords(): number {
     return this.data.reduce((sum, { table }) => sum + countOwnedRecords(table), 0);
+  }
+
+  countBackedUpRecords(): number {
+    if (this.total('replicates') === 0) return 0;
+    return this.data.reduce((sum, { table }) => sum + countBackedUpRecords(table), 0);
+  }
+
+  backups(): BackupsReport {
+    // A peer drops a beat with a count below 0, so a slip in these figures must not get that far.
+    const count = (figure: keyof typeof Figure): number => Math.max(0, this.total(figure));
+    return {
+      isInUse: count('replicates') > 0,
+      ownedCount: count('replicatedRecords'),
+      lackingCount: count('recordsWithoutBackup'),
+      mendableCount: count('recordsAwaitingBackup'),
+      isSending: count('backupsToSend') > 0,
+    };
   }
 
   total(figure: keyof typeof Figure): number {

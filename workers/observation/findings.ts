@@ -1,15 +1,16 @@
 import type { HotKey, LockStatus } from '../../api/observation-types.js';
 import { HOT_KEYS_MAX, LOCKS_MAX, WAITERS_SHOWN_MAX } from '../../engine/cluster/findings.js';
+import type { Label } from './labels.js';
 
 export interface Findings {
   hotKeys: HotKey[];
   locks: LockStatus[];
 }
 
-function mergeByKey<T extends { database: string; key: string }>(items: T[], merge: (a: T, b: T) => T): T[] {
+function mergeByKey<T extends Label>(items: T[], merge: (a: T, b: T) => T): T[] {
   const byKey = new Map<string, T>();
   for (const item of items) {
-    const name = `${item.database}/${item.key}`;
+    const name = `${item.replicated === true}/${item.database}/${item.key}`;
     const known = byKey.get(name);
     byKey.set(name, known === undefined ? item : merge(known, item));
   }

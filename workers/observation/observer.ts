@@ -16,6 +16,7 @@ import { Activity } from './activity.js';
 import { type Findings, mergeFindings } from './findings.js';
 import { Labels } from './labels.js';
 import { KEPT_KEY_BYTES, Meter } from './meter.js';
+import type { User } from './waiters.js';
 
 const ANSWER_TIMEOUT_MS = 1000;
 /** However many ask, a node looks no more often than this. */
@@ -99,14 +100,17 @@ export class Observer {
 
   receive({ name }: Sender, message: MessageOf<'inquiry' | 'findings'>): void {
     if (message.kind === 'findings') {
-      if (message.id === this.inquiryId) this.onFindings?.(name, message);
+      if (message.id !== this.inquiryId) return;
+      this.labels.addReplicatedNames(message.replicatedNames);
+      this.onFindings?.(name, message);
       return;
     }
     const isUnderWay = this.inquiries.has(name);
     this.inquiries.set(name, message.id);
     if (isUnderWay) return;
     void this.lookHere().then((findings) => {
-      this.node.env.send(name, { kind: 'findings', id: this.inquiries.get(name) as number, ...findings });
+      const [id, replicatedNames] = [this.inquiries.get(name) as number, [...this.labels.replicatedNames]];
+      this.node.env.send(name, { kind: 'findings', id, ...findings, replicatedNames });
       this.inquiries.delete(name);
     });
   }
@@ -124,7 +128,11 @@ export class Observer {
     this.inquiryId++;
     for (const name of due) env.send(name, { kind: 'inquiry', id: this.inquiryId });
     const [own] = await Promise.all([this.lookHere(), Promise.race([answered, sleep(ANSWER_TIMEOUT_MS)])]);
-    return mergeFindings([own, ...found]);
+    const named = [own, ...found].map(({ hotKeys, locks }) => ({
+      hotKeys: hotKeys.map((hotKey) => this.labels.rename(hotKey)),
+      locks: locks.map((lock) => this.labels.rename(lock)),
+    }));
+    return mergeFindings(named);
   });
 
   private readonly lookHere = paced(async () => {
@@ -134,19 +142,26 @@ export class Observer {
       .hotKeys()
       .slice(0, HOT_KEYS_MAX)
       .map(({ fullKey, perSecond }) => ({ ...this.labels.of(fullKey), perSecond, nodes }));
-    const waits = waited.map(({ fullKey, waiters, waiterCount }) => ({
+    const waits = waited.map(({ fullKey, holder, waiters, waiterCount }) => ({
       ...this.labels.of(fullKey),
-      holder: null,
+      holder: holder === undefined || !this.isEnabled ? null : this.clientOf(holder),
       waiters: waiters.map(({ session, caller, sinceMs }) => this.userOf(session, caller, sinceMs)),
       waiterCount,
     }));
-    return mergeFindings([{ hotKeys, locks: [...this.heldLocks(), ...waits] }]);
+    const shown = waits.filter(({ holder, waiterCount }) => holder !== null || waiterCount > 0);
+    return mergeFindings([{ hotKeys, locks: [...this.heldLocks(), ...shown] }]);
   });
 
   private userOf(sessionId: number, caller: number, sinceMs: number): LockUser {
     const who =
       this.sessions.get(sessionId)?.callers[caller - 1] ?? (sessionId === 0 ? 'the node' : `thread ${sessionId}`);
     return { node: this.node.listing?.id ?? -1, who, forMs: (this.node.env.now() - sinceMs) & TIME_MASK };
+  }
+
+  /** The backups are not told who has a hold, so one that has moved has no name. */
+  private clientOf({ session, caller, sinceMs }: User): LockUser {
+    const user = this.userOf(session, caller, sinceMs);
+    return caller === 0 ? { ...user, who: 'a client' } : user;
   }
 
   private heldLocks(): LockStatus[] {

@@ -29,6 +29,12 @@ export const Figure = {
   turns: 7,
   /** When the disk was given the write that it has not finished, or 0. */
   diskBusySinceMs: 8,
+  /** 1 once some node has had a replicated record. Until then the rest stay 0. */
+  replicates: 9,
+  replicatedRecords: 10,
+  recordsWithoutBackup: 11,
+  recordsAwaitingBackup: 12,
+  backupsToSend: 13,
 } as const;
 
 export interface ShardData {

@@ -70,7 +70,7 @@ export class ShardThread implements ShardCoreEnvironment {
     if (core.hadLoneRequest) this.poller.extend();
     this.links.flush();
     this.afterTurn?.();
-    const { context } = core.records;
+    const { context, replication } = core.records;
     figures[Figure.turns]++;
     figures[Figure.entries] = context.table.entryCount;
     figures[Figure.memoryUsedBytes] = context.table.usedBytes;
@@ -79,6 +79,7 @@ export class ShardThread implements ShardCoreEnvironment {
     figures[Figure.delegations] = context.delegations;
     figures[Figure.revocations] = context.revocations;
     figures[Figure.framesSent] = this.links.framesSent;
+    if (replication.quarantine.isInUse) this.publishBackups();
     const madeRoom = core.flushSessions();
     if (hasMore || madeRoom) this.turnSoon();
     else if (this.poller.isPolling) this.bell.stayAwake();
@@ -88,6 +89,16 @@ export class ShardThread implements ShardCoreEnvironment {
     guest.isDue = false;
     guest.pump();
   };
+
+  private publishBackups(): void {
+    const { figures } = this;
+    const { backups, lackingCount, mendableCount } = this.core.records.replication;
+    figures[Figure.replicates] = 1;
+    figures[Figure.replicatedRecords] = backups.ownedCount;
+    figures[Figure.recordsWithoutBackup] = lackingCount;
+    figures[Figure.recordsAwaitingBackup] = mendableCount;
+    figures[Figure.backupsToSend] = backups.dueCount;
+  }
 
   openSession(id: number, channel: ChannelMemory, bell: Doorbell): void {
     const ring = (): void => {

@@ -16,7 +16,7 @@ export class Quarantine {
   /** The holds of restored records are dropped, since a later one may have been lost. */
   areHoldsInDoubt = false;
   /** Some shard has owned a replicated record, so a loss is worth a warning. */
-  private isInUse = false;
+  isInUse = false;
   /** How many more nodes may be lost before some record may have no copy. Undefined until this seat has seen a generation. */
   private margin: number | undefined = undefined;
   private endsAtMs = 0;
