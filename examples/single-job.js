@@ -3,7 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, MainzError } from 'mainz';
 
 const client = await connect('ws://127.0.0.1:4380');
-const jobs = await client.attach('jobs');
+// In a cluster, list every gateway above. A replicated lock then outlives the loss of a node, and the job runs on.
+const jobs = await client.attach('jobs', { replicated: true });
 
 async function writeReport({ fence, signal }) {
   // Send the fence with each write to another system, which can then refuse an earlier holder.
