@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { before, describe, test } from 'node:test';
+import { text } from '../support/cluster.js';
 import { daemon, daemonCluster, leaderOf, untilFormed, untilOrLogs } from '../support/daemons.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
 import { startEtcd } from '../support/etcd.js';
@@ -23,6 +24,16 @@ async function expectRouting(client, nodes) {
       return new Set(locks.map(({ holder }) => holder.node)).size === nodes.length;
     }),
   );
+}
+
+/** Attaching through `gateway` must name the old node, and no other. */
+async function expectNoReplication(gateway, old, nodes) {
+  await assert.rejects(gateway.attach('jobs', { replicated: true }), (error) => {
+    assert.equal(error.code, 'UNAVAILABLE', error.message);
+    const named = nodes.filter(({ address }) => error.message.includes(`(${address})`));
+    assert.deepEqual(named.map(({ address }) => address), [old.address], error.message);
+    return true;
+  });
 }
 
 /** Has the release write to these nodes and back them up, and today's code open what it left. */
@@ -93,6 +104,7 @@ for (const entry of RELEASES) {
       // One of these clients gets a map with a gap, and the other gets none.
       await makeEveryCall(t, today, nodes.slice(1), { route: true });
       assert.deepEqual(await protocols(), Array(3).fill(release.protocol));
+      for (const node of nodes.slice(1)) await expectNoReplication(node, nodes[2], nodes);
       // Until the last node has been upgraded, there is a way back.
       await replace(nodes[1], release);
       await makeEveryCall(t, today, nodes.slice(0, 2).reverse());
@@ -108,6 +120,7 @@ for (const entry of RELEASES) {
       await load.stop();
       for (const node of nodes) await load.expectSums(node);
       await expectRouting(routed, nodes);
+      await (await nodes[2].attach('jobs', { replicated: true })).store('key', 'backed up');
       for (const node of nodes) assert.doesNotMatch(node.log, /"event":"exclusion"|was broken by/);
 
       if (release.protocol === today.protocol) return;
@@ -117,6 +130,8 @@ for (const entry of RELEASES) {
       nodes[2].start({ main: today.main });
       await untilFormed(nodes);
       await load.expectSums(nodes[2]);
+      await nodes[2].kill();
+      assert.equal(text(await (await routed.attach('jobs', { replicated: true })).fetch('key')), 'backed up');
     });
 
     test('its cluster under a lock in etcd is upgraded too', { skip: needs({ programs: ['etcd'] }) }, async (t) => {

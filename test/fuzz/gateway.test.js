@@ -5,6 +5,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { Access, openFileLocks, Share } from '../../dist/recipes/files/index.js';
 import { connect } from '../../dist/index.js';
 import { ERROR_CODES } from '../../dist/api/errors.js';
+import { specOf } from '../../dist/api/operations.js';
 import { Frame, Slice } from '../../dist/engine/wire/frame.js';
 import { readWholeFrames } from '../../dist/engine/wire/frame-reader.js';
 import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
@@ -13,6 +14,7 @@ import { dial } from '../cluster/tap.js';
 import { client, TRANSPORTS } from '../gateway/support.js';
 import { text } from '../support/cluster.js';
 import { temporaryDirectory } from '../support/environment.js';
+import { FUNCTIONS } from '../support/ways.js';
 import { fuzz, RUNTIME_ERROR } from './fuzz.js';
 
 const LAST_ID = 0x7654321;
@@ -60,6 +62,16 @@ const USES = [
     await file.lock(0, 100);
     await files.close();
   },
+  async (connection) => {
+    const db = await connection.attach('fuzzed', { replicated: true });
+    await db.withLock('key', (record) => record.store('value'));
+    await db.delete('deleted');
+  },
+  async (connection) => {
+    const db = await connection.attach('fuzzed', { replicated: true });
+    await db.conditionalAppend('list', 'hasRoom', 'x');
+    await db.removeAndTrigger('list', 'remove', 'x');
+  },
 ];
 
 function framesOf(bytes) {
@@ -100,6 +112,14 @@ function encode(frames) {
   return Buffer.from(buffer.view());
 }
 
+/** A hold outlives its round's connection, so each round gets keys of its own for them. */
+function withOwnHolds(frames, seed) {
+  return frames.map((frame) => {
+    if (frame.type !== Ask.perform || !specOf(frame.flags >> 4).usesHold) return frame;
+    return Object.assign(frame.clone(), { key: Slice.of(Buffer.from(`${text(frame.key.view())} ${seed}`)) });
+  });
+}
+
 function mutateMessage(mutator, frames) {
   if (mutator.chance(0.3)) return (mutator.chance(0.3) ? mutator.bytes : mutator.inPlace).call(mutator, encode(frames));
   // The last is the heartbeat.
@@ -122,15 +142,17 @@ function exchange(socket, message) {
 
 for (const [transport, start] of Object.entries(TRANSPORTS)) {
   test(`a gateway on ${transport}`, async (t) => {
-    const address = await start(t, { leaseMs: 10_000, dataDir: temporaryDirectory() });
-    const { db } = await client(t, address);
+    const address = await start(t, { leaseMs: 10_000, dataDir: temporaryDirectory(), functions: FUNCTIONS });
+    const { db, connection } = await client(t, address);
     const held = await db.fetchLocked('held', { leaseMs: 60_000 });
     await db.store('k', 'v');
     const recordings = [];
     for (const use of USES) recordings.push(await record(address, use));
 
+    const hold = await (await connection.attach('test', { replicated: true })).fetchLocked('held', { leaseMs: 60_000 });
+
     await t.test('takes changed frames', (t) =>
-      fuzz(t, { count: 120, fraction: 0.35 }, async (mutator) => {
+      fuzz(t, { count: 160, fraction: 0.35 }, async (mutator, seed) => {
         const socket = await open(address);
         const complaints = [];
         socket.on('close', (_code, reason) => {
@@ -143,7 +165,7 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
             if (a === LAST_ID && type !== Answer.alive) socket.onLast();
           }
         });
-        for (const frames of mutator.pick(recordings))
+        for (const frames of mutator.pick(recordings).map((recorded) => withOwnHolds(recorded, seed)))
           if (socket.readyState !== WebSocket.CLOSED)
             await exchange(socket, mutator.chance(0.3) ? mutateMessage(mutator, frames) : encode(frames));
         socket.terminate();
@@ -176,6 +198,6 @@ for (const [transport, start] of Object.entries(TRANSPORTS)) {
       assert.ok(answeredCount > 0, 'no request was answered');
     });
 
-    await held.storeUnlock('still held');
+    for (const each of [held, hold]) await each.storeUnlock('still held');
   });
 }

@@ -1,14 +1,22 @@
 // The real shards and membership, on the simulator's network, which here changes what they send to each other.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { Operation } from '../../dist/api/operations.js';
+import { HoldFlag, TRUST_WAIT_MS } from '../../dist/api/replication.js';
 import { messageSchema } from '../../dist/engine/cluster/messages.js';
 import { MalformedFrameError, Memory, Slice } from '../../dist/engine/wire/frame.js';
 import { FrameReader } from '../../dist/engine/wire/frame-reader.js';
 import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
+import { digestOfName } from '../../dist/engine/store/key.js';
+import { holdArgument } from '../../dist/net/client/client-hold.js';
 import { Checker } from '../simulation/checker.js';
 import { Simulation } from '../simulation/simulation.js';
 import { Workload } from '../simulation/workload.js';
 import { fuzz } from './fuzz.js';
+
+const REPLICATED = digestOfName('mainz:replicated:fuzzed');
+/** From `Peer.hold` to `Peer.holdWritten`: the frames of every hold. */
+const REPLICATED_TYPES = [33, 34, 35, 36, 37];
 
 /** A member that lies can break any promise about records, so none is checked. */
 class NoChecks extends Checker {
@@ -48,10 +56,30 @@ async function startCluster(seed) {
   return sim;
 }
 
-async function keepBusy(sim, mutator) {
+/** What a gateway asks of its session for a client's hold, and what an embedded caller does beside it. */
+function useReplicated(sim, mutator, applications) {
+  const key = Buffer.from(mutator.pick(['a', 'b', 'c']));
+  const token = Buffer.from(Int32Array.from({ length: 4 }, () => mutator.below(1 << 30)).buffer);
+  const value = Buffer.alloc(mutator.pick([0, 8, 400]));
+  const session = () => mutator.pick(applications).session;
+  const perform = (operation, ...parts) =>
+    session().perform(REPLICATED, '', operation, key, holdArgument(token, ...parts), {});
+  sim.spawn(async () => {
+    if (mutator.chance(0.2)) return session().fetch(REPLICATED, key, {});
+    if (mutator.chance(0.3)) return session().put(REPLICATED, key, mutator.chance(0.3) ? undefined : value, {});
+    await perform(Operation.holdLock, 200, 0);
+    await perform(Operation.holdWrite, 1, HoldFlag.payload, value);
+    if (mutator.chance(0.2)) return session().orphanHolds(token.readInt32LE());
+    return perform(Operation.holdWrite, 2, HoldFlag.unlock | mutator.pick([0, HoldFlag.deletes, HoldFlag.triggers]));
+  });
+}
+
+async function keepBusy(sim, mutator, replicates) {
+  const applications = replicates ? sim.liveRuns().map((run) => run.startApplication()) : [];
   const workload = new Workload(sim, mutator.chance(0.4));
   for (let step = 0; step < 25; step++) {
     workload.burst();
+    for (let i = 0; i < applications.length; i++) useReplicated(sim, mutator, applications);
     if (mutator.chance(0.08)) void sim.administer('n1', { action: 'recover' });
     await sim.runFor(mutator.chance(0.8) ? 3 : 150);
   }
@@ -61,7 +89,7 @@ async function keepBusy(sim, mutator) {
 function mutateFrame(mutator, valid) {
   const frame = valid.clone();
   const part = mutator.pick(['type', 'flags', 'node', 'a', 'b', 'c', 'key', 'value', 'value', 'value', 'all']);
-  if (part === 'type') frame.type = mutator.chance(0.6) ? mutator.below(33) : 64 + mutator.below(48);
+  if (part === 'type') frame.type = mutator.chance(0.6) ? mutator.below(46) : 64 + mutator.below(48);
   else if (part === 'flags' || part === 'node') frame[part] = mutator.below(8);
   else if (part === 'key') frame.key = Slice.of(mutator.bytes(frame.key.view()));
   else if (part === 'value')
@@ -81,9 +109,12 @@ function feedInFragments(mutator, bytes, onFrame) {
   }
 }
 
-test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
-  fuzz(t, { count: 25, fraction: 0.5 }, async (mutator, seed) => {
+test('a wrong frame breaks at most its link, and the cluster recovers', async (t) => {
+  const changedTypes = new Set();
+  await fuzz(t, { count: 50, fraction: 0.5 }, async (mutator, seed) => {
     const sim = await startCluster(seed);
+    const replicates = seed % 2 === 0;
+    if (replicates) await sim.runFor(TRUST_WAIT_MS);
     let rate = mutator.pick([0.01, 0.05]);
     for (const { core, run, index } of sim.liveRuns().flatMap(({ shards }) => shards)) {
       const receive = core.records.receive.bind(core.records);
@@ -93,8 +124,9 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
         if (from === loopback) return receive(frame, from);
         if (broken.has(from)) return;
         try {
-          if (!mutator.chance(frame.value.length > 0 ? 4 * rate : rate)) receive(frame, from);
-          else feedInFragments(mutator, mutateFrame(mutator, frame), (changed) => receive(changed, from));
+          if (!mutator.chance(frame.value.length > 0 ? 4 * rate : rate)) return receive(frame, from);
+          changedTypes.add(frame.type);
+          feedInFragments(mutator, mutateFrame(mutator, frame), (changed) => receive(changed, from));
         } catch (error) {
           if (!(error instanceof MalformedFrameError)) throw error;
           broken.add(from);
@@ -103,7 +135,7 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
         }
       };
     }
-    await keepBusy(sim, mutator);
+    await keepBusy(sim, mutator, replicates);
     rate = 0;
     // A frame that was changed into another valid one has left its asker waiting.
     void sim.administer('n1', { action: 'recover' });
@@ -112,7 +144,9 @@ test('a wrong frame breaks at most its link, and the cluster recovers', (t) =>
     await sim.runUntil('a node to serve', () => sim.liveRuns().some(isReady), 400_000);
     const client = sim.client(sim.liveRuns().find(isReady).name);
     await sim.finish(client.put('fresh', undefined), 400_000);
-  }));
+  });
+  for (const type of REPLICATED_TYPES) assert.ok(changedTypes.has(type), `no frame of type ${type} was changed`);
+});
 
 test('a wrong control message is refused or borne', (t) =>
   fuzz(t, { count: 25, fraction: 0.5 }, async (mutator, seed) => {
