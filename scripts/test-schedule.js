@@ -17,6 +17,7 @@ const BUSY = [
   'faults/',
   'gateway/limits',
   'perf/',
+  'replicated/interface',
   'samba/counters',
   'scale/',
 ];

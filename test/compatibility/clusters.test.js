@@ -31,7 +31,11 @@ async function expectNoReplication(gateway, old, nodes) {
   await assert.rejects(gateway.attach('jobs', { replicated: true }), (error) => {
     assert.equal(error.code, 'UNAVAILABLE', error.message);
     const named = nodes.filter(({ address }) => error.message.includes(`(${address})`));
-    assert.deepEqual(named.map(({ address }) => address), [old.address], error.message);
+    assert.deepEqual(
+      named.map(({ address }) => address),
+      [old.address],
+      error.message,
+    );
     return true;
   });
 }

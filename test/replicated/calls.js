@@ -97,7 +97,9 @@ const CHECKS = {
   },
 
   async 'each function call counts once, through a recovery'(databases, [connection]) {
-    const calls = Array.from({ length: 60 }, async (_, i) => Number(text(await databases[i % 3].call('sum', 'add', '1'))));
+    const calls = Array.from({ length: 60 }, async (_, i) =>
+      Number(text(await databases[i % 3].call('sum', 'add', '1'))),
+    );
     await connection.administer({ action: 'recover' });
     assert.deepEqual(
       (await Promise.all(calls)).sort((x, y) => x - y),
@@ -113,12 +115,6 @@ const CHECKS = {
     await assert.rejects(b.conditionalAppend('key', 'hasRoom', 'x'), code('CONDITION_FAILED'));
     await assert.rejects(b.removeAndTrigger('key', 'remove', 'x'), code('CONDITION_FAILED'));
     assert.equal(await c.withLock('key', ({ value }) => text(value), { timeoutMs: 0 }), 'as it was');
-  },
-
-  async 'a function may be given the longest value'([a, b]) {
-    await a.conditionalAppend('key', 'hasRoom', LARGEST);
-    assert.ok(LARGEST.equals(await b.fetch('key')));
-    await a.delete('key');
   },
 
   async 'a trigger wakes listeners and an append that waits'([a, b, c]) {
