@@ -2,10 +2,26 @@ import type { RecordBackend } from './backend.js';
 import { MainzError } from './errors.js';
 import { NOTHING, Operation } from './operations.js';
 import { REPLICATION_MINOR } from './replication.js';
-import type { ClusterStatus, WaitOptions } from './types.js';
+import type { ClusterStatus, NodeStatus, WaitOptions } from './types.js';
 
-function isOld(protocol: string | null | undefined): boolean {
-  return Number(protocol?.split('.')[1] ?? 0) < REPLICATION_MINOR;
+/** A majority can found a cluster while the last founder is still starting, and nobody knows yet what that one speaks. */
+const LATE_FOUNDER_TRIES = 50;
+const LATE_FOUNDER_PAUSE_MS = 200;
+
+function oldNodes({ nodes, self }: ClusterStatus): NodeStatus[] {
+  // A node of the first release does not say what the others speak.
+  const isOld = ({ id, protocol }: NodeStatus): boolean =>
+    protocol === undefined ? id === self : protocol !== null && Number(protocol.split('.')[1]) < REPLICATION_MINOR;
+  return nodes.filter(isOld);
+}
+
+function refusal(verb: string, nodes: NodeStatus[]): MainzError {
+  const names = nodes.map(({ id, name }) => `node ${id} (${name})`).join(' and ');
+  const cure = nodes.length > 0 ? `; ${verb} or remove ${names}` : '';
+  return new MainzError(
+    'UNAVAILABLE',
+    `replicated databases need every node to speak protocol 1.${REPLICATION_MINOR}${cure}`,
+  );
 }
 
 /** Resolves once locks can be granted, which after a cold start takes a few seconds. */
@@ -14,20 +30,21 @@ export async function untilReplicating(
   status: () => Promise<ClusterStatus>,
   options: WaitOptions = {},
 ): Promise<void> {
-  try {
-    await backend.perform(Operation.replicationReady, NOTHING, NOTHING, options);
-  } catch (error) {
-    if (!(error instanceof MainzError) || error.code !== 'INVALID') throw error;
-    const { nodes, self } = await status();
-    // A node of the first release does not say what the others speak.
-    const old = nodes.filter(({ id, protocol }) => (protocol === undefined ? id === self : isOld(protocol)));
-    const names = old.map(
-      ({ id, name, protocol }) => `node ${id} (${name})${protocol === null ? ', which is down,' : ''}`,
-    );
-    const cure = names.length > 0 ? `upgrade or remove ${names.join(' and ')}` : 'the cluster is about to change to it';
-    throw new MainzError(
-      'UNAVAILABLE',
-      `replicated databases need every node to speak protocol 1.${REPLICATION_MINOR}; ${cure.replace(/,$/, '')}`,
-    );
+  for (let tries = 1; ; tries++) {
+    try {
+      await backend.perform(Operation.replicationReady, NOTHING, NOTHING, options);
+      return;
+    } catch (error) {
+      if (!(error instanceof MainzError) || error.code !== 'INVALID') throw error;
+    }
+    const cluster = await status();
+    if (oldNodes(cluster).length > 0) throw refusal('upgrade', oldNodes(cluster));
+    if (tries === LATE_FOUNDER_TRIES || tries * LATE_FOUNDER_PAUSE_MS > (options.timeoutMs ?? Infinity))
+      throw refusal(
+        'start',
+        cluster.nodes.filter(({ protocol }) => protocol === null),
+      );
+    await new Promise((resolve) => setTimeout(resolve, LATE_FOUNDER_PAUSE_MS));
+    options.signal?.throwIfAborted();
   }
 }

@@ -26,6 +26,15 @@ export class Handover {
     this.isOffering = true;
     this.cursor = this.context.table.firstSlot;
     this.offered = [];
+    // This node has no lease, so it renews no hold, and their clients cannot wait for the rest of the table.
+    const { table, routes, queues } = this.context;
+    for (const { slot, owner } of routes.hasHeirs ? queues.active() : [])
+      if ((owner.hold ?? owner.proposal?.hold) !== undefined && table.isOwned(slot)) this.send(slot);
+  }
+
+  private send(slot: number): void {
+    const { table, routes } = this.context;
+    routes.toLmaster(table.partitionOf(slot)).write(head(Peer.offer), 0, 0, 0, table.keyOf(slot), NO_SLICE);
   }
 
   abandon(): void {
@@ -47,7 +56,7 @@ export class Handover {
       if (slotsMax-- === 0) return true;
       const slot = this.cursor;
       if (!table.isOwned(slot)) continue;
-      routes.toLmaster(table.partitionOf(slot)).write(head(Peer.offer), 0, 0, 0, table.keyOf(slot), NO_SLICE);
+      this.send(slot);
       this.offered.push(slot);
       bytes += table.valueLength(slot);
     }

@@ -249,7 +249,7 @@ export class Ownership {
     const { slot, first, asker, owner } = queue;
     if ((first === undefined && !asker.invited) || asker.trying !== undefined) return;
     const lmaster = context.routes.toLmaster(table.partitionOf(slot));
-    if (!lmaster.open || context.routes.leaving) return;
+    if (!lmaster.open || context.routes.leaving || !context.routes.mayAskFor(table.keyOf(slot))) return;
     // An lmaster of the first release does not know a turn by its key.
     const flags = first?.deletes === true || isTurn(table.keyOf(slot)) ? Flag.forced : 0;
     if (first?.impatient === true) {

@@ -64,7 +64,8 @@ export class Reads {
   private readonly large = new Window();
   /** Some read waits for a window, a link or a reader to get rid of earlier answers. Many reads of a large value would not fit. */
   private waitsForRoom = false;
-  private waitsForBackup = false;
+  /** By slot: reads of replicated records whose backups are being made. */
+  private readonly awaitingBackups = new Map<number, Frame[]>();
   /** Other nodes' reads that wait for this node's lease, or for room. */
   private stalled: Frame[] = [];
 
@@ -118,7 +119,8 @@ export class Reads {
       this.waitsForRoom = true;
       return false;
     }
-    if (!routes.toLmaster(key.partition).open || !this.context.leaseRunsOrRetry()) return false;
+    if (!routes.toLmaster(key.partition).open || !routes.mayAskFor(key) || !this.context.leaseRunsOrRetry())
+      return false;
     read.sentClass = sizeClass;
     window.reservedBytes += bytesOfClass(sizeClass);
     const [link, routing] = this.seeking.firstHop(key, slot);
@@ -154,9 +156,11 @@ export class Reads {
   private reply(frame: Frame, key: Key, slot: number): void {
     const link = this.context.routes.to(frame.node, key.partition);
     this.waitsForRoom ||= link.isBusy;
-    const isBackedUp = slot === 0 || this.backups.isBackedUp(slot);
-    this.waitsForBackup ||= !isBackedUp;
-    if (!link.isBusy && isBackedUp && this.context.leaseRunsOrRetry()) {
+    if (slot !== 0 && !this.backups.isBackedUp(slot)) {
+      const frames = this.awaitingBackups.get(slot) ?? [];
+      frames.push(frame.clone());
+      this.awaitingBackups.set(slot, frames);
+    } else if (!link.isBusy && this.context.leaseRunsOrRetry()) {
       const value = slot === 0 ? NO_SLICE : this.table.snapshot(slot);
       if (value.length > bytesOfClass(frame.flags >> Flag.sizeClassShift || LARGEST_CLASS))
         return link.write(head(Peer.readReply, Flag.oversize), frame.a, value.length, 0, EMPTY_SLICE, NO_SLICE);
@@ -190,6 +194,7 @@ export class Reads {
 
   forgetGeneration(): void {
     this.stalled = [];
+    this.awaitingBackups.clear();
     this.small.reservedBytes = 0;
     this.large.reservedBytes = 0;
     for (const read of this.pending.values()) {
@@ -207,11 +212,11 @@ export class Reads {
     return this.waitsForRoom;
   }
 
-  /** Some record's backups have confirmed it. */
-  onBackedUp(): void {
-    if (!this.waitsForBackup) return;
-    this.waitsForBackup = false;
-    this.resume();
+  onBackedUp(slot: number): void {
+    const frames = this.awaitingBackups.size === 0 ? undefined : this.awaitingBackups.get(slot);
+    if (frames === undefined) return;
+    this.awaitingBackups.delete(slot);
+    for (const frame of frames) this.onRead(frame, this.key.load(frame.key));
   }
 
   /** Tries again what waited for an lmaster, for the lease or for room. */

@@ -110,7 +110,7 @@ export class RecordShard {
         raiseRsn: (slot) => this.ownership.raiseRsn(slot),
         advance: (queue) => this.ownership.advance(queue),
         advanceAll: () => this.ownership.advanceAll(),
-        resumeReads: () => this.reads.onBackedUp(),
+        resumeReads: (slot) => this.reads.onBackedUp(slot),
       },
       this.newKey(),
     );

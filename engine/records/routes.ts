@@ -1,3 +1,6 @@
+import { REPLICATION_MINOR } from '../../api/replication.js';
+import { isReplicated } from '../store/key.js';
+import type { Slice } from '../wire/frame.js';
 import { FrameBuffer } from '../wire/frame-writer.js';
 import { expect } from '../wire/peer-frames.js';
 import { homesOf } from './homes.js';
@@ -136,6 +139,16 @@ export class Routes {
 
   toLmaster(partition: number): Link {
     return this.to(this.lmasterOf(partition), partition);
+  }
+
+  /** Whether every member speaks a protocol that has backups. */
+  get hasBackups(): boolean {
+    return this.roster.protocolMinor >= REPLICATION_MINOR;
+  }
+
+  /** A request that began before the generation's protocol was known waits for one that has its kind of record. */
+  mayAskFor(key: Slice): boolean {
+    return this.hasBackups || !isReplicated(key);
   }
 
   /** Of this node's seat. */

@@ -70,7 +70,11 @@ export class Seeking {
     const { self } = context.routes;
     const slot = table.find(key);
     const waiter = slot === 0 ? undefined : context.queues.peek(slot)?.first;
-    if (waiter !== undefined && frame.node !== self && !waiter.impatient) return this.endProbe(key, 0);
+    if (waiter !== undefined && frame.node !== self && !waiter.impatient) {
+      this.endProbe(key, 0);
+      // The waiter may have been held up for this probe.
+      return this.ownership.advance(context.queues.open(slot));
+    }
     if (slot === 0 || !table.isOwned(slot)) return this.follow(frame, key, slot);
     const queue = context.queues.open(slot);
     const { owner } = queue;

@@ -50,6 +50,8 @@ export class ClientHold implements Grant {
   private renewedAtMs = -Infinity;
   private isRenewing = false;
   private isUnlocking = false;
+  /** It was given up while it was good, so the writes that were made before still go out. */
+  private finishesWrites = false;
   private writeCount = 0;
   /** The last write. Later ones line up behind it. */
   private writing: Promise<unknown> | undefined = undefined;
@@ -126,7 +128,7 @@ export class ClientHold implements Grant {
   private async send(argument: Uint8Array, flags: number): Promise<undefined> {
     const { loop, ending } = this.env;
     const unlocks = (flags & HoldFlag.unlock) !== 0;
-    if (this.lost !== undefined) throw this.lost;
+    if (this.lost !== undefined && !this.finishesWrites) throw this.lost;
     this.isUnlocking = unlocks;
     let mayHaveRun = false;
     const onRepeat = (): undefined => {
@@ -169,6 +171,11 @@ export class ClientHold implements Grant {
   private async onRefused(error: MainzError, unlocks: boolean): Promise<never> {
     if (unlocks) await this.send(holdArgument(this.token, 0, HoldFlag.unlock), HoldFlag.unlock).catch(ignore);
     throw error;
+  }
+
+  close(): void {
+    this.finishesWrites = this.lost === undefined;
+    this.surrender('the client was closed');
   }
 
   /** Gives up a hold that the cluster may still have. A store that is under way goes first. */

@@ -229,7 +229,7 @@ export class ClientHolds implements HoldEnvironment {
   /** Frees the locks at once, and lets the stores that are under way finish. Undefined if there is nothing to wait for. */
   close(): Promise<void> | undefined {
     this.closed = new MainzError('CLOSED', 'the client is closed');
-    for (const hold of this.held) hold.surrender('the client was closed');
+    for (const hold of this.held) hold.close();
     if (this.workCount + this.waitCount > 0) return this.finish(this.closed);
     this.stop();
     return undefined;

@@ -127,8 +127,7 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     request.usesHold = usesHold;
     if (usesHold) this.holdUsedAtMs = this.loop.now();
     request.asksForHold = operation === Operation.holdLock;
-    const flags = operationFlags(operation) | (request.asksForHold ? AskFlag.cancellable : 0);
-    const first = headOf(Ask.perform, flags, number, options);
+    const first = headOf(Ask.perform, operationFlags(operation), number, options);
     const value = operationValue(operation, argument);
     if (holder === undefined) return this.start(request, first, timeoutOf(options), NO_ID, key, value);
     request.isBound = true;
@@ -263,8 +262,12 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
 
   endHoldWaits(error: MainzError): void {
     this.backlog.fail(error, (request) => request.asksForHold);
-    for (const { calls } of this.links.all)
-      for (const request of calls.requests.open.values()) if (request.asksForHold) calls.abandon(request, error);
+    for (const link of this.links.all) {
+      const waits = link.calls.requests.open.values().filter((request) => request.asksForHold);
+      // Or a wait could be granted after its token has been released.
+      if (waits.length > 0) link.recall();
+      for (const request of waits) link.calls.abandon(request, error);
+    }
   }
 
   close(): Promise<void> {

@@ -155,7 +155,8 @@ export class RecordCalls {
     const isPaced = holder === undefined && !hasEmptyAnswer && !usesHold;
     const window = changes ? this.calls : this.reads;
     if (isPaced && !hasWaited && window.isClosed) return this.hold(window, database, frame, claimCount, bytes);
-    if (replies.isCongested) return replies.notice(Answer.again, id);
+    // A renewal must get through, and its answer is short.
+    if (operation !== Operation.holdWrite && replies.isCongested) return replies.notice(Answer.again, id);
     const options = this.waits.optionsFor(frame, holder === undefined && (!changes || runsOn === 'keyShard'));
     let result: Eventually<Uint8Array | undefined>;
     try {

@@ -1,8 +1,8 @@
 import type { Eventually, Grant } from '../../api/backend.js';
-import type { MainzError } from '../../api/errors.js';
+import { inDoubtAfter, type MainzError } from '../../api/errors.js';
 import type { LeaseBoard } from '../../engine/lease-board.js';
 import type { Spares } from '../../engine/spares.js';
-import { Slot } from '../../engine/store/layout.js';
+import { Lock, Slot } from '../../engine/store/layout.js';
 import { EMPTY_SLICE, head, NO_VALUE } from '../../engine/wire/frame.js';
 import { Count, type Meter } from '../observation/meter.js';
 import type { Channel } from './channel.js';
@@ -41,6 +41,8 @@ export class HeldLock implements Grant {
   private writing: Promise<unknown> | undefined = undefined;
   /** The shard is working on the slot, so the thread must not let go of it. */
   private atShard = false;
+  /** A node that is cut off hears from no backup, and the store's caller must not wait for that for ever. */
+  private giveUpStore: ((error: MainzError) => void) | undefined = undefined;
   private tagged: { tag: number; channels: Set<Channel> } | undefined = undefined;
 
   constructor(
@@ -109,7 +111,12 @@ export class HeldLock implements Grant {
   }
 
   private actAtShard(flags: number, value: Uint8Array | undefined, length: number): Promise<undefined> {
-    return new Promise((resolve, reject) => this.askShard(flags, value, length, () => resolve(undefined), reject));
+    const waitsForBackups =
+      (flags & SessionAskFlag.store) !== 0 && (this.channel.table.index[this.slot + Slot.lock] & Lock.replicated) !== 0;
+    return new Promise((resolve, reject) => {
+      this.giveUpStore = waitsForBackups ? reject : undefined;
+      this.askShard(flags, value, length, () => resolve(undefined), reject);
+    });
   }
 
   /** The fast path. Throws if the lock is lost, and returns false if it takes the shard. */
@@ -151,6 +158,7 @@ export class HeldLock implements Grant {
   ): void {
     const answered = (): void => {
       this.atShard = false;
+      this.giveUpStore = undefined;
       if ((flags & SessionAskFlag.unlock) !== 0) this.forget();
       else if (this.lost !== undefined && !this.isLent) this.release();
     };
@@ -206,6 +214,7 @@ export class HeldLock implements Grant {
   lose(error: MainzError): void {
     if (this.lost !== undefined || this.slot === 0) return;
     this.lost = error;
+    if (this.atShard) this.giveUpStore?.(inDoubtAfter(error));
     if (!this.atShard && !this.isLent) this.release();
     // Later, since the listener is the application's, and this may be the middle of reading a ring.
     queueMicrotask(() => this.onLost?.(error));

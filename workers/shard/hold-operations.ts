@@ -8,11 +8,13 @@ import { HoldOutcome, isHoldArgument } from '../../engine/records/replication/ho
 import { errorOf, Proposal } from '../../engine/records/replication/proposal.js';
 import { isReplicated } from '../../engine/store/key.js';
 import { Slot } from '../../engine/store/layout.js';
-import { type Frame, FRAME_VALUE_BYTES_MAX, NO_VALUE } from '../../engine/wire/frame.js';
+import { type Frame, FRAME_VALUE_BYTES_MAX, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
 import { SessionAskFlag } from '../threads/session-frames.js';
 import type { OpenRequest, ServedSession } from './served-session.js';
 
-export const NO_REPLICATION = new MainzError('INVALID', 'replicated databases need every node to be upgraded');
+/** `replicationReady` says `INVALID`, as a node that does not know it would. */
+const TOO_OLD = new MainzError('INVALID', 'replicated databases need every node to be up once, and upgraded');
+export const NO_REPLICATION = new MainzError('UNAVAILABLE', TOO_OLD.message);
 const GONE = new MainzError('LOCK_LOST', 'the lock was lost before this call arrived');
 const GONE_AFTER_REPEAT = unknownOutcome('LOCK_LOST', 'the lock has ended, perhaps by this very call');
 const EXCLUDED = new MainzError('UNAVAILABLE', 'this node was excluded before it could grant the lock');
@@ -100,13 +102,13 @@ class HoldWaiter extends Waiter implements OpenRequest {
 export class HoldOperations {
   constructor(private readonly server: ServedSession) {}
 
-  private check({ key, value }: Frame): void {
-    if (!isReplicated(key) || !isHoldArgument(value)) throw new MainzError('INVALID', 'a malformed request for a hold');
+  private check(key: Slice, isSound: boolean): void {
+    if (!isReplicated(key) || !isSound) throw new MainzError('INVALID', 'a malformed request for a hold');
   }
 
   lock(frame: Frame): OpenRequest {
     const { server } = this;
-    this.check(frame);
+    this.check(frame.key, frame.value.length >= 4 * HoldAt.words);
     const waiter = new HoldWaiter(server, frame);
     server.shard.ownership.enqueue(server.key.load(frame.key), waiter);
     return waiter;
@@ -115,7 +117,7 @@ export class HoldOperations {
   write(frame: Frame): OpenRequest {
     const { server } = this;
     const { a: id } = frame;
-    this.check(frame);
+    this.check(frame.key, isHoldArgument(frame.value));
     const withdraw = server.shard.replication.holdWrites.start(frame.key, frame.value, (outcome) => {
       if (outcome === HoldOutcome.done) server.succeed(id, undefined);
       else if (outcome === HoldOutcome.full) server.failWith(id, errorOf('full'));
@@ -132,8 +134,7 @@ export class HoldOperations {
   ready({ a: id }: Frame): OpenRequest {
     const { server } = this;
     const { replication } = server.shard;
-    const answer = (): void =>
-      replication.isEnabled ? server.succeed(id, undefined) : server.failWith(id, NO_REPLICATION);
+    const answer = (): void => (replication.isEnabled ? server.succeed(id, undefined) : server.failWith(id, TOO_OLD));
     return { withdraw: replication.whenGranting(answer) };
   }
 }

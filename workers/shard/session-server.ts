@@ -1,6 +1,6 @@
 import { traitsOf } from '../../api/error-traits.js';
 import { ERROR_CODES, type ErrorCode, MainzError } from '../../api/errors.js';
-import { RecordNotice, specOf } from '../../api/operations.js';
+import { Operation, RecordNotice, specOf } from '../../api/operations.js';
 import { assert } from '../../engine/assert.js';
 import { Waiter } from '../../engine/records/queue.js';
 import type { Reader } from '../../engine/records/reads.js';
@@ -140,17 +140,17 @@ export class SessionServer implements ServedSession {
     return !this.hasRoom;
   }
 
-  private get lacksReplication(): boolean {
-    const { replication, context } = this.shard;
-    return !replication.isEnabled && context.routes.generation !== 0;
+  /** Outside a generation it is not known what the cluster speaks, so requests wait. */
+  private needsReplication({ type, b: operation, key }: Frame): boolean {
+    if (key.length === 0 || !isReplicated(key) || this.shard.context.routes.generation === 0) return false;
+    return type !== SessionAsk.perform || operation !== Operation.replicationReady;
   }
 
   private receive(frame: Frame): void {
     const { shard } = this;
     const id = frame.a;
     this.lastWasLone = (frame.flags & SessionAskFlag.lone) !== 0;
-    if (frame.key.length > 0 && isReplicated(frame.key) && this.lacksReplication)
-      return this.failWith(id, NO_REPLICATION);
+    if (!shard.replication.isEnabled && this.needsReplication(frame)) return this.failWith(id, NO_REPLICATION);
     switch (frame.type) {
       case SessionAsk.lock: {
         const spare =

@@ -24,6 +24,8 @@ export interface BackupsEnvironment {
   store(slot: number, value: Slice): boolean;
   trigger(slot: number): void;
   setHold(queue: Queue, hold: Hold | undefined): void;
+  /** Before anything can move the record on. */
+  resumeReads(slot: number): void;
   /** The queue has no proposal any more. */
   onSettled(queue: Queue, waiting: Frame[] | undefined): void;
 }
@@ -161,6 +163,7 @@ export class Backups {
     this.setRefused(slot, wasRefused && (hold !== undefined || !this.table.isEmpty(slot)));
     if (hold !== queue.owner.hold) env.setHold(queue, hold);
     if (proposal.triggers) env.trigger(slot);
+    env.resumeReads(slot);
     proposal.onEnd(kind === 'undo' ? 'full' : 'done');
     env.onSettled(queue, proposal.waiting);
   }

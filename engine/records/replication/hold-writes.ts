@@ -81,7 +81,7 @@ export class HoldWrites {
     const isHere = slot !== 0 && table.isOwned(slot);
     // Renewals go ahead of long values, or those would cost other holders their locks.
     const hasRoom = this.sentBytes <= (write.argument.length === HEADER_BYTES ? 2 : 1) * SENT_BYTES_MAX;
-    if (!hasRoom || !(isHere || routes.toLmaster(key.partition).open)) return false;
+    if (!hasRoom || !routes.hasBackups || !(isHere || routes.toLmaster(key.partition).open)) return false;
     const [link, flags] = isHere ? [routes.loopback, 0] : this.seeking.firstHop(key, slot);
     link.write(head(Peer.holdWrite, flags, routes.self), write.id, Number(write.wasSent), 0, key, write.argument);
     write.wasSent = true;

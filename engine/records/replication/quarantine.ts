@@ -5,6 +5,12 @@ import { expect, Flag, Peer } from '../../wire/peer-frames.js';
 import type { ShardContext } from '../context.js';
 import type { Link, Roster } from '../routes.js';
 
+/** Voters that have lost their state may have gone on without this node, and then nobody has counted those losses. */
+function mayHaveMissedGenerations(before: Roster, now: Roster): boolean {
+  const [earlier, later] = [before, now].map(({ members, self }) => members.find(({ id }) => id === self));
+  return earlier?.isDiskHung === false && later?.isDiskHung === false && earlier.presentSince !== later.presentSince;
+}
+
 /**
  * Keeps locks from being granted while a client may trust a hold of which no copy is left (invariant H4). That is so after
  * a cold start, and after more nodes were lost than records had backups. Each shard counts the losses that it has seen,
@@ -51,8 +57,9 @@ export class Quarantine {
     this.heardMargin = Infinity;
     this.dispensable = new Map();
     if (this.margin !== undefined) {
-      if (lostCount > this.margin) this.beginAfterLoss();
-      this.margin = Math.max(0, Math.min(this.margin - lostCount, possibleBackups));
+      const left = mayHaveMissedGenerations(before, routes.roster) ? -1 : this.margin - lostCount;
+      if (left < 0) this.beginAfterLoss();
+      this.margin = Math.max(0, Math.min(left, possibleBackups));
     }
     const flags =
       (this.margin === undefined ? 0 : Flag.witness) |
@@ -81,7 +88,8 @@ export class Quarantine {
     if ((flags & Flag.witness) !== 0) this.heardMargin = Math.min(this.heardMargin, margin);
     if (this.heard.size < routes.links.length) return;
     const isColdStart = this.heardMargin === Infinity;
-    if (isColdStart && routes.roster.hasNoClients !== true) this.endsAtMs = this.installedAtMs + TRUST_WAIT_MS;
+    if ((isColdStart && routes.roster.hasNoClients !== true) || this.areHoldsInDoubt)
+      this.endsAtMs = Math.max(this.endsAtMs, this.installedAtMs + TRUST_WAIT_MS);
     this.margin = Math.min(this.heardMargin, this.possibleBackups);
     this.isOpen = true;
     if (this.hasOverrun && this.isInUse) env.backupsOverrun(routes.generation);
@@ -122,5 +130,6 @@ export class Quarantine {
     this.isOpen = false;
     this.margin = undefined;
     this.hasOverrun = false;
+    this.areHoldsInDoubt = false;
   }
 }

@@ -1,4 +1,3 @@
-import { REPLICATION_MINOR } from '../../../api/replication.js';
 import { isReplicated, type Key } from '../../store/key.js';
 import { Lock, Slot } from '../../store/layout.js';
 import { EMPTY_SLICE, type Frame, head, MalformedFrameError, NO_SLICE } from '../../wire/frame.js';
@@ -20,13 +19,14 @@ import { Quarantine } from './quarantine.js';
 const CENSUS_RETRY_MS = 2000;
 
 /** The rest of the record protocol, as replication sees it. */
-export interface ReplicationEnvironment extends Pick<BackupsEnvironment, 'raiseRsn' | 'store' | 'trigger'> {
+export interface ReplicationEnvironment extends Pick<
+  BackupsEnvironment,
+  'raiseRsn' | 'store' | 'trigger' | 'resumeReads'
+> {
   readonly seeking: Seeking;
   advance(queue: Queue): void;
   /** Whatever has waited for a quarantine may go on. */
   advanceAll(): void;
-  /** Before `advance`, so that a read is answered before the record moves on. */
-  resumeReads(): void;
 }
 
 /** A shard's replicated records. The record protocol calls it where they differ from volatile ones. */
@@ -58,9 +58,9 @@ export class Replication {
       raiseRsn: env.raiseRsn,
       store: env.store,
       trigger: env.trigger,
+      resumeReads: env.resumeReads,
       setHold: (queue, hold) => this.holds.set(queue, hold),
       onSettled: (queue, waiting) => {
-        env.resumeReads();
         if (waiting !== undefined) this.holdWrites.retry(waiting);
         if (queue.slot !== 0) env.advance(queue);
       },
@@ -73,7 +73,7 @@ export class Replication {
 
   /** Whether every member speaks a protocol that has backups. */
   get isEnabled(): boolean {
-    return this.context.routes.roster.protocolMinor >= REPLICATION_MINOR;
+    return this.context.routes.hasBackups;
   }
 
   /** The records that have fewer backups than they should. */
@@ -96,7 +96,7 @@ export class Replication {
 
   /** Calls back at once, or when locks may be granted. Returns a function that withdraws it. */
   whenGranting(action: () => void): () => boolean {
-    if (this.quarantine.allowsGrants) action();
+    if (this.quarantine.allowsGrants || (!this.isEnabled && this.context.routes.generation !== 0)) action();
     else this.waitingForGrants.add(action);
     return () => this.waitingForGrants.delete(action);
   }
