@@ -51,7 +51,7 @@ class SimulatedShard {
   constructor(run, index, shardCount, memoryBytes) {
     this.run = run;
     this.index = index;
-    this.thread = new Thread(run.sim);
+    this.thread = new Thread(run.sim, run.now);
     this.memory = createTableMemory(memoryBytes);
     const identity = { shardIndex: index, shardCount, hashSecret: HASH_SECRET };
     const store = index === 0 && run.sim.durable ? new SimulatedStore(run) : undefined;
@@ -164,10 +164,10 @@ class SimulatedShard {
  */
 class SimulatedApplication {
   /** @param {NodeRun} run */
-  constructor(run, id) {
+  constructor(run, id, thread) {
     const { sim, shards, board } = run;
     this.run = run;
-    this.thread = new Thread(sim);
+    this.thread = thread;
     this.bell = bell(this.thread, () => this.#pump());
     // What is null is used only by the real thread around a session.
     const channels = shards.map((shard) => ({
@@ -187,12 +187,12 @@ class SimulatedApplication {
   }
 
   /** Calls the shards directly, as a gateway does the one whose thread it shares. */
-  goDirect() {
-    const { shards, sim } = this.run;
-    shards.forEach((shard, i) => {
+  goDirect(shards = this.run.shards) {
+    const { sim } = this.run;
+    shards.forEach((shard) => {
       const access = new DirectAccess(shard.core.records, shard.turnSoon);
       const mayRun = () => !shard.thread.isPaused && !shard.thread.dead;
-      this.session.channels[i].direct = {
+      this.session.channels[shard.index].direct = {
         create(key) {
           sim.checker.isDue = true;
           return mayRun() && access.create(key);
@@ -238,8 +238,12 @@ class SimulatedApplication {
 
   /** The thread ends without closing anything. */
   kill() {
-    const { run, session } = this;
     this.thread.dead = true;
+    this.detach();
+  }
+
+  detach() {
+    const { run, session } = this;
     run.applications = run.applications.filter((other) => other !== this);
     run.coordinator.post(() => run.shards.forEach((shard) => shard.post(() => shard.core.closeSession(session.id))));
   }
@@ -251,6 +255,8 @@ class SimulatedApplication {
  */
 export class NodeRun {
   applications = [];
+  /** @type {import('./replicated/gateway.js').SimulatedGateway | undefined} */
+  gateway = undefined;
   latestRuns = new Map();
   resolvedNames = new Set();
   events = [];
@@ -280,6 +286,7 @@ export class NodeRun {
     const options = {
       ...this.sender,
       address: name,
+      gateway: machine.gatewayAddress,
       shards: shardCount,
       leaseMs: machine.leaseMs ?? 1000,
       protocolMinor: machine.protocolMinor ?? PROTOCOL.minor,
@@ -312,6 +319,7 @@ export class NodeRun {
   #tick() {
     const { membership } = this;
     membership.tick();
+    this.gateway?.review();
     const reason = whyUnavailable(membership);
     if (reason !== this.unavailable)
       this.applications.forEach((each) => each.post((session) => session.setUnavailable(reason)));
@@ -320,8 +328,8 @@ export class NodeRun {
     this.coordinator.after(membership.node.timing.tickMs * this.sim.random.between(1, 1.1), () => this.#tick());
   }
 
-  startApplication() {
-    const application = new SimulatedApplication(this, ++this.#lastSessionId);
+  startApplication(thread = new Thread(this.sim, this.now)) {
+    const application = new SimulatedApplication(this, ++this.#lastSessionId, thread);
     this.applications.push(application);
     return application;
   }
@@ -345,6 +353,7 @@ export class NodeRun {
     for (const thread of this.threads) thread.dead = true;
     this.machine.run = undefined;
     sim.lock?.release(this);
+    this.gateway?.end();
     for (const pipe of this.shards.flatMap(({ pipes }) => pipes)) {
       // The far end sees the connection close, unless the machine has lost power.
       if (sim.random.chance(0.7)) sim.scheduler.after(sim.random.delayMs(1), () => sim.network.breakLink(pipe));
@@ -352,6 +361,7 @@ export class NodeRun {
   }
 
   wallClockMs = () => Date.UTC(2027, 0, 1) + this.sim.scheduler.nowMs + this.machine.calendarSkewMs;
+  mayHaveClientLocks = () => this.gateway?.draining.mayHaveClientLocks ?? false;
   random = () => this.sim.random.next();
   recordsSent = () => this.shards.reduce((sum, { core }) => sum + core.records.context.migrationsOut, 0);
   emit = (event) => {
@@ -420,7 +430,8 @@ export class NodeRun {
   /** @type {MembershipEnvironment['install']} */
   install(roster, view) {
     this.sim.checker.onCommit(view);
-    for (const shard of this.shards) shard.post(() => shard.install(roster, view));
+    const given = this.sim.skipsColdStart ? { ...roster, hasNoClients: true } : roster;
+    for (const shard of this.shards) shard.post(() => shard.install(given, view));
   }
 
   /** @type {MembershipEnvironment['fail']} */

@@ -74,12 +74,19 @@ export class Thread {
   #held = [];
   #lastPostMs = 0;
 
-  constructor(sim) {
+  /** `now` is the clock of its machine. */
+  constructor(sim, now = () => sim.scheduler.nowMs) {
     this.sim = sim;
+    this.now = now;
   }
 
   get isPaused() {
     return this.#held.length > 0 || this.sim.scheduler.nowMs < this.#pausedUntilMs;
+  }
+
+  /** When its last pause ended, or will. */
+  get resumesAtMs() {
+    return this.#pausedUntilMs;
   }
 
   /** How long it has not run. */
@@ -94,7 +101,12 @@ export class Thread {
   run(action) {
     if (this.dead) return;
     if (this.isPaused) this.#held.push(action);
-    else action();
+    else this.#enter(action);
+  }
+
+  #enter(action) {
+    this.sim.thread = this;
+    action();
   }
 
   /** As `postMessage`: a little later, and in order. */
@@ -110,7 +122,7 @@ export class Thread {
     this.#pausedUntilMs = Math.max(this.#pausedUntilMs, scheduler.nowMs + durationMs);
     const resume = () => {
       if (this.dead || scheduler.nowMs < this.#pausedUntilMs || this.#held.length === 0) return;
-      this.#held.shift()();
+      this.#enter(this.#held.shift());
       scheduler.after(0, resume);
     };
     scheduler.at(this.#pausedUntilMs, resume);

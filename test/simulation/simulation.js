@@ -19,9 +19,13 @@ export class Simulation {
   /** Every run there has been, by incarnation. */
   runs = new Map();
   hasMicrotasks = false;
+  /** The thread that ran last, to which the microtasks belong. */
+  thread = undefined;
   expectsFailures = false;
   hasLostDisk = false;
   hasWrongFrames = false;
+  /** No client can hold a lock yet, so the nodes need not wait for one. */
+  skipsColdStart = false;
   /** What each stamp names, on any disk. */
   contents = new Map();
   /** @type {(view: import('../../dist/engine/cluster/view.js').View) => void} */
