@@ -64,7 +64,8 @@ export class Backups {
   /** A replicated record is about to be owned. */
   adopt(slot: number): void {
     this.ownedCount++;
-    this.table.setFlag(slot, Lock.replicated | Lock.unbacked);
+    this.table.setFlag(slot, Lock.replicated);
+    this.table.setFlag(slot, Lock.unbacked);
     this.due.push(slot);
   }
 
