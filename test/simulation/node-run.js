@@ -1,3 +1,4 @@
+import { isCalm } from '../../dist/engine/cluster/calm.js';
 import { Membership } from '../../dist/engine/cluster/membership.js';
 import { whyUnavailable } from '../../dist/engine/cluster/status.js';
 import { PROTOCOL } from '../../dist/engine/cluster/view.js';
@@ -44,6 +45,8 @@ function bell(thread, action) {
 /** @implements {ShardCoreEnvironment} */
 class SimulatedShard {
   pipes = [];
+  /** Of the write that it is working on, for the checker. */
+  writerLockEpoch = 0;
   #lastGeneration = 0;
   #wakeAtMs = Infinity;
 
@@ -318,14 +321,16 @@ export class NodeRun {
 
   #tick() {
     const { membership } = this;
-    membership.tick();
+    const { timing } = membership.node;
+    const tickMs = this.gateway?.stage === 'serving' && isCalm(membership.node) ? timing.calmTickMs : timing.tickMs;
+    membership.tick(tickMs);
     this.gateway?.review();
     const reason = whyUnavailable(membership);
     if (reason !== this.unavailable)
       this.applications.forEach((each) => each.post((session) => session.setUnavailable(reason)));
     this.unavailable = reason;
     if (membership.handover.hasLeft) return this.end();
-    this.coordinator.after(membership.node.timing.tickMs * this.sim.random.between(1, 1.1), () => this.#tick());
+    this.coordinator.after(tickMs * this.sim.random.between(1, 1.1), () => this.#tick());
   }
 
   startApplication(thread = new Thread(this.sim, this.now)) {

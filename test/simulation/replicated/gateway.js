@@ -1,4 +1,4 @@
-import { clusterStatus, isCaughtUp } from '../../../dist/engine/cluster/status.js';
+import { isCaughtUp } from '../../../dist/engine/cluster/status.js';
 import { Access } from '../../../dist/net/gateway/access.js';
 import { GatewayService } from '../../../dist/net/gateway/service.js';
 import { Draining } from '../../../dist/workers/coordinator/draining.js';
@@ -82,7 +82,7 @@ class GatewayPart {
   }
 
   database = (name) => backendOf(this.application, name);
-  status = async () => clusterStatus(this.run.membership);
+  status = () => Promise.reject(new Error('not simulated'));
   observe = () => Promise.reject(new Error('not simulated'));
   administer = () => Promise.reject(new Error('not simulated'));
   leaseEndsAtMs = () => this.run.board.endsAtMs;

@@ -6,6 +6,7 @@ import { task, Timer } from './timers.js';
 /** @import { ClientSocket } from '../../../dist/net/gateway/transport.js' */
 
 const HANDSHAKE_MS_MAX = 2000;
+const SYN_RETRY_MS = 1000;
 const RETRY_MS = 100;
 
 /** One direction of a connection. What is sent arrives in order, or waits while the way is blocked. */
@@ -147,7 +148,8 @@ export class Connection {
   /** What is in flight is lost. An end that is not told hears nothing more. */
   reset({ tellsClient = true, tellsGateway = true } = {}) {
     const { client, part } = this;
-    this.up.isDropped = this.down.isDropped = true;
+    this.up.isDropped = true;
+    this.down.isDropped = true;
     if (tellsClient) client.thread.post(task(client.thread, () => this.#endAtClient('')));
     if (tellsGateway) part.thread.post(task(part.thread, () => this.#endAtGateway()));
   }
@@ -192,7 +194,7 @@ export function dial(client, url, signal, { headers = {}, shard = client.sim.ran
       const { nowMs } = sim.scheduler;
       const isDark = machine.run === undefined && machine.hasLostPower;
       if (isDark || nowMs < client.silentUntilMs || nowMs < machine.unreachableUntilMs)
-        return void new Timer(thread, 1000, knock);
+        return client.after(SYN_RETRY_MS, knock);
       const parts = machine.run?.gateway.parts;
       const part = parts?.[shard % parts.length];
       if (part?.service === undefined) return refuse();

@@ -12,8 +12,8 @@ import { task, Timer } from './timers.js';
 
 /** @import { EventLoop } from '../../../dist/net/client/event-loop.js' */
 
-/** After a pause, a client asks the cluster for 300 ms before it gives a lock up. */
-const CATCHING_UP_MS = 450;
+/** After a pause, a client's timers have run by then. */
+const CATCHING_UP_MS = 2;
 const NO_POLLER = { begin() {} };
 
 /** An application's calls through the public interface, each one passed by the history. Keys and values are text. */
@@ -101,11 +101,11 @@ class User {
     return value;
   }
 
-  /** Goes on until the signal aborts. */
-  async watch(name, signal, onValue) {
+  /** Goes on until it fails. */
+  async watch(name, onValue) {
     const { record, database } = this.#open(name);
     const observe = this.history.observer(record);
-    for await (const bytes of database.watch(name, { signal })) {
+    for await (const bytes of database.watch(name)) {
       observe(textOf(bytes));
       onValue(textOf(bytes));
     }

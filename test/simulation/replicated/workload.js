@@ -166,9 +166,9 @@ export class Workload {
   watch(user, key) {
     if (this.#watches.length === 2) return;
     const watch = { user, key, hasEnded: false, value: null };
-    const follow = () => user.watch(key, undefined, (value) => (watch.value = value));
+    const follow = () => user.watch(key, (value) => Object.assign(watch, { value }));
     this.#watches.push(watch);
-    this.sim.spawn(() => this.#judge(user, {}, follow).then(() => (watch.hasEnded = true)));
+    this.sim.spawn(() => this.#judge(user, {}, follow).then(() => Object.assign(watch, { hasEnded: true })));
   }
 
   /** In a whole cluster, the watches catch up, each record has its last value and can be locked, and deletions leave nothing. */
