@@ -51,7 +51,7 @@ describe('replicated databases', { concurrency: true }, () => {
       assert.equal((await answer(node, 'DELETE', `${path}?replicated=true&timeoutMs=0`))[0], 409);
       const hotKeys = await untilOrLogs([node], 'both keys to be hot', async () => {
         await Promise.all([answer(node, 'GET', path), database.fetch('key')]);
-        const all = (await (await node.http('/v1/top')).json()).filter((hot) => hot.database === 'jobs');
+        const all = (await (await http(node, 'GET', '/v1/top')).json()).filter((hot) => hot.database === 'jobs');
         return all.length === 2 && all;
       });
       assert.deepEqual(hotKeys.map(({ replicated }) => replicated).sort(), [true, undefined]);
@@ -70,7 +70,8 @@ describe('replicated databases', { concurrency: true }, () => {
     const script = ['sh', '-c', 'echo "fence $MAINZ_FENCE"; read -r _; echo done'];
     const holder = launchMainz(['lock', '-g', nodes[0].gateway, ...flags, 'job', '--', ...script], { input: null });
     await holder.printed(/fence/);
-    const lockAt = async (node) => (await (await node.http('/v1/locks')).json()).find(({ key }) => key === 'job');
+    const lockAt = async (node) =>
+      (await (await http(node, 'GET', '/v1/locks')).json()).find(({ key }) => key === 'job');
     const { holder: user, ...lock } = await untilOrLogs(nodes, 'the lock in the list', () => lockAt(nodes[1]));
     assert.deepEqual(lock, { database: 'jobs', replicated: true, key: 'job', waiters: [], waiterCount: 0 });
     assert.match(user.who, /^client 127\.0\.0\.1/);
@@ -85,7 +86,7 @@ describe('replicated databases', { concurrency: true }, () => {
       assert.equal(sum(await untilBackedUp(others, RECORD_COUNT), 'recordsWithoutBackup'), 0);
       const rival = await others[0].run(['lock', ...flags, '-n', '-E', '9', 'job', '--', 'true']);
       assert.equal(rival.code, 9, `after the loss of the ${turn}: ${rival.stderr}${holder.stderr}`);
-      assert.equal((await lockAt(others[1])).database, 'jobs');
+      assert.equal((await untilOrLogs(others, 'the holder', () => lockAt(others[1]))).database, 'jobs');
       victim.start();
       await untilFormed(nodes);
       await untilBackedUp(nodes, RECORD_COUNT);
@@ -99,6 +100,22 @@ describe('replicated databases', { concurrency: true }, () => {
     const status = await nodes[0].run(['status']);
     assert.equal(status.code, 0);
     assert.match(status.stdout, /^Replicated records \d+, all backed up$/m);
-    assert.equal(await nodes[1].stop(), 0, nodes[1].log);
+  });
+
+  test('a node that cannot hand its records over leaves them to their backups, and exits 0', async (t) => {
+    const [cutOff, ...others] = await daemonCluster(t, { dataDir: null });
+    const paths = ['a', 'b', 'c'].map((key) => `/v1/db/jobs/${key}?replicated=true`);
+    for (const path of paths) assert.deepEqual(await answer(cutOff, 'PUT', path, 'kept'), [204, '']);
+    await Promise.all(others.map((node) => node.freeze()));
+    assert.equal(await cutOff.stop('SIGTERM', 20_000), 0, cutOff.log);
+    assert.match(cutOff.log, /3 replicated records are left to their backups/);
+    assert.doesNotMatch(cutOff.log, /dropped/);
+    for (const node of others) node.signal('SIGCONT');
+    await untilFormed(others);
+    for (const path of paths) assert.deepEqual(await answer(others[0], 'GET', path), [200, 'kept']);
+
+    assert.equal(await others[1].stop(), 0, others[1].log);
+    assert.equal(await others[0].stop(), 0, others[0].log);
+    assert.match(others[0].log, /3 records are dropped/);
   });
 });

@@ -40,6 +40,24 @@ async function expectNoReplication(gateway, old, nodes) {
   });
 }
 
+/** So must HTTP and the commands. */
+async function expectNoReplicatedRequests(nodes, oldNode) {
+  const namesIt = (message) => assert.ok(message.includes(`(${oldNode.address})`), message);
+  const signal = AbortSignal.timeout(60_000);
+  const response = await nodes[0].http('/v1/db/jobs/key?replicated=true', { method: 'PUT', body: 'value', signal });
+  assert.equal(response.status, 503);
+  namesIt((await response.json()).message);
+  for (const { gateway } of [nodes[0], oldNode]) {
+    const { code, stderr } = await nodes[0].run(['lock', '-g', gateway, '--replicated', 'key', '--', 'true']);
+    assert.equal(code, 69, stderr);
+    namesIt(stderr);
+  }
+  // The release takes this for the name of a volatile database, and both must mean the same one.
+  const path = '/v1/db/mainz:replicated:jobs/key';
+  assert.equal((await oldNode.http(path, { method: 'PUT', body: 'volatile', signal })).status, 204);
+  assert.equal(await (await nodes[0].http(path, { signal })).text(), 'volatile');
+}
+
 /** Has the release write to these nodes and back them up, and today's code open what it left. */
 async function expectFilesOpen(t, release, nodes, stopSignal) {
   const contents = Object.fromEntries(Array.from({ length: 500 }, (_, i) => [`key ${i}`, 'ü'.repeat(i * 5)]));
@@ -109,6 +127,7 @@ for (const entry of RELEASES) {
       await makeEveryCall(t, today, nodes.slice(1), { route: true });
       assert.deepEqual(await protocols(), Array(3).fill(release.protocol));
       for (const node of nodes.slice(1)) await expectNoReplication(node, nodes[2], nodes);
+      await expectNoReplicatedRequests(nodes, nodes[2]);
       // Until the last node has been upgraded, there is a way back.
       await replace(nodes[1], release);
       await makeEveryCall(t, today, nodes.slice(0, 2).reverse());

@@ -119,13 +119,14 @@ async function onOneNode(t, browser) {
     const status = await started.status();
     Object.assign(status, { serving: false, reason: text, warnings: [text] });
     Object.assign(status.nodes[0], { name: text, state: 'unhealthy', reason: text });
+    Object.assign(status.nodes[0], { replicatedRecords: 5000, recordsWithoutBackup: 1200, backingUp: true });
     const held = { address: '2001:db8:1111:2222:3333:4444:5555:6666', prefixLength: 64, state: 'held', node: 0 };
     status.addresses = [{ ...held, interface: text, candidates: [0], problem: text }];
     const waiter = { node: 0, who: text, forMs: 90_000 };
     const answers = {
       status,
       top: Array(11).fill({ database: text, key: text, perSecond: 1234.5, nodes: [0] }),
-      locks: [{ database: text, key: '', holder: null, waiters: [waiter], waiterCount: 1001 }],
+      locks: [{ database: text, replicated: true, key: '', holder: null, waiters: [waiter], waiterCount: 1001 }],
       history: { samples: [], events: [{ atMs: Date.now(), level: 'error', message: text }] },
     };
     const { page, errors } = await newPage(t, browser, { extraHTTPHeaders, colorScheme: 'dark' });
@@ -136,6 +137,9 @@ async function onOneNode(t, browser) {
       await sees(page, `#${id} bdi`, `${MARKUP}\\u{202e}\\u{1b}[2J\\u{0}\\nWWW`);
     }
     assert.doesNotMatch((await page.locator('bdi').allTextContents()).join(''), UNSEEN);
+    await sees(page, '#verdict', '1,200 replicated records lack a backup');
+    await sees(page, '#figures', /Without a backup.*1,200.*of 5,000/);
+    await sees(page, '#locks', '(replicated)');
     await sees(page, '#addresses', ':6666/64held');
     await sees(page, '#keys', /1,235\/s.*mainz top --limit 11/);
     await sees(page, '#locks', /the empty key.*no holder seen.*1 min 30 s.*and 1,000 more/);
