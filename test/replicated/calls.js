@@ -117,6 +117,12 @@ const CHECKS = {
     assert.equal(await c.withLock('key', ({ value }) => text(value), { timeoutMs: 0 }), 'as it was');
   },
 
+  async 'a function may be given the longest value'([a, b]) {
+    await a.conditionalAppend('key', 'hasRoom', LARGEST);
+    assert.ok(LARGEST.equals(await b.fetch('key')));
+    await a.delete('key');
+  },
+
   async 'a trigger wakes listeners and an append that waits'([a, b, c]) {
     await a.conditionalAppend('seats', 'hasRoom', 'a');
     await b.conditionalAppend('seats', 'hasRoom', 'b');

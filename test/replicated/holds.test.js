@@ -50,7 +50,11 @@ describe('holds', { concurrency: true }, () => {
         const held = await own.fetchLocked('closed', { leaseMs: LONG_LEASE_MS });
         const blocker = await db.fetchLocked('awaited');
         const waiting = assert.rejects(own.fetchLocked('awaited', { leaseMs: LONG_LEASE_MS }), code('CLOSED'));
-        const stores = Promise.all([held.store('under the lock'), own.store('put', 'not awaited')]);
+        const stores = Promise.all([
+          held.store('first'),
+          held.store('under the lock'),
+          own.store('put', 'not awaited'),
+        ]);
         await connection.close();
         await Promise.all([stores, waiting]);
         assert.ok(held.signal.aborted);
