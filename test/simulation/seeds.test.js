@@ -11,6 +11,7 @@ import { Recovery } from '../../dist/engine/records/recovery.js';
 import { Vacuum } from '../../dist/engine/records/vacuum.js';
 import { RecordShard } from '../../dist/engine/records/record-shard.js';
 import { testSeed } from '../support/environment.js';
+import { planterFor } from './planting.js';
 import { runSeed } from './random-run.js';
 
 const SEEDS = 600;
@@ -114,7 +115,7 @@ const PLANTED_BUGS = {
 
 for (const [bug, { plant, shows, mix }] of Object.entries(PLANTED_BUGS)) {
   test(`the simulator catches it when ${bug}`, async (t) => {
-    plant(t.mock);
+    plant(planterFor(t));
     for (let seed = 0; seed < SEEDS_TO_CATCH_A_BUG; seed++) {
       const error = await runSeed(seed, mix).catch((failure) => failure);
       if (shows.test(error?.message))

@@ -118,6 +118,9 @@ export const DISASTERS = {
 
 function reset({ sim }, client, who) {
   sim.trace(client, `has its connections reset ${JSON.stringify(who)}`);
+  // A gateway frees a volatile lock at once, since it takes the end of the connection for the client's doing.
+  const { holders } = sim.history.record('volatile');
+  for (const holder of holders) if (holder.user === client) holders.delete(holder);
   for (const connection of [...client.connections]) connection.reset(who);
 }
 

@@ -1,4 +1,4 @@
-import { isCaughtUp } from '../../../dist/engine/cluster/status.js';
+import { clusterStatus, isCaughtUp } from '../../../dist/engine/cluster/status.js';
 import { Access } from '../../../dist/net/gateway/access.js';
 import { GatewayService } from '../../../dist/net/gateway/service.js';
 import { Draining } from '../../../dist/workers/coordinator/draining.js';
@@ -82,7 +82,7 @@ class GatewayPart {
   }
 
   database = (name) => backendOf(this.application, name);
-  status = () => Promise.reject(new Error('not simulated'));
+  status = async () => /** @type {never} */ (clusterStatus(this.run.membership));
   observe = () => Promise.reject(new Error('not simulated'));
   administer = () => Promise.reject(new Error('not simulated'));
   leaseEndsAtMs = () => this.run.board.endsAtMs;

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { REPLICATED_PREFIX } from '../../../dist/api/replication.js';
+import { REPLICATED_PREFIX, REPLICATION_MINOR } from '../../../dist/api/replication.js';
 import { Key } from '../../../dist/engine/store/key.js';
 import { textOf } from '../checker.js';
 import { idOf } from './gateway.js';
@@ -74,6 +74,8 @@ export class History {
     const { store, onSettled } = env;
     const note = (slot, isStore) => {
       const record = this.record(textOf(table.keyOf(slot).toBytes().subarray(8)));
+      const isOld = ({ machine }) => machine.protocolMinor < REPLICATION_MINOR;
+      assert.ok(!this.sim.liveRuns().some(isOld), `${record.name} is replicated beside a node that keeps no backups`);
       // An excluded owner may yet read old confirmations. The recovery has dealt with those changes.
       if (shard.routes.generation < record.generation) return;
       record.generation = shard.routes.generation;
@@ -81,6 +83,8 @@ export class History {
       if (value !== record.value || (isStore && value !== undefined)) this.#become(record, value, run);
     };
     env.store = (slot, value) => {
+      // A store may replace what a recovery has promoted, without waiting for new backups of that.
+      note(slot, false);
       if (!store(slot, value)) return false;
       note(slot, true);
       return true;
