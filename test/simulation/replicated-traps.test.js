@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { Peer } from '../../dist/engine/wire/peer-frames.js';
+import { textOf } from './checker.js';
 import { ReplicatedCluster } from './replicated/cluster.js';
 import { planterFor } from './planting.js';
 import { PLANTED_BUGS } from './replicated/planted-bugs.js';
@@ -108,5 +109,22 @@ scenario("an embedded holder's store is in doubt if its node is excluded before 
     sim.network.holds = undefined;
     await assert.rejects(sim.finish(storing), { outcomeUnknown: true });
     assert.equal(await fetch(sim, sim.embed('n2'), key), 'in doubt');
+  },
+});
+
+scenario('a traversal that goes on at another gateway misses no record', {
+  machine: (name) => ({ shardCount: name === 'n0' ? 3 : 2 }),
+  async script(sim) {
+    const client = await sim.connect('n0');
+    const keys = Array.from({ length: 12 }, (_, i) => `k${i}`);
+    for (const key of keys) await sim.call(client, () => client.put(key, key));
+    const found = new Set();
+    await sim.call(client, async () => {
+      for await (const [key] of client.databases.replicated.traverse()) {
+        if (found.size === 5 && !found.has(textOf(key))) for (const each of [...client.connections]) each.reset();
+        found.add(textOf(key));
+      }
+    });
+    assert.deepEqual([...found].sort(), keys.sort());
   },
 });

@@ -1,6 +1,14 @@
 import { droppedResult, MainzError, unknownOutcome } from '../../api/errors.js';
 import { KEPT_RESULT_BYTES_MAX, VALUE_BYTES_MAX } from '../../api/limits.js';
-import { Operation, packFields, type ShardOperationName, textOf, Topic, unpackFields } from '../../api/operations.js';
+import {
+  NOTHING,
+  Operation,
+  packFields,
+  type ShardOperationName,
+  textOf,
+  Topic,
+  unpackFields,
+} from '../../api/operations.js';
 import { Addressee } from '../../engine/messages/messenger.js';
 import { type CallReply, failureOf } from '../../engine/records/call-executor.js';
 import type { Account } from '../../engine/files/holder-entries.js';
@@ -107,15 +115,21 @@ export class Operations {
     if (account !== undefined) this.server.shard.holderEntries.close(account);
   }
 
-  /** A cursor is the four words [shard, generation, link, slot]. */
-  list({ a: id, key, value }: Frame): OpenRequest {
-    const { listing, identity } = this.server.shard;
-    const [, generation = 0, link = 0, slot = 0] =
+  /** A cursor is the four words [place, generation, link, slot]. The lowest byte of the place is the shard. */
+  list({ a: id, key, value }: Frame): OpenRequest | undefined {
+    const { listing, identity, context } = this.server.shard;
+    const origin = (): number => (context.routes.self << 16) | (identity.shardCount << 8);
+    const [place, generation = 0, link = 0, slot = 0] =
       value.length === 16 ? value.memory.words.subarray(value.at, value.at + 4) : [];
+    // A client has changed gateways. Another node divides the keys in another way, so the list starts again.
+    if (place !== undefined && (place & ~0xff) !== origin()) {
+      this.server.succeed(id, packFields([NOTHING]));
+      return undefined;
+    }
     const database = new Slice().set(key.memory, key.at, DATABASE_ID_BYTES);
     const withdraw = listing.ask(database, { generation, link, slot }, this.server, (next, keys) => {
       const shard = identity.shardIndex + (next === undefined ? 1 : 0);
-      const cursor = Int32Array.of(shard, next?.generation ?? 0, next?.link ?? 0, next?.slot ?? 0);
+      const cursor = Int32Array.of(origin() | shard, next?.generation ?? 0, next?.link ?? 0, next?.slot ?? 0);
       this.server.succeed(
         id,
         Buffer.concat([packFields([shard < identity.shardCount ? new Uint8Array(cursor.buffer) : undefined]), keys]),
