@@ -223,12 +223,13 @@ export class Session {
     const first = head(SessionAsk.perform, this.flagsFor(options), caller);
     const tag = holder?.tagFor(channel) ?? 0;
     const hash = spec.runsOn === 'keyShard' && spec.changes ? this.joinLine() : undefined;
-    return new Promise<Uint8Array | undefined>((resolve, reject) => {
+    const result = new Promise<Uint8Array | undefined>((resolve, reject) => {
       const request = new ValueRequest(channel, true, resolve, reject, spec.changes);
       request.outlastsClose = spec.outlastsClose === true;
       const id = this.requests.add(request, options);
       channel.writer.writeValue(first, id, operation, tag, this.key, argument, argument.length);
-    }).finally(() => hash !== undefined && this.leaveLine(hash));
+    });
+    return hash === undefined ? result : result.finally(() => this.leaveLine(hash));
   }
 
   private channelFor({ runsOn }: OperationSpec, keyChannel: Channel, value: Uint8Array): Channel {

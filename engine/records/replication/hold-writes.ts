@@ -3,6 +3,7 @@ import { isReplicated, type Key } from '../../store/key.js';
 import { EMPTY_SLICE, type Frame, head, NO_SLICE, Slice } from '../../wire/frame.js';
 import { VALUE_BYTES_MAX } from '../../../api/limits.js';
 import { expect, idAfter, Peer } from '../../wire/peer-frames.js';
+import { briefClone } from '../../wire/slab.js';
 import type { ShardContext } from '../context.js';
 import type { Queue } from '../queue.js';
 import type { Seeking } from '../seeking.js';
@@ -62,8 +63,8 @@ export class HoldWrites {
     this.lastId = idAfter(this.lastId);
     const write: PendingWrite = {
       id: this.lastId,
-      key: key.clone(),
-      argument: argument.clone(),
+      key: briefClone(key),
+      argument: briefClone(argument),
       onReply,
       wasSent: false,
     };
@@ -148,7 +149,7 @@ export class HoldWrites {
       return this.answer(node, partition, id, changes && hold.wasWriteRefused ? HoldOutcome.full : HoldOutcome.done);
     let value = (flags & HoldFlag.deletes) !== 0 ? NO_SLICE : undefined;
     if ((flags & HoldFlag.payload) !== 0)
-      value = new Slice().set(memory, at + HoldAt.words, argument.length - HEADER_BYTES).clone();
+      value = briefClone(new Slice().set(memory, at + HoldAt.words, argument.length - HEADER_BYTES));
     const proposal = new Proposal(value, unlocks ? undefined : hold.afterWrite(number, false), (outcome) => {
       // In a later generation the write is sent again, and gets its answer then.
       if (this.context.routes === routes)

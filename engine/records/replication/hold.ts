@@ -58,7 +58,12 @@ export class Hold {
   }
 
   afterWrite(number: number, wasRefused: boolean): Hold {
-    const next = Object.assign(new Hold(this.tokenWords(), 0, this.leaseMs), this);
+    const next = new Hold(this.tokenWords(), 0, this.leaseMs);
+    next.renewedAtMs = this.renewedAtMs;
+    next.viaNode = this.viaNode;
+    next.session = this.session;
+    next.caller = this.caller;
+    next.sinceMs = this.sinceMs;
     next.lastWrite = number;
     next.wasWriteRefused = wasRefused;
     return next;
