@@ -2,7 +2,7 @@ import type { RecordBackend, RepeatOptions } from '../../api/backend.js';
 import { MainzError } from '../../api/errors.js';
 import { PARTITION_COUNT } from '../../api/limits.js';
 import { Operation, specOf, textOf } from '../../api/operations.js';
-import { TRUST_WAIT_MS } from '../../api/replication.js';
+import { REPLICATED_PREFIX, TRUST_WAIT_MS } from '../../api/replication.js';
 import type { LockOptions } from '../../api/types.js';
 import { type DatabaseId, digestOfName, Key } from '../../engine/store/key.js';
 import { head } from '../../engine/wire/frame.js';
@@ -77,7 +77,9 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
       throw new MainzError('FULL', `a client may attach ${DATABASES_MAX} databases`);
     const number = this.databaseNames.push(Buffer.from(name)) - 1;
     for (const link of this.links.all) link.attach(number, this.databaseNames[number]);
-    const id = digestOfName(name);
+    // The locks behind files, groups and transactions belong with the listeners and commits of the main link.
+    const isRouted = !name.startsWith('mainz:') || name.startsWith(REPLICATED_PREFIX);
+    const id = isRouted ? digestOfName(name) : undefined;
     const backend: RecordBackend = {
       lock: (key, options) => this.ask(Ask.lock, number, id, options, key),
       fetch: (key, options) => this.ask(Ask.fetch, number, id, options, key),
@@ -90,7 +92,8 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
     return backend;
   }
 
-  private laneOf(database: DatabaseId, key: Uint8Array): number {
+  private laneOf(database: DatabaseId | undefined, key: Uint8Array): number {
+    if (database === undefined) return this.keyLaneCount;
     hasher ??= new Key(0, 0);
     return hasher.compose(database, key).partition & (this.keyLaneCount - 1);
   }
@@ -98,7 +101,7 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
   private ask<T>(
     type: number,
     number: number,
-    id: DatabaseId,
+    id: DatabaseId | undefined,
     options: LockOptions,
     key: Uint8Array,
     value?: Uint8Array,
@@ -111,7 +114,7 @@ export class Router implements LinksEnvironment, BacklogEnvironment, Subscriptio
 
   private perform(
     number: number,
-    id: DatabaseId,
+    id: DatabaseId | undefined,
     operation: number,
     key: Uint8Array,
     argument: Uint8Array,

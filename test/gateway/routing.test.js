@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { Access, openFileLocks, Share } from '../../dist/recipes/files/index.js';
 import { balancer } from '../support/balancer.js';
 import { cluster, freeAddresses, node, settled, text } from '../support/cluster.js';
 import { needs, temporaryDirectory } from '../support/environment.js';
@@ -60,6 +61,18 @@ test('routed clients', async (t) => {
     await Promise.all(all.flatMap((db) => keys.flatMap((key) => [1, 2, 3].map(() => increment(db, key)))));
     for (const key of keys) assert.equal(text(await routed[1].db.fetch(key)), '12');
     await routed[0].db.withLock('held', async () => assert.equal(await isBusy(plain.db, 'held'), true));
+  });
+
+  await t.test('hear of oplock breaks, wherever their holder locks would be at home', async () => {
+    const mode = { access: Access.readData | Access.writeData, share: Share.all };
+    for (let ino = 1; ino <= 8; ino++) {
+      const [first, second] = await Promise.all([0, 1].map((i) => openFileLocks(routed[i].connection)));
+      let breakCount = 0;
+      await first.open({ dev: 1, ino }, { ...mode, oplock: 'batch', onBreak: () => breakCount++ });
+      await second.open({ dev: 1, ino }, mode);
+      assert.equal(breakCount, 1);
+      await Promise.all([first.close(), second.close()]);
+    }
   });
 
   await t.test('keep the calls on a key in order while a home leaves and returns', async () => {
