@@ -2,6 +2,7 @@
 import { Argument, Command } from 'commander';
 import { messageOf } from '../../api/errors.js';
 import { withScope } from '../scope.js';
+import { measureBackups } from './backups.js';
 import { measureClients } from './clients.js';
 import { FULL_EFFORT, QUICK_EFFORT } from './effort.js';
 import { type Figure, formatComparison } from './figures.js';
@@ -12,6 +13,7 @@ const DIMENSIONS = {
   records: { measure: measureRecords, sizes: [1_000_000, 10_000_000], quickSizes: [500, 5000] },
   clients: { measure: measureClients, sizes: [500, 5000], quickSizes: [5, 50] },
   nodes: { measure: measureNodes, sizes: [3, 9], quickSizes: [2, 3] },
+  backups: { measure: measureBackups, sizes: [100_000, 1_000_000], quickSizes: [500, 5000] },
 };
 type Dimension = keyof typeof DIMENSIONS;
 const ALL = Object.keys(DIMENSIONS) as Dimension[];

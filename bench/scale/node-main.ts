@@ -6,7 +6,7 @@ import { answerCalls } from '../child.js';
 import generate from '../mainz/embedded-generator.js';
 import type { Records } from '../systems.js';
 import { nowUs } from '../time.js';
-import { makeRecords, sumCounters } from './bulk.js';
+import { makeRecords, sumCounters, sumInPlace } from './bulk.js';
 import { Mix } from './mix.js';
 
 export interface Reading {
@@ -36,7 +36,11 @@ const calls = {
     return node.gatewayAddress;
   },
 
-  make: async ({ database, keys }: Records): Promise<void> => makeRecords(await node.attach(database), keys),
+  make: async ({ database, keys }: Records, replicated = false): Promise<void> =>
+    makeRecords(await node.attach(database, { replicated }), keys),
+
+  sumReplicated: async (database: string): Promise<number> =>
+    sumInPlace(await node.attach(database, { replicated: true })),
 
   sum: async ({ database, keys }: Records): Promise<number> => sumCounters(await node.attach(database), keys),
 

@@ -13,9 +13,9 @@ test('the scale benchmark prints a table for each dimension', async () => {
   const { stdout } = await scale('--quick');
   const tables = stdout.trim().split('\n\n');
   const cellsOf = (table) => table.split('\n').map((line) => line.slice(2, -2).split(' | '));
-  const [records, clients, nodes] = tables.map(cellsOf);
+  const [records, clients, nodes, backups] = tables.map(cellsOf);
   assert.deepEqual([records[0][2], clients[0][2], nodes[0][2]], ['5,000 records', '50 clients', '3 nodes']);
-  for (const [name, usual, large] of [records, clients, nodes].flatMap((rows) => rows.slice(2))) {
+  for (const [name, usual, large] of [records, clients, nodes, backups].flatMap((rows) => rows.slice(2))) {
     for (const cell of [usual, large]) assert.match(cell, /^-?\d[\d.]*( [µm]?s| [kMG]?B|% of a core|\.\d\d)$/, name);
   }
   const [, , tableSpace] = records.find(([name]) => name === 'Table space a record, on its owner');
