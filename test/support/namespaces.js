@@ -53,7 +53,16 @@ export class Hosts {
 
   /** Host `to` silently drops what comes from these hosts, and nothing else. */
   dropFrom(to, sources) {
-    const rules = sources.map((from) => `ip saddr ${this.address(from)} drop;`).join(' ');
+    this.#filter(to, sources, 'drop');
+  }
+
+  /** Host `to` answers what these hosts send over TCP with resets, of which its own sockets learn nothing. */
+  resetFrom(to, sources) {
+    this.#filter(to, sources, 'meta l4proto tcp reject with tcp reset');
+  }
+
+  #filter(to, sources, action) {
+    const rules = sources.map((from) => `ip saddr ${this.address(from)} ${action};`).join(' ');
     const input = `flush ruleset\ntable ip faults { chain input { type filter hook input priority 0; ${rules} }; }\n`;
     execFileSync('ip', [...this.on(to).slice(1), 'nft', '-f', '-'], { input });
   }

@@ -1,0 +1,1 @@
+export const swap = (value, next) => ({ value: next, result: value });
