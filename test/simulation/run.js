@@ -19,6 +19,8 @@ const run = (seed, verbose) =>
 if (values.replay !== undefined) {
   await run(Number(values.replay), true);
 } else {
+  // Only the first line of a failure is shown, and the runs make many errors.
+  Error.stackTraceLimit = 0;
   let failed = 0;
   for (let done = 1; done <= count; done++) {
     const seed = start + done - 1;

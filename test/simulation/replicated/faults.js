@@ -73,7 +73,7 @@ export const UPSETS = {
     const isLong = random.chance(0.1);
     client.freeze(isLong ? DEFAULT_LEASE_MS + 2 * SLACK_MS : random.between(0, random.chance(0.5) ? 6000 : 1000));
     // A wait that is granted later is a hold with a lease of its own, so only those of the moment count.
-    const held = story.records.filter((record) => [...record.holders].some((each) => isHeldBy(each, client)));
+    const held = heldBy(client, story.records);
     const holds = held.map((record) => story.sim.history.ownerOf(record)?.hold);
     if (isLong) story.afterCalm(DEFAULT_LEASE_MS + SLACK_MS, () => expectEnded(story, client, held, holds));
   },
@@ -100,9 +100,11 @@ export const DISASTERS = {
     const { random, backupCount, names } = sim;
     const victims = story.pickNodes(backupCount + 1 + random.below(names.length - backupCount - 1));
     story.expectLossLogged(victims);
+    silenceHolders(story);
     for (const name of victims) LOSSES[random.pick(['kill', 'cutPower'])](story, name);
   },
   loseAll(story) {
+    silenceHolders(story);
     for (const { name } of story.sim.liveRuns()) LOSSES[story.sim.random.pick(['kill', 'cutPower'])](story, name);
   },
   /** The next loss does not wait for new backups. */
@@ -124,8 +126,14 @@ function reset({ sim }, client, who) {
   for (const connection of [...client.connections]) connection.reset(who);
 }
 
-function isHeldBy({ user, isUnlocking }, client) {
-  return user === client && !isUnlocking;
+/** A holder that hears nothing goes on trusting its lock, so only the cluster's own wait keeps a second one out. */
+function silenceHolders({ sim: { random }, records, workload }) {
+  for (const client of workload.liveClients)
+    if (heldBy(client, records).length > 0 && random.chance(0.6)) client.silence(random.between(1000, 7000));
+}
+
+function heldBy(client, records) {
+  return records.filter(({ holders }) => [...holders].some(({ user, isUnlocking }) => user === client && !isUnlocking));
 }
 
 function expectNoHolds({ records }, client, state) {

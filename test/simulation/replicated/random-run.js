@@ -45,6 +45,10 @@ class Story {
     for (let count = 2 + random.below(3); count > 0; count--) {
       const kind = random.pick(this.kinds);
       await this.#waitFor(kind);
+      if (random.chance(kind in DISASTERS ? 0.7 : 0.2)) {
+        workload.contest();
+        await sim.runFor(20 * sim.network.latencyMs);
+      }
       workload.burst();
       await sim.runFor(random.delayMs(6 * sim.network.latencyMs + 1));
       await this.#strike(kind);
@@ -177,7 +181,7 @@ export async function runReplicatedSeed(seed, options = {}) {
   const machine = () => ({
     // Room for one large value only.
     memoryBytes: hasSmallTables && random.chance(0.4) ? 1000 : 8192,
-    shardCount: random.pick([1, 1, 1, 2, 2, 3]),
+    shardCount: random.pick([1, 1, 1, 1, 1, 2, 2, 3]),
   });
   const sim = new ReplicatedCluster(seed, { nodeCount, verbose, machine });
   sim.network.latencyMs = random.pick([0.1, 0.3, 2]);

@@ -79,6 +79,23 @@ export class Workload {
       if ((this.#taskCounts.get(user) ?? 0) < TASKS_MAX) this.#spawn(user, () => this.#task(user));
   }
 
+  /** A lock that is sure to be held when the next fault comes, with a rival that asks for it some time later. */
+  contest() {
+    const { random } = this.sim;
+    const [key, durationMs] = [random.pick(this.keys), random.between(0, 4500)];
+    const start = (delayMs, call) => {
+      const user = random.pick(this.liveClients);
+      if (user === undefined) return;
+      this.#spawn(user, () => user.sleep(delayMs).then(() => user.isGone || this.#judge(user, {}, () => call(user))));
+    };
+    start(0, async (user) => {
+      const record = await user.lock(key);
+      await user.sleep(durationMs);
+      await record.storeUnlock(this.newValue());
+    });
+    start(random.between(0, durationMs), (user) => user.put(key, this.newValue()));
+  }
+
   #spawn(user, task) {
     const count = (change) => this.#taskCounts.set(user, (this.#taskCounts.get(user) ?? 0) + change);
     count(1);
