@@ -25,7 +25,7 @@ function randomSimulation(seed, verbose) {
 
 /**
  * One seed: faults of every kind under load, with every invariant checked; then a healed cluster must get on.
- * A test may narrow the run to some `faults`, `extras` of the workload, or one that `usesGroups`.
+ * A test may narrow the run to some `faults`, `extras` of the workload, or one that only `usesGroups`.
  * @param {number} seed
  * @param {{ verbose?: boolean, faults?: string[], extras?: string[], usesGroups?: boolean }} [options]
  */
@@ -34,6 +34,7 @@ export async function runSeed(seed, { verbose = false, faults = Object.keys(FAUL
   const { random, scheduler } = sim;
   const workload = new Workload(sim, random.chance(0.2) || usesGroups);
   workload.extras = extras ?? workload.extras;
+  if (usesGroups) workload.groupShare = 1;
   let proposed;
   sim.onProposal = (view) => {
     if (view !== proposed) scheduler.after(0, () => workload.burst());

@@ -32,6 +32,8 @@ const EXTRAS = {
 /** Random calls on a few keys, in bursts, so that they collide with each other and with whatever caused the burst. */
 export class Workload {
   isOver = false;
+  /** Of the calls in a run that uses groups. */
+  groupShare = 0.4;
   /** Applications that are in the middle of a burst, with how many of their tasks are. */
   busy = new Map();
   #valueCount = 0;
@@ -98,7 +100,7 @@ export class Workload {
 
   async #call(client, key) {
     const { random } = this.sim;
-    if (this.group !== undefined && random.chance(0.4)) return this.#visitGroup(client);
+    if (this.group !== undefined && random.chance(this.groupShare)) return this.#visitGroup(client);
     if (this.extras.length > 0 && random.chance(0.45)) return EXTRAS[random.pick(this.extras)](this, client, key);
     const choice = random.next();
     if (choice < 0.25) return client.fetch(key);

@@ -62,6 +62,11 @@ class Story {
   async #waitFor(kind) {
     const { sim, severity } = this;
     const isOver = () => sim.scheduler.nowMs >= this.#disturbedUntilMs && sim.liveRuns().every(isNotLeaving);
+    // Or one disaster after another would leave no survivor, and no lock that is held.
+    if ((kind === 'loseTooMany' || kind === 'loseAll') && sim.random.chance(0.8)) {
+      await sim.poll('the cluster to be whole', () => isOver() && sim.isWhole);
+      this.#questionWitnesses();
+    }
     const mayLose = kind in LOSSES || kind === 'breakLink';
     if (severity === 'promised' || (mayLose && !sim.history.mayLoseStores))
       await sim.poll('new backups', () => isOver() && (mayLose ? this.#lossesAllowed : sim.margin) > 0);
@@ -148,6 +153,14 @@ class Story {
       if (!victims.includes(run.name)) this.#witnesses.push({ run, since: run.membership.node.ownSeat.since });
   }
 
+  #questionWitnesses() {
+    const { sim } = this;
+    const hasWitness = this.#witnesses.some(
+      ({ run, since }) => run.isServing && run.membership.node.ownSeat.since === since,
+    );
+    if (hasWitness) assert.ok(sim.hasLoggedLoss, 'too many nodes were lost, and nobody logged a possible loss');
+  }
+
   async #heal() {
     const { sim, workload } = this;
     const isOver = () => sim.scheduler.nowMs >= this.#disturbedUntilMs - RESUMING_MS;
@@ -156,10 +169,7 @@ class Story {
     workload.isOver = true;
     await sim.poll('the calls to end', () => workload.isIdle && !this.#dueCheck.staysCalm() && sim.isWhole, 90_000);
     await workload.demandProgress();
-    const hasWitness = this.#witnesses.some(
-      ({ run, since }) => run.isServing && run.membership.node.ownSeat.since === since,
-    );
-    if (hasWitness) assert.ok(sim.hasLoggedLoss, 'too many nodes were lost, and nobody logged a possible loss');
+    this.#questionWitnesses();
     if (!sim.history.mayLoseStores) assert.ok(!sim.hasLoggedLoss, 'a possible loss is logged within the promise');
   }
 }
