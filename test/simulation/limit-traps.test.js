@@ -42,7 +42,6 @@ scenario(
   async (sim, [a]) => {
     const held = await sim.finish(a.lock('x'));
     const records = recordsOn(sim, 'n1');
-    records.context.routes.roster.protocolMinor = 0;
     const key = records.newKey().compose(DATABASE, sim.checker.model('x').bytes);
     const fields = packFields([undefined, undefined, new Uint8Array(12 << 20)]);
     const codes = [];
@@ -61,7 +60,7 @@ scenario(
     await callAndGiveUp();
     assert.deepEqual(codes, ['INVALID', 'INVALID', 'INVALID', 'INVALID']);
   },
-  ONE_SHARD,
+  { machine: () => ({ shardCount: 1, protocolMinor: 0 }) },
 );
 
 scenario(

@@ -78,6 +78,8 @@ async function churn(seed) {
     if (sim.liveRuns().length > 0) random.pick(FAULTS)(sim, random.pick(sim.liveRuns()));
   }
 
+  // The last fault may still be on its way to the coordinator, and the cluster would look whole before it.
+  await sim.runFor(10);
   sim.mend();
   for (const machine of machines.values()) Object.assign(machine, { isDiskFull: false, diskDelayMs: 0 });
   const isWhole = () =>

@@ -5,6 +5,7 @@ import { Eviction } from '../../dist/engine/records/eviction.js';
 import { Handover } from '../../dist/engine/records/handover.js';
 import { Mark } from '../../dist/engine/records/notes.js';
 import { Reads } from '../../dist/engine/records/reads.js';
+import { Replication } from '../../dist/engine/records/replication/replication.js';
 import { Lock } from '../../dist/engine/store/layout.js';
 import { Session } from '../../dist/workers/session/session.js';
 import { Checker } from './checker.js';
@@ -51,7 +52,11 @@ const PLANTED_BUGS = {
   },
   'a handover ends without its flush': {
     topic: 'flush',
-    plant: (mock) => during(mock, Handover, 'work', contextOf, 'flushLinks', () => (onFlushed) => onFlushed()),
+    plant(mock) {
+      during(mock, Handover, 'work', contextOf, 'flushLinks', () => (onFlushed) => onFlushed());
+      // The wait for new backups flushes too.
+      mock.method(Replication.prototype, 'whenDispensable', (action) => action());
+    },
   },
   'loans end at once with the generation': {
     topic: 'loans',

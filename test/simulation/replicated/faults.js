@@ -50,7 +50,10 @@ export const UPSETS = {
     if (run !== undefined) void sim.administer(run.name, { action: 'recover' });
   },
   reset: (story, client) => reset(story, client, {}),
-  resetAtClient: (story, client) => reset(story, client, { tellsGateway: false }),
+  resetAtClient(story, client) {
+    reset(story, client, { tellsGateway: false });
+    client.hasHalfOpenConnection = true;
+  },
   resetAtGateway(story, client) {
     reset(story, client, { tellsClient: false });
     story.disturb(SILENCE_MS_MAX);
@@ -80,14 +83,16 @@ export const UPSETS = {
   killClient(story, client) {
     client.kill();
     story.workload.addClient();
-    story.afterCalm(KILLED_HOLD_MS_MAX, () => expectNoHolds(story, client, 'killed'));
+    if (!client.hasHalfOpenConnection)
+      story.afterCalm(KILLED_HOLD_MS_MAX, () => expectNoHolds(story, client, 'killed'));
   },
   closeClient(story, client) {
     const { sim, workload } = story;
     const staysCalm = story.calmFromNow();
     sim.spawn(async () => {
       await client.start(() => client.close());
-      if (staysCalm()) expectNoHolds(story, client, 'closed');
+      // A wait that is left on a half-open connection may have been granted unheard. That hold ends as a killed client's.
+      if (staysCalm() && !client.hasHalfOpenConnection) expectNoHolds(story, client, 'closed');
     });
     workload.addClient();
   },

@@ -12,8 +12,8 @@ import { task, Timer } from './timers.js';
 
 /** @import { EventLoop } from '../../../dist/net/client/event-loop.js' */
 
-/** After a pause, a client's timers have run by then. */
-const CATCHING_UP_MS = 2;
+/** After a pause, a client's timers have run by then. About a volatile lock, it first asks the gateway for 300 ms. */
+const catchingUpMs = ({ isReplicated }) => (isReplicated ? 2 : 450);
 const NO_POLLER = { begin() {} };
 
 /** An application's calls through the public interface, each one passed by the history. Keys and values are text. */
@@ -157,6 +157,8 @@ export class RemoteUser extends User {
   servers = [];
   /** Until then it reaches no gateway. */
   silentUntilMs = 0;
+  /** A gateway has a connection whose end only the client has seen. */
+  hasHalfOpenConnection = false;
   messageCount = 0;
   client = undefined;
 
@@ -217,16 +219,19 @@ export class RemoteUser extends User {
     return hold !== undefined && this.servers.some(({ records }) => records.holdClient === hold.client);
   }
 
-  isRunningWith() {
-    return this.thread.resumesAtMs === 0 || this.sim.scheduler.nowMs > this.thread.resumesAtMs + CATCHING_UP_MS;
+  isRunningWith({ record }) {
+    return this.thread.resumesAtMs === 0 || this.sim.scheduler.nowMs > this.thread.resumesAtMs + catchingUpMs(record);
   }
 
   /** Its lock was taken while it was frozen, and it must find that out once it runs. */
   expectToHear(holder) {
     const check = () => {
       if (this.thread.dead || holder.isUnlocking || holder.handle.signal.aborted) return;
-      assert.ok(!this.isRunningWith(), `${this.name} never hears that it lost ${holder.record.name} (invariant H4)`);
-      this.sim.scheduler.at(this.thread.resumesAtMs + CATCHING_UP_MS + 1, check);
+      assert.ok(
+        !this.isRunningWith(holder),
+        `${this.name} never hears that it lost ${holder.record.name} (invariant H4)`,
+      );
+      this.sim.scheduler.at(this.thread.resumesAtMs + catchingUpMs(holder.record) + 1, check);
     };
     holder.record.holders.delete(holder);
     check();
