@@ -58,8 +58,8 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
   private hasHeardGoodbye = false;
   private idleSinceMs = Infinity;
   private seenMessageCount = 0;
-  /** Of messages. The gateway answers each at once. */
-  private unansweredCount = 0;
+  /** Nothing has come since the last message left. */
+  private awaitsAnswer = false;
 
   constructor(
     { socket, url }: Connected,
@@ -169,7 +169,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
     const { messageCount } = this.loop;
     const hasMore = messageCount !== this.seenMessageCount;
     this.seenMessageCount = messageCount;
-    return hasMore && this.unansweredCount > 0;
+    return hasMore && this.awaitsAnswer;
   }
 
   stamp(): number {
@@ -179,7 +179,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
   send(message: Uint8Array): void {
     if (this.hasEnded) return;
     this.heartbeats.sent(message.length);
-    this.unansweredCount++;
+    this.awaitsAnswer = true;
     sendInFragments(message, this.sendFragment);
     if (this.env.lanes.openCount === 1) this.env.onLoneRequest();
   }
@@ -218,7 +218,7 @@ export class Link implements OutboxEnvironment, WatchdogEnvironment, CallsEnviro
   private receive(message: Uint8Array): void {
     if (this.hasEnded) return;
     this.loop.messageCount++;
-    if (this.unansweredCount > 0) this.unansweredCount--;
+    this.awaitsAnswer = false;
     try {
       readWholeFrames(align(message), message.length, frame, this.dispatch);
     } catch (error) {

@@ -90,8 +90,9 @@ export class ClientConnection implements SocketHandler, OldClient {
       const message = this.fragments.add(fragment);
       if (message === undefined) return;
       this.silenceMsMax = SILENCE_MS_MAX;
-      if (message.length > HEARTBEAT_BYTES) this.node.expectMore(message.length <= LONE_REQUEST_BYTES_MAX);
-      this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch));
+      const hasRequests = message.length > HEARTBEAT_BYTES;
+      if (hasRequests) this.node.expectMore(message.length <= LONE_REQUEST_BYTES_MAX && !this.records.isWaiting);
+      this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch), hasRequests);
     } catch (error) {
       this.drop(PROTOCOL_ERROR, messageOf(error));
     }

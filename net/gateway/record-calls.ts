@@ -72,6 +72,10 @@ export class RecordCalls {
     return this.locks.size > 0;
   }
 
+  get isWaiting(): boolean {
+    return this.waits.size > 0;
+  }
+
   /** Whether some request that has no answer yet may take effect, or may have. */
   get isChanging(): boolean {
     return this.changingCount + this.parked.size + this.writingBytes.used > 0;

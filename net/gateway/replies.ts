@@ -15,6 +15,7 @@ const OVERFULL_BYTES = 44 * 1024 * 1024;
 const UNREAD_BYTES_MAX = 64 * 1024 * 1024;
 /** So much may be sent between two looks at the socket's queue. A look costs a native call. */
 const UNCOUNTED_BYTES_MAX = 16 * 1024;
+const LATE_ALIVE_MS = 4;
 const LEASE_MS_MAX = 2 ** 30;
 
 /** A client borrows a buffer for one message, so that none keeps the room that its longest message needed. */
@@ -33,6 +34,8 @@ export class Replies implements Hoarder {
   private unreadBytes = 0;
   private uncountedBytes = 0;
   private flushIsPlanned = false;
+  private owesAlive = false;
+  private lateTimer: NodeJS.Timeout | undefined = undefined;
   private isOpen = true;
 
   constructor(
@@ -90,14 +93,24 @@ export class Replies implements Hoarder {
     this.add(type, a, 0, 0, text === undefined ? undefined : Buffer.from(text));
   }
 
-  /** Whatever is added while `handle` runs goes out when it returns, with no wait for the event loop. */
-  batch(handle: () => void): void {
+  /**
+   * Whatever is added while `handle` runs goes out when it returns, with no wait for the event loop. If that is nothing
+   * and `hasRequests`, the heartbeat's answer waits a moment to go with theirs, which saves a write.
+   */
+  batch(handle: () => void, hasRequests: boolean): void {
     const wasPlanned = this.flushIsPlanned;
     this.flushIsPlanned = true;
     handle();
     this.flushIsPlanned = wasPlanned;
-    this.flush();
+    if (this.frames !== undefined || !hasRequests) return this.flush();
+    this.owesAlive = true;
+    this.lateTimer ??= setTimeout(this.lateFlush, LATE_ALIVE_MS).unref();
   }
+
+  private readonly lateFlush = (): void => {
+    this.lateTimer = undefined;
+    if (this.owesAlive) this.flush();
+  };
 
   close(): void {
     this.isOpen = false;
@@ -108,6 +121,7 @@ export class Replies implements Hoarder {
 
   flush(): void {
     if (!this.isOpen) return;
+    this.owesAlive = false;
     const frames = this.frames ?? spareBuffers.pop() ?? new FrameBuffer();
     this.frames = undefined;
     const leaseMs = Math.max(0, Math.min(this.node.leaseEndsAtMs() - this.heardAtMs, LEASE_MS_MAX));

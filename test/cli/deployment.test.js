@@ -117,7 +117,8 @@ test("the sample file and the StatefulSet's variables pass --check, and forbid f
   writeFileSync(conf, deployed('mainz.conf'));
   writeFileSync(secret, 'sesame\n', { mode: 0o600 });
   const variables = [...deployed('kubernetes.yaml').matchAll(/name: (MAINZ_\w+), value: '(.*)'/g)];
-  const env = Object.fromEntries(variables.map(([, name, value]) => [name, value.replace('$(POD_NAME)', 'mainz-1')]));
+  const expand = (value) => value.replace('$(POD_NAME)', 'mainz-1').replace('$(POD_NAMESPACE)', 'default');
+  const env = Object.fromEntries(variables.map(([, name, value]) => [name, expand(value)]));
   const [file, pod] = await Promise.all([
     mainz(['serve', '--check', '--config', conf]),
     mainz(['serve', '--check'], { env: { ...env, MAINZ_SECRET_FILE: secret } }),
