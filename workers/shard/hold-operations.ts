@@ -5,7 +5,7 @@ import { failureOf } from '../../engine/records/call-executor.js';
 import { Waiter } from '../../engine/records/queue.js';
 import { Hold } from '../../engine/records/replication/hold.js';
 import { HoldOutcome, isHoldArgument } from '../../engine/records/replication/hold-writes.js';
-import { errorOf, Proposal } from '../../engine/records/replication/proposal.js';
+import { errorOf, type Outcome, Proposal } from '../../engine/records/replication/proposal.js';
 import { isReplicated } from '../../engine/store/key.js';
 import { Slot } from '../../engine/store/layout.js';
 import { type Frame, FRAME_VALUE_BYTES_MAX, NO_VALUE, type Slice } from '../../engine/wire/frame.js';
@@ -26,6 +26,7 @@ class HoldWaiter extends Waiter implements OpenRequest {
   private readonly hold: Hold;
   private readonly request: Uint8Array | undefined;
   private readonly isBlind: boolean;
+  private stage: 'waiting' | 'proposed' | 'withdrawn' = 'waiting';
 
   constructor(
     private readonly server: ServedSession,
@@ -54,12 +55,17 @@ class HoldWaiter extends Waiter implements OpenRequest {
     hold.viaNode = context.routes.self;
     hold.session = this.session;
     hold.caller = this.caller;
-    const proposal = new Proposal(undefined, hold, (outcome) =>
-      outcome === 'done'
-        ? server.succeed(id, answer)
-        : server.failWith(id, outcome === 'full' ? errorOf(outcome) : EXCLUDED),
-    );
-    replication.propose(slot, proposal);
+    this.stage = 'proposed';
+    replication.propose(slot, new Proposal(undefined, hold, (outcome) => this.conclude(slot, answer, outcome)));
+  }
+
+  private conclude(slot: number, answer: Buffer, outcome: Outcome): void {
+    const { server, id } = this;
+    if (this.stage === 'withdrawn') {
+      // No client has heard of this hold, so nobody need wait for it to run out.
+      if (outcome === 'done') server.shard.replication.propose(slot, new Proposal(undefined, undefined, () => {}));
+    } else if (outcome === 'done') server.succeed(id, answer);
+    else server.failWith(id, outcome === 'full' ? errorOf(outcome) : EXCLUDED);
   }
 
   private grantOf(slot: number): Buffer {
@@ -94,7 +100,9 @@ class HoldWaiter extends Waiter implements OpenRequest {
   }
 
   withdraw(): boolean {
-    return this.server.shard.ownership.withdraw(this);
+    if (this.stage !== 'proposed') return this.server.shard.ownership.withdraw(this);
+    this.stage = 'withdrawn';
+    return true;
   }
 }
 
