@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { redisName } from '../../dist/bench/peers/redis-service.js';
 import { judge, measured, resultFile } from '../../dist/bench/results.js';
 import { selectRows } from '../../dist/bench/rows.js';
 import { FULL_SETTINGS } from '../../dist/bench/settings.js';
@@ -90,7 +91,7 @@ test('results of mainz bench match by row, and samples that overlap are noise', 
   assertHas(
     (await compare(a, b)).lines,
     'service|mainz|100 /s|200 /s|2×, better',
-    '|Redis|10 /s|11 /s|+10.0%, within noise',
+    `|${redisName()}|10 /s|11 /s|+10.0%, within noise`,
     '|ratio|10×|18.2×|+81.8%, better',
     'migrate|mainz|100 µs|110 µs|+10.0%, worse',
     '|ctdbd|200 µs|missing',
