@@ -84,7 +84,10 @@ export class Connection {
           new Timer(this.client.thread, 1000, resolve);
           this.terminate();
         }),
-      terminate: () => this.terminate(),
+      terminate: () => {
+        this.client.hasHalfOpenConnection ||= this.isBlocked || this.part.thread.isPaused;
+        this.terminate();
+      },
     };
   }
 

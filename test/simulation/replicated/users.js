@@ -157,7 +157,7 @@ export class RemoteUser extends User {
   servers = [];
   /** Until then it reaches no gateway. */
   silentUntilMs = 0;
-  /** A gateway has a connection whose end only the client has seen. */
+  /** It has left a connection whose gateway may still act on its requests. */
   hasHalfOpenConnection = false;
   messageCount = 0;
   client = undefined;
