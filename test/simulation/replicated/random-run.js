@@ -129,7 +129,8 @@ class Story {
   calmFromNow() {
     const { sim } = this;
     const [count, view] = [this.#faultCount, sim.checker.latestView];
-    const isCalm = sim.isWhole && sim.scheduler.nowMs >= this.#disturbedUntilMs;
+    const silencesEndAtMs = this.workload.clients.map(({ silentUntilMs }) => silentUntilMs + RESUMING_MS);
+    const isCalm = sim.isWhole && sim.scheduler.nowMs >= Math.max(this.#disturbedUntilMs, ...silencesEndAtMs);
     return () => isCalm && this.#faultCount === count && sim.checker.latestView === view;
   }
 
