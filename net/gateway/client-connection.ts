@@ -76,9 +76,8 @@ export class ClientConnection implements SocketHandler, OldClient {
     this.claims = new QuotaUse(limits.claims);
     this.nodeCalls = new QuotaUse(limits.nodeCalls);
     this.fragments = new Fragments(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
-    this.replies = new Replies(socket, node, limits.unread, () =>
-      this.drop(POLICY_VIOLATION, 'too much unread output'),
-    );
+    const evict = (): void => this.drop(POLICY_VIOLATION, 'too much unread output');
+    this.replies = new Replies(socket, node, limits.unread, evict, () => env.drain?.order.reason);
     this.records = new RecordCalls(this.replies, this.claims, limits, caller, () => env.watchLeases(this));
     this.subscriptions = new ClientSubscriptions(this.replies, this.claims);
   }

@@ -1,6 +1,6 @@
 import type { Grant, NodeBackend } from '../../api/backend.js';
 import { traitsOf } from '../../api/error-traits.js';
-import { ERROR_CODES, toPlainError } from '../../api/errors.js';
+import { ERROR_CODES, RECALLED, toPlainError } from '../../api/errors.js';
 import { head } from '../../engine/wire/frame.js';
 import { FrameBuffer } from '../../engine/wire/frame-writer.js';
 import { type Budget, type Hoarder, QUEUED_OVERHEAD_BYTES } from './limits.js';
@@ -43,6 +43,7 @@ export class Replies implements Hoarder {
     private readonly node: NodeBackend,
     private readonly budget: Budget,
     readonly evict: () => void,
+    private readonly drainReason: () => string | undefined,
   ) {}
 
   get isCongested(): boolean {
@@ -150,7 +151,9 @@ export class Replies implements Hoarder {
 
   private addFailure(id: number, error: unknown, hadNoEffect: boolean): void {
     if (id === NO_ID || !this.isOpen) return;
-    const { code, message } = toPlainError(error);
+    const { code, message: ownMessage } = toPlainError(error);
+    // A client that has no other gateway shows this to its caller, so it names the cause.
+    const message = error === RECALLED ? (this.drainReason() ?? ownMessage) : ownMessage;
     // To a client, CLOSED means that it closed the connection itself.
     const sent = code === 'CLOSED' ? 'UNAVAILABLE' : code;
     const first = head(Answer.failed, hadNoEffect && sent === 'UNAVAILABLE' ? TRY_ELSEWHERE : 0);

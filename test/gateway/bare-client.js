@@ -3,7 +3,7 @@ import { WebSocket } from 'ws';
 import { Frame } from '../../dist/engine/wire/frame.js';
 import { readWholeFrames } from '../../dist/engine/wire/frame-reader.js';
 import { FrameBuffer } from '../../dist/engine/wire/frame-writer.js';
-import { align, Ask, NO_TIMEOUT, sendInFragments, SUBPROTOCOL } from '../../dist/net/protocol/frames.js';
+import { align, Answer, Ask, NO_TIMEOUT, sendInFragments, SUBPROTOCOL } from '../../dist/net/protocol/frames.js';
 
 export const lockFrame = (id, key) => [Ask.lock, id, NO_TIMEOUT, 600_000, Buffer.from(key)];
 export const fetchFrame = (id, key) => [Ask.fetch, id, NO_TIMEOUT, 0, Buffer.from(key)];
@@ -15,13 +15,17 @@ export function message(frames) {
 }
 
 /** A WebSocket that has attached the database `test`, and sends whatever it is given. */
-export async function bareClient(t, address) {
-  const socket = new WebSocket(`ws://${address}`, SUBPROTOCOL, { generateMask: (mask) => mask.fill(0) });
+export async function bareClient(t, address, protocol = SUBPROTOCOL) {
+  const socket = new WebSocket(`ws://${address}`, protocol, { generateMask: (mask) => mask.fill(0) });
   socket.on('error', () => undefined);
   t.after(() => socket.terminate());
   const answers = [];
   socket.on('message', (bytes) =>
-    readWholeFrames(align(bytes), bytes.length, new Frame(), ({ type, a, b }) => answers.push({ type, a, b })),
+    readWholeFrames(align(bytes), bytes.length, new Frame(), ({ type, a, b, value }) =>
+      answers.push(
+        type === Answer.failed ? { type, a, b, text: Buffer.from(value.view()).toString() } : { type, a, b },
+      ),
+    ),
   );
   await once(socket, 'open');
   const send = (bytes) => {

@@ -1,11 +1,13 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Answer } from '../../dist/net/protocol/frames.js';
 import { balancer } from '../support/balancer.js';
 import { cluster, code, node, settled, text } from '../support/cluster.js';
 import { daemonCluster, untilFormed } from '../support/daemons.js';
 import { waitFor } from '../support/wait.js';
 import { FUNCTIONS } from '../support/ways.js';
+import { bareClient, lockFrame, message } from './bare-client.js';
 import { aborted, client, SERVE } from './support.js';
 
 const LEASE_MS = 2000;
@@ -72,6 +74,20 @@ test('a job on the only gateway can make further calls while the node closes, an
   await other.store('third', 'y');
   await record.storeUnlock('done');
   await Promise.all([closing, newJob]);
+});
+
+test('a call that a drain hands back is told why the node drains', async (t) => {
+  const only = await node(t, DRAINING);
+  const { db } = await client(t, only.gatewayAddress);
+  const record = await db.fetchLocked('first');
+  const { send, answers } = await bareClient(t, only.gatewayAddress, 'mainz.2');
+  const closing = only.close();
+  await untilDraining(only);
+  await send(message([lockFrame(1, 'second')]));
+  const refusal = await waitFor('a refusal', () => answers.find(({ type }) => type === Answer.failed));
+  await record.unlock();
+  await closing;
+  assert.equal(refusal.text, 'the node is not serving: it is shutting down');
 });
 
 test('a lock that outlasts drainMs is lost, and the node leaves', async (t) => {
