@@ -24,7 +24,7 @@ export const enum HoldAt {
   words = 6,
 }
 
-/** `holdWrite` without `store` or `unlock` only renews the hold. */
+/** `holdWrite` without any of these only renews the hold. */
 export const enum HoldFlag {
   /** `holdWrite`: store the payload. `holdLock`: the payload is a function's request, as for `Operation.call`. */
   payload = 1,

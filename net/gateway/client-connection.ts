@@ -12,14 +12,12 @@ import { parseCommand } from '../protocol/command.js';
 import { QuotaUse, type ShardLimits } from './limits.js';
 import { Fragments } from './fragments.js';
 import { align, Answer, Ask, DATABASES_MAX, type DrainNotice, NO_ID, Subject } from '../protocol/frames.js';
+import { CloseCode } from '../protocol/websocket-frames.js';
 import { type OldClient, OldClientDrain } from './old-client-drain.js';
 import { RecordCalls } from './record-calls.js';
 import { Replies } from './replies.js';
 import type { ClientSocket, SocketHandler } from './transport.js';
 
-const GOING_AWAY = 1001;
-const PROTOCOL_ERROR = 1002;
-const POLICY_VIOLATION = 1008;
 const CLOSE_REASON_CHARACTERS_MAX = 40;
 const NODE_CALLS_MAX = 1024;
 /** A client that sends this little at a time is waiting for each answer. */
@@ -75,8 +73,10 @@ export class ClientConnection implements SocketHandler, OldClient {
     this.node = node;
     this.claims = new QuotaUse(limits.claims);
     this.nodeCalls = new QuotaUse(limits.nodeCalls);
-    this.fragments = new Fragments(limits.arriving, () => this.drop(POLICY_VIOLATION, 'too much unfinished input'));
-    const evict = (): void => this.drop(POLICY_VIOLATION, 'too much unread output');
+    this.fragments = new Fragments(limits.arriving, () =>
+      this.drop(CloseCode.policyViolation, 'too much unfinished input'),
+    );
+    const evict = (): void => this.drop(CloseCode.policyViolation, 'too much unread output');
     this.replies = new Replies(socket, node, limits.unread, evict, () => env.drain?.order.reason);
     this.records = new RecordCalls(this.replies, this.claims, limits, caller, () => env.watchLeases(this));
     this.subscriptions = new ClientSubscriptions(this.replies, this.claims);
@@ -84,7 +84,7 @@ export class ClientConnection implements SocketHandler, OldClient {
 
   receive(fragment: Uint8Array, isBinary: boolean): void {
     if (!this.isOpen) return;
-    if (!isBinary) return this.drop(PROTOCOL_ERROR, 'a text message');
+    if (!isBinary) return this.drop(CloseCode.protocolError, 'a text message');
     try {
       const message = this.fragments.add(fragment);
       if (message === undefined) return;
@@ -93,7 +93,7 @@ export class ClientConnection implements SocketHandler, OldClient {
       if (hasRequests) this.node.expectMore(message.length <= LONE_REQUEST_BYTES_MAX && !this.records.isWaiting);
       this.replies.batch(() => readWholeFrames(align(message), message.length, frame, this.dispatch), hasRequests);
     } catch (error) {
-      this.drop(PROTOCOL_ERROR, messageOf(error));
+      this.drop(CloseCode.protocolError, messageOf(error));
     }
   }
 
@@ -145,13 +145,13 @@ export class ClientConnection implements SocketHandler, OldClient {
       if (this.env.drain?.isSealed === true) this.replies.refused(frame.a, RECALLED);
       else if (this.isOpen) this.records.start(this.databaseOf(frame), frame);
     } catch (error) {
-      this.drop(PROTOCOL_ERROR, messageOf(error));
+      this.drop(CloseCode.protocolError, messageOf(error));
     }
   }
 
   sendAway(): void {
     this.replies.flush();
-    this.drop(GOING_AWAY, 'the node is leaving');
+    this.drop(CloseCode.goingAway, 'the node is leaving');
   }
 
   /** For a gateway that closes. If it returns a promise, that tells when the client has heard and hung up. */
@@ -174,7 +174,7 @@ export class ClientConnection implements SocketHandler, OldClient {
 
   dropIfSilent(nowMs: number): void {
     const isGone = nowMs - this.replies.heardAtMs > this.silenceMsMax && !this.holdsLocks;
-    if (isGone) this.drop(POLICY_VIOLATION, 'no heartbeat');
+    if (isGone) this.drop(CloseCode.policyViolation, 'no heartbeat');
   }
 
   /** Sends the answers that are ready, so that the client need not wonder about those requests. */
@@ -268,7 +268,7 @@ export class ClientConnection implements SocketHandler, OldClient {
     const claimCount = Math.max(0, number + 1 - this.databases.length);
     // No request goes with this frame, so there is none to refuse.
     if (!this.claims.allows(claimCount, claimCount === 1))
-      return this.drop(POLICY_VIOLATION, 'the gateway has too many databases');
+      return this.drop(CloseCode.policyViolation, 'the gateway has too many databases');
     this.claims.add(claimCount);
     this.databases[number] = this.node.database(name);
     if (name === TURNS_DATABASE) this.records.turns = this.databases[number];

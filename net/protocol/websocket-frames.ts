@@ -12,6 +12,7 @@ export const enum Opcode {
 }
 
 export const enum CloseCode {
+  goingAway = 1001,
   protocolError = 1002,
   /** Stands for a close frame without a code, and is never sent. */
   none = 1005,
